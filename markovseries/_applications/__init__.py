@@ -1,0 +1,1 @@
+"""Genes, batches, files, plots and the command line."""

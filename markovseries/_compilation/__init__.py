@@ -1,0 +1,1 @@
+"""A model and its values become rule tables, once, for every engine."""

@@ -1,0 +1,264 @@
+"""A model as seen from one state at a time: its moves, and its observables there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._declaration.chain import Chain
+from .._declaration.model import Model, name_of
+from .._declaration.things import by_name, names_in
+from .._errors import InputError, unknown
+from .formulas import Scope, as_function, parse
+from .layout import Output
+from .limits import placements
+from .tables import Table, Tables, bad_value, chosen, is_negative
+from .terms import taylor
+from .values import Values, number
+
+Move = tuple[Any, int, Any, str]  # next state, power, coefficient, rule
+
+
+def _is_broken(value: Any, exact: bool) -> bool:
+    return isinstance(value, complex) or (isinstance(value, float) and (exact or not math.isfinite(value)))
+
+
+class _Index:
+    """Instances filed under a cell that they need, so that a state visits only those near its particles."""
+
+    def __init__(self, tables: Iterable[tuple[Table, Any]], owner: RuleDynamics) -> None:
+        self.owner = owner
+        self.by_cell: dict[int, list[Any]] = {}
+        for table, entries in tables:
+            placed = table.placed
+            counters = None
+            if any(placed.needs + placed.gains):
+                limits = zip(placed.needs, placed.gains, placed.space.maxima, strict=True)
+                counters = [(k, need, most + need - gain) for k, (need, gain, most) in enumerate(limits)]
+            columns = [(r.power, r.weights.tolist(), r.factors) for r in table.rates]
+            rows = zip(placed.takes.tolist(), placed.puts.tolist(), placed.blockers.tolist(), strict=True)
+            for n, (takes, puts, blockers) in enumerate(rows):
+                parts = [(p, w[n], as_function(f[n]) if f else None) for p, w, f in columns if w[n] != 0]
+                takes = [cell for cell in takes if cell >= 0] or [-1]
+                if parts:
+                    clear = frozenset(blockers) - {-1}
+                    event = (parts, takes[1:], clear, counters, (placed, n, takes, puts, entries))
+                    self.by_cell.setdefault(takes[0], []).append(event)
+
+    def active(self, state: Any, max_power: float) -> Iterator[tuple[Any, int, Any]]:
+        cells, counts = state
+        for anchor in (-1, *cells):
+            for parts, others, clear, counters, source in self.by_cell.get(anchor, ()):
+                if parts[0][0] > max_power or not clear.isdisjoint(cells):
+                    continue
+                if others and not all(cell in cells for cell in others):
+                    continue
+                if counters and not all(low <= counts[k] <= high for k, low, high in counters):
+                    continue
+                leading = source[0].term.is_rule
+                for power, value, factor in parts:
+                    if power > max_power:
+                        break
+                    if factor:
+                        try:
+                            value = value * factor(cells, counts)
+                        except (ZeroDivisionError, OverflowError):
+                            value = math.inf
+                        if value == 0:
+                            continue
+                    if (factor or power) and (
+                        _is_broken(value, self.owner.exact) or (leading and is_negative(value))
+                    ):
+                        raise bad_value(source[0], source[1], self.owner.label(state), value)
+                    leading = False
+                    yield source, power, value
+
+
+class RuleDynamics:
+    """A state is (sorted cells, counter values)."""
+
+    known_states = None
+
+    def __init__(self, tables: Tables) -> None:
+        self.exact, self.values, self.outputs = tables.exact, tables.values, tables.outputs
+        self.space, self.has_lattice = tables.space, tables.space.cells > 0
+        self._moves = _Index(((table, None) for table in tables.rules), self)
+        self._probes = _Index(((table, entries.tolist()) for table, entries in tables.probes()), self)
+        self.initial = tables.layout.initial
+        self.is_bounded = math.inf not in self.space.maxima
+
+    def moves(self, state: Any, max_power: float) -> Iterator[Move]:
+        cells, counts = state
+        for (placed, _, takes, puts, _), power, value in self._moves.active(state, max_power):
+            term = placed.term
+            after = [cell for cell in cells if cell not in takes]
+            if term.takes.every or term.puts.every:
+                after = [cell for cell in after if self.space.kind[cell] not in term.takes.every]
+                after = self.space.filled(after + puts, term.puts.every)
+            else:
+                after += puts
+                after.sort()
+            held = counts
+            if placed.needs != placed.gains:
+                held = tuple(n - a + b for n, a, b in zip(counts, placed.needs, placed.gains, strict=True))
+            yield (tuple(after), held), power, value, term.name
+
+    def observe(self, state: Any, max_power: float) -> Iterator[tuple[int, int, Any]]:
+        return ((source[4][source[1]], p, v) for source, p, v in self._probes.active(state, max_power))
+
+    def label(self, state: Any) -> Any:
+        return self.space.label(*state)
+
+    def particles(self, state: Any) -> int:
+        return len(state[0])
+
+    def arrangements(self, most: int) -> list[int]:
+        """How many ways there are to place 0..`most` particles, of whatever kinds."""
+        total = np.array([1], dtype=object)
+        for (first, last), kinds in zip(self.space.ends, self.space.kinds_on, strict=True):
+            size = max(self.space.sizes[kind] for kind in kinds)
+            ways = [placements(last - first + 1, size, n) for n in range(most + 1)]
+            total = np.convolve(total, np.array(ways, dtype=object))[: most + 1]
+        return total.tolist()
+
+    def runaway(self, states: Sequence[Any], max_power: float) -> str | None:
+        """The name of a counter that has spread widely, and that the rules still raise from 10^15."""
+        for k, name in enumerate(self.space.counters):
+            cells, counts = max(states, key=lambda state: state[1][k])
+            if self.space.maxima[k] < math.inf or counts[k] - min(state[1][k] for state in states) < 20:
+                continue
+            start = (*counts[:k], 10**15, *counts[k + 1 :])
+            queue = [(cells, start)]
+            seen = set(queue)
+            try:
+                for state in queue:
+                    gained = all(now >= before for now, before in zip(state[1], start, strict=True))
+                    if state[0] == cells and state[1][k] > start[k] and gained:
+                        return name
+                    fresh = {move[0] for move in self.moves(state, max_power)} - seen
+                    seen |= fresh
+                    queue += sorted(fresh) if len(queue) < 5000 else []
+            except InputError:
+                continue  # Rates that fail out there show that the states end earlier.
+        return None
+
+    def finish(self) -> None:
+        """Every name was checked when the values were bound."""
+
+
+class ChainDynamics:
+    has_lattice = is_bounded = False
+
+    def __init__(
+        self,
+        chain: Chain,
+        values: Values | None,
+        order: int | None,
+        *,
+        observables: Iterable[str] | None = None,
+        exact: bool = False,
+        symbol: Callable[[str], Any] | None = None,
+    ) -> None:
+        self.chain, self.order, self.exact, self._symbol = chain, order, exact, symbol
+        self.initial, self.known_states = chain._initial, chain._states
+        given = {name_of(key): value for key, value in (values or {}).items()}
+        self.values = {name: number(value, f"Parameter '{name}'", exact) for name, value in given.items()}
+        if order is None and chain.small not in given:
+            raise InputError(f"Parameter '{chain.small}' has no value. Give one in `values`.")
+        if self.values.get(chain.small, 0) < 0:
+            raise InputError(f"The small parameter '{chain.small}' must be 0 or more.")
+        self._used = {chain.small}
+        self._formulas: dict[Any, Any] = {}
+        self._functions = {name: chain.observables[name] for name in chosen(chain, observables)}
+        self.outputs = {
+            name: Output(tuple(map(np.arange, np.shape(function(self.initial)))), [], (-math.inf, math.inf))
+            for name, function in self._functions.items()
+        }
+
+    def _parts(self, rate: Any) -> list[tuple[int, Any]]:
+        if isinstance(rate, sympy.Expr):
+            if rate not in self._formulas:
+                self._formulas[rate] = self._expand(by_name(rate))
+            return self._formulas[rate]
+        given = rate if isinstance(rate, tuple | list) else [rate]
+        parts = [(power, self._number(value)) for power, value in enumerate(given)]
+        if self.order is None:
+            parts = [(0, sum(value * self.values[self.chain.small] ** power for power, value in parts))]
+        return [part for part in parts if part[1] != 0]
+
+    def _number(self, value: Any) -> Any:
+        if type(value) is int or (type(value) is float and not self.exact and math.isfinite(value)):
+            return value
+        return number(value, "it", self.exact)
+
+    def _expand(self, rate: Any) -> list[tuple[int, Any]]:
+        names = names_in(rate) - {self.chain.small}
+        self._used |= names
+        scope = Scope(dict(self.values), self.exact)
+        for name in names - self.values.keys():
+            if not self._symbol:
+                raise InputError(f"parameter '{name}' has no value. Give one in `values`.")
+            scope = scope.given({name: self._symbol(name)})
+        if rate.has(sympy.Indexed):
+            raise InputError("per-site lists need rules. Use one symbol for each rate.")
+        series = {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.chain.small), self.order)[0]
+        with np.errstate(all="ignore"):
+            parts = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
+        return [part for part in parts if part[1] != 0]
+
+    def moves(self, state: Any, max_power: float) -> Iterator[Move]:
+        found = self.chain._transitions(state)
+        for pair in found.items() if isinstance(found, Mapping) else found or ():
+            try:
+                target, rate = pair
+                hash((target, state))
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"The transitions of {state!r} must be (next state, rate) pairs with hashable "
+                    f"states, such as numbers or tuples, but one is {pair!r}."
+                ) from None
+            try:
+                parts = self._parts(rate)
+                if any(_is_broken(value, self.exact) for _, value in parts):
+                    raise ZeroDivisionError
+                if parts and is_negative(parts[0][1]):
+                    raise InputError(f"it is negative ({parts[0][1]}), and must be 0 or more.")
+            except (InputError, ZeroDivisionError) as error:
+                cause = str(error).rstrip(".") if isinstance(error, InputError) else "it must be finite"
+                raise InputError(f"The rate from {state!r} to {target!r}: {cause}.") from None
+            yield from ((target, power, value, "") for power, value in parts if power <= max_power)
+
+    def observe(self, state: Any, max_power: float) -> Iterator[tuple[int, int, Any]]:
+        start = 0
+        for name, function in self._functions.items():
+            values = np.asarray(function(state))
+            if values.shape != self.outputs[name].shape:
+                raise InputError(f"Observable '{name}' changes shape in state {state!r}. Keep one shape.")
+            for entry, value in enumerate(values.ravel().tolist(), start):
+                if value != 0:
+                    yield entry, 0, number(value, f"Observable '{name}' in {state!r}", self.exact)
+            start += values.size
+
+    def label(self, state: Any) -> Any:
+        return state
+
+    def runaway(self, states: Sequence[Any], max_power: float) -> str | None:
+        return None
+
+    def finish(self) -> None:
+        """A function reveals its parameters only as it is explored."""
+        for name in self.values.keys() - self._used:
+            raise unknown("parameter", name, sorted(self._used))
+
+
+Dynamics = RuleDynamics | ChainDynamics
+
+
+def dynamics_of(model: Model | Chain, values: Values | None, order: int | None, **options: Any) -> Dynamics:
+    if isinstance(model, Chain):
+        return ChainDynamics(model, values, order, **options)
+    return RuleDynamics(Tables(model, values, order, **options))

@@ -1,0 +1,216 @@
+"""SymPy expressions as small trees that evaluate without SymPy and without `eval`.
+
+Evaluation is partial: parts that depend on the state stay as a residual tree, whose leaves are
+`cell` (0 or 1) and `count`. Each engine reads residual trees in its own way.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._declaration.things import Count, Kind, Occupancy
+from .._errors import InputError
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    op: str
+    args: tuple[Any, ...]
+
+
+def _elementwise(scalar: Callable[..., Any], vector: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args: (vector if any(isinstance(a, np.ndarray) for a in args) else scalar)(*args)
+
+
+BINARY: dict[str, Callable[[Any, Any], Any]] = {
+    "+": operator.add,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "pow": operator.pow,
+    "mod": operator.mod,
+    "min": _elementwise(min, np.minimum),
+    "max": _elementwise(max, np.maximum),
+    "<": operator.lt,
+    "<=": operator.le,
+    "=": operator.eq,
+    "!=": operator.ne,
+    "&": operator.and_,
+    "|": operator.or_,
+}
+UNARY: dict[str, Callable[[Any], Any]] = {"floor": lambda x: x // 1, "exp": np.exp, "log": np.log}
+_DIRECT = {
+    sympy.Add: "+",
+    sympy.Mod: "mod",
+    sympy.Min: "min",
+    sympy.Max: "max",
+    sympy.StrictLessThan: "<",
+    sympy.LessThan: "<=",
+    sympy.Equality: "=",
+    sympy.Unequality: "!=",
+    sympy.And: "&",
+    sympy.Or: "|",
+    sympy.floor: "floor",
+    sympy.exp: "exp",
+    sympy.log: "log",
+}
+_REWRITTEN: dict[Any, Callable[..., Any]] = {
+    sympy.StrictGreaterThan: lambda a, b: sympy.Lt(b, a, evaluate=False),
+    sympy.GreaterThan: lambda a, b: sympy.Le(b, a, evaluate=False),
+    sympy.ceiling: lambda x: -sympy.floor(-x, evaluate=False),
+    sympy.Abs: lambda x: sympy.Max(x, -x, evaluate=False),
+    sympy.KroneckerDelta: lambda a, b: sympy.Piecewise((1, sympy.Eq(a, b)), (0, True)),
+}
+
+
+def symbol_name(symbol: Any) -> str:
+    return f"{symbol.name}#{symbol.dummy_index}" if isinstance(symbol, sympy.Dummy) else symbol.name
+
+
+def parse(expr: Any, kinds: tuple[Kind, ...] = ()) -> Node:
+    """The tree for `expr`. Particles and counters are numbered by their place in `kinds`."""
+
+    def node(op: str, *args: Any) -> Node:
+        return Node(op, tuple(parse(arg, kinds) for arg in args))
+
+    if expr in (sympy.true, sympy.false):
+        return Node("number", (bool(expr),))
+    if expr.is_Rational or expr.is_Float:
+        return Node("number", (Fraction(expr.p, expr.q) if expr.is_Rational else Fraction(repr(float(expr))),))
+    if expr.is_NumberSymbol:
+        return Node("irrational", (float(expr),))
+    if isinstance(expr, sympy.Symbol):
+        return Node("name", (symbol_name(expr),))
+    if isinstance(expr, sympy.Indexed):
+        return Node("item", (expr.base.name, *(parse(index, kinds) for index in expr.indices)))
+    if isinstance(expr, Occupancy):
+        return Node("site", (kinds.index(expr.kind_of), parse(expr.site, kinds)))
+    if isinstance(expr, Count):
+        return Node("count", ([kind for kind in kinds if not kind.lattice].index(expr.kind_of),))
+    if expr.is_Mul or expr.is_Pow:
+        # A true division keeps 49 / 49 at exactly 1.
+        top, bottom = sympy.fraction(expr)
+        return node("/", top, bottom) if bottom != 1 else node("*" if expr.is_Mul else "pow", *expr.args)
+    if isinstance(expr, sympy.Piecewise):
+        result = Node("undefined", ())
+        for value, test in reversed(expr.args):
+            result = Node("if", (parse(test, kinds), parse(value, kinds), result))
+        return result
+    if isinstance(expr, sympy.Sum | sympy.Product):
+        result, op = parse(expr.function, kinds), "sum" if isinstance(expr, sympy.Sum) else "product"
+        for index, low, high in expr.limits:
+            result = Node(op, (symbol_name(index), parse(low, kinds), parse(high, kinds), result))
+        return result
+    if isinstance(expr, sympy.Not):
+        return node("=", expr.args[0], sympy.false)
+    if isinstance(expr, sympy.ITE | sympy.Xor | sympy.Implies):
+        return parse(expr.to_nnf(), kinds)
+    if expr.func in _REWRITTEN:
+        return parse(_REWRITTEN[expr.func](*expr.args), kinds)
+    if expr.func in _DIRECT:
+        return node(_DIRECT[expr.func], *expr.args)
+    raise InputError(
+        f"{expr} is not supported. Use finite numbers, arithmetic, comparisons, Min, Max, Abs, floor, "
+        "ceiling, Mod, exp, log, Piecewise, Sum and Product"
+    )
+
+
+def walk(node: Any) -> Iterator[Node]:
+    if isinstance(node, Node):
+        yield node
+        for arg in node.args:
+            yield from walk(arg)
+
+
+def whole(value: Any, what: str) -> Any:
+    """`value` as an int or an array of them."""
+    if isinstance(value, int) or (isinstance(value, np.ndarray) and value.dtype.kind == "i"):
+        return value
+    if not np.all(value // 1 == value):
+        raise InputError(f"{what} must be a whole number, not {np.ravel(value)[0]}.")
+    return value.astype(np.int64) if isinstance(value, np.ndarray) else int(value)
+
+
+@dataclass
+class Scope:
+    """Values for a tree's names. Indices may be arrays if the tree has no branches or loops."""
+
+    names: Mapping[str, Any]
+    exact: bool = False
+    lists: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    cell: Callable[[int, Any], Any] = lambda kind, site: -1
+
+    def given(self, names: Mapping[str, Any]) -> Scope:
+        return replace(self, names={**self.names, **names})
+
+    def loop(self, node: Node) -> Iterator[Scope]:
+        index, low, high, _ = node.args
+        first, last = (whole(self.evaluate(end), "A limit of a Sum or Product") for end in (low, high))
+        return (self.given({index: value}) for value in range(first, last + 1))
+
+    def evaluate(self, node: Node) -> Any:
+        op, args = node.op, node.args
+        if op == "name":
+            return self.names[args[0]]
+        if op == "number":
+            if args[0].denominator == 1:
+                return args[0] if isinstance(args[0], bool) else args[0].numerator
+            return args[0] if self.exact else float(args[0])
+        if op == "item":
+            return self.lists[args[0]](*(whole(self.evaluate(i), f"An index of {args[0]}") for i in args[1:]))
+        if op == "site":
+            cell = int(self.cell(args[0], whole(self.evaluate(args[1]), "A site")))
+            return Node("cell", (cell,)) if cell >= 0 else 0
+        if op in ("count", "undefined"):
+            return node
+        if op == "if":
+            test = self.evaluate(args[0])
+            if isinstance(test, Node):
+                return Node("if", (test, self.evaluate(args[1]), self.evaluate(args[2])))
+            return self.evaluate(args[1] if test else args[2])
+        if op in ("sum", "product"):
+            terms = [scope.evaluate(args[3]) for scope in self.loop(node)]
+            return self._combine("+" if op == "sum" else "*", terms or [int(op == "product")])
+        return self._combine(op, list(args) if op == "irrational" else [self.evaluate(arg) for arg in args])
+
+    def _combine(self, op: str, values: list[Any]) -> Any:
+        if op == "pow" and self.exact and not isinstance(values[1], Node):
+            values[1] = whole(values[1], "In exact arithmetic an exponent")
+            values[1] = values[1].astype(object) if isinstance(values[1], np.ndarray) else values[1]
+        if self.exact and op in ("exp", "log", "irrational"):
+            raise InputError("exp, log and pi have no exact value. Use floats, or a parameter in their place.")
+        if op in ("/", "pow"):
+            values[0] = self._combine("*", [Fraction(1) if self.exact else np.float64(1), values[0]])
+        if any(isinstance(value, Node) for value in values):
+            return Node(op, tuple(values))
+        return UNARY[op](values[0]) if op in UNARY else reduce(BINARY[op], values)
+
+
+def as_function(residual: Any) -> Callable[[Any, Any], Any]:
+    """A residual tree as a function of (occupied cells, counter values)."""
+    if not isinstance(residual, Node):
+        return lambda cells, counts: residual
+    op, args = residual.op, residual.args
+    if op == "cell":
+        return lambda cells, counts: 1 if args[0] in cells else 0
+    if op == "count":
+        return lambda cells, counts: counts[args[0]]
+    if op == "undefined":
+        return lambda cells, counts: float("nan")
+    parts = [as_function(arg) for arg in args]
+    if op == "if":
+        return lambda cells, counts: parts[1 if parts[0](cells, counts) else 2](cells, counts)
+    if op in UNARY:
+        return lambda cells, counts: UNARY[op](parts[0](cells, counts))
+    combine = BINARY[op]
+    if len(parts) == 2:
+        left, right = parts
+        return lambda cells, counts: combine(left(cells, counts), right(cells, counts))
+    return lambda cells, counts: reduce(combine, [part(cells, counts) for part in parts])

@@ -1,0 +1,318 @@
+"""Where each term applies, for given sizes. Layouts are cached, so new rates cost little."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, LimitError
+from .formulas import Node, Scope, walk, whole
+from .terms import Prepared, Probe, Range, Side, Term, is_structural
+
+MAX_INSTANCES = 30_000_000
+
+
+class State(tuple):
+    """(name, site) for each particle, then (name, value) for each counter that is not 0."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class Space:
+    """Numbers the cells. A cell is a kind of particle at a site, and is occupied or not."""
+
+    def __init__(self, prepared: Prepared, scope: Scope) -> None:
+        def size(node: Node, what: str, least: float) -> int:
+            names = ", ".join(f"{n.args[0]} = {scope.names[n.args[0]]}" for n in walk(node) if n.op == "name")
+            what += f" ({names})" if names else ""
+            value = whole(scope.evaluate(node), what)
+            if value < least:
+                raise InputError(f"{what} is {value}. It must be at least {least}.")
+            return value
+
+        self.names = [name for name, _, _ in prepared.kinds]
+        self.lattice_of = [lattice for _, lattice, _ in prepared.kinds]
+        self.ends = []
+        for start, stop in prepared.lattices:
+            first = size(start, "The first site of the lattice", -math.inf)
+            self.ends.append((first, size(stop, "The last site of the lattice", first)))
+        self.kinds_on = [[k for k, n in enumerate(self.lattice_of) if n == j] for j in range(len(self.ends))]
+        self.counters = [name for name, lattice, _ in prepared.kinds if lattice < 0]
+        self.maxima = [
+            size(node, f"The maximum of '{name}'", 0) if node else math.inf
+            for name, lattice, node in prepared.kinds
+            if lattice < 0
+        ]
+        self.sizes = [
+            size(node, f"The size of '{name}'", 1) if node and lattice >= 0 else 0
+            for name, lattice, node in prepared.kinds
+        ]
+        widths = [(b - a + 1) * len(kinds) for (a, b), kinds in zip(self.ends, self.kinds_on, strict=True)]
+        self.cells = sum(widths)
+        if self.cells > MAX_INSTANCES:
+            raise LimitError(f"The lattice has {self.cells:,} cells; at most {MAX_INSTANCES:,} are supported.")
+        self.starts = [sum(widths[:j]) for j in range(len(widths))]
+        # A last entry lets -1 stand for no cell.
+        self.site, self.kind, self.lane = np.full((3, self.cells + 1), -1)
+        for j, kinds in enumerate(self.kinds_on):
+            span, local = slice(self.starts[j], self.starts[j] + widths[j]), np.arange(widths[j])
+            self.site[span] = self.ends[j][0] + local // len(kinds)
+            self.kind[span], self.lane[span] = np.array(kinds)[local % len(kinds)], j
+        self.reach = self.site + np.array([*self.sizes, 0])[self.kind]
+
+    def cell(self, kind: int, site: Any) -> Any:
+        """The cell's number, or -1 off the lattice."""
+        lattice = self.lattice_of[kind]
+        (first, last), kinds = self.ends[lattice], self.kinds_on[lattice]
+        number = self.starts[lattice] + (site - first) * len(kinds) + kinds.index(kind)
+        return (number + 1) * ((first <= site) & (site <= last)) - 1
+
+    def overlap(self, a: Any, b: Any) -> Any:
+        """Whether particles in cells `a` and `b` exclude each other."""
+        near = (self.site[a] < self.reach[b]) & (self.site[b] < self.reach[a])
+        return near & (self.lane[a] == self.lane[b]) & (a >= 0) & (b >= 0)
+
+    def cells_of(self, kinds: tuple[int, ...]) -> list[int]:
+        return np.flatnonzero(np.isin(self.kind, kinds)).tolist() if kinds else []
+
+    def filled(self, cells: list[int], kinds: tuple[int, ...]) -> list[int]:
+        """`cells`, and from the first site on a particle of `kinds` wherever one fits."""
+        for cell in self.cells_of(kinds):
+            if not self.overlap(np.array(cells, dtype=int), cell).any():
+                cells = [*cells, cell]
+        return sorted(cells)
+
+    def label(self, cells: Any, counts: Any) -> State:
+        particles = [(self.names[self.kind[cell]], int(self.site[cell])) for cell in cells]
+        held = [(name, int(count)) for name, count in zip(self.counters, counts, strict=True) if count]
+        state = State(particles + held)
+        words = [f"{name}[{site}]" for name, site in particles] + [f"{name}={count}" for name, count in held]
+        state.text = " ".join(words) or "empty"
+        return state
+
+
+@dataclass(eq=False)
+class Placed:
+    """The instances of a term. Rows of `takes` and `puts` hold cells, padded with -1."""
+
+    term: Term
+    space: Space
+    indices: dict[str, np.ndarray]
+    takes: np.ndarray
+    puts: np.ndarray
+    needs: tuple[int, ...]
+    gains: tuple[int, ...]
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.takes)
+
+    def keep(self, mask: np.ndarray) -> None:
+        if not mask.all():
+            self.indices = {name: values[mask] for name, values in self.indices.items()}
+            self.takes, self.puts = self.takes[mask], self.puts[mask]
+
+    def scopes(self, scope: Scope) -> Iterator[Scope]:
+        columns = {name: values.tolist() for name, values in self.indices.items()}
+        return (scope.given({name: column[n] for name, column in columns.items()}) for n in range(len(self)))
+
+    def evaluate(self, node: Node, scope: Scope) -> Any:
+        """A state-free tree at every instance: an array, or one value for all."""
+        if node not in self.cache:
+            self.cache[node] = _is_straight(node)
+        if not self.cache[node]:
+            values = [each.evaluate(node) for each in self.scopes(scope)]
+            values = [math.nan if isinstance(value, Node) else value for value in values]
+            return np.array(values, dtype=object if scope.exact else float)
+        return scope.given({k: v.astype(object if scope.exact else float) for k, v in self.indices.items()}).evaluate(node)
+
+    def where(self, instance: int) -> str:
+        shown = [f"{name} = {values[instance]}" for name, values in self.indices.items() if "#" not in name]
+        return self.term.label + (f" at {', '.join(shown)}" if shown else "")
+
+    @cached_property
+    def blockers(self) -> np.ndarray:
+        """For each instance, the cells that must be empty for what it puts to fit."""
+        space, columns = self.space, []
+        for (kind, _), put in zip(self.term.puts.particles, self.puts.T, strict=True):
+            lattice = space.lattice_of[kind]
+            span = space.ends[lattice][1] - space.ends[lattice][0]
+            for other in space.kinds_on[lattice] if self.term.is_rule else ():
+                offsets = np.arange(max(1 - space.sizes[other], -span), min(space.sizes[kind], span + 1))
+                cells = space.cell(other, space.site[put][:, None] + offsets)
+                for taken in self.takes.T:
+                    cells[space.overlap(cells, taken[:, None])] = -1
+                if other not in self.term.takes.every:
+                    columns.append(cells[:, (cells >= 0).any(axis=0)])
+        return distinct(np.hstack([np.empty((len(self), 0), np.int64), *columns]))
+
+
+def distinct(cells: np.ndarray) -> np.ndarray:
+    """Each row sorted, with repeats replaced by -1."""
+    cells = np.sort(cells, axis=1)
+    cells[:, 1:][cells[:, 1:] == cells[:, :-1]] = -1
+    return cells
+
+
+def _is_straight(node: Node) -> bool:
+    return not any(each.op in ("if", "sum", "product") for each in walk(node))
+
+
+@dataclass
+class Output:
+    """An observable's shape, and the entry that each instance of its terms adds to."""
+
+    axes: tuple[np.ndarray, ...]
+    terms: list[tuple[Placed, np.ndarray]]
+    bounds: tuple[float, float]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+
+class Layout:
+    def __init__(self, prepared: Prepared, structural: Mapping[str, Any]) -> None:
+        self.prepared, self.scope = prepared, Scope(structural)
+        self.space = Space(prepared, self.scope)
+        self.spans: dict[str, np.ndarray] = {}  # the lowest and highest index used of each per-site list
+        self.rules = {term: self._place(term) for term in prepared.rules}
+        self._outputs: dict[str, Output] = {}
+        self.cache: dict[Any, Any] = {}
+        for name, probe in prepared.probes.items():
+            trees = [tree for term in probe.terms for p in term.parts for tree in (p.weight, p.factor)]
+            if any(node.op == "item" for tree in trees for node in walk(tree)):
+                self.output(name)
+        start = self._place(Term("", "The initial state", True, (), Side(), prepared.initial, (), ()))
+        if not len(start) or any(n > most for n, most in zip(start.gains, self.space.maxima, strict=True)):
+            raise InputError("The initial state does not fit: particles overlap, or a counter is too high.")
+        self.initial = tuple(self.space.filled(start.puts[0].tolist(), prepared.initial.every)), start.gains
+
+    def output(self, name: str) -> Output:
+        if name not in self._outputs:
+            self._outputs[name] = self._output(name, self.prepared.probes[name])
+        return self._outputs[name]
+
+    def _output(self, name: str, probe: Probe) -> Output:
+        for kind, site in probe.fixed_sites:
+            if self.space.cell(kind, at := whole(self.scope.evaluate(site), "A site")) < 0:
+                raise self._off_lattice(f"Observable '{name}' names site {at}, which", kind)
+        placed = [self.rules[term] if term.is_rule else self._place(term) for term in probe.terms]
+        if probe.axes is None:
+            anchors = [each.takes if each.takes.shape[1] else each.puts for each in placed]
+            if not all(cells.shape[1] for cells in anchors):
+                raise InputError(f"Observable '{name}' is per site, but one of its rules names no site.")
+            coordinates = [[self.space.site[cells].min(axis=1)] for cells in anchors]
+            spans = [np.concatenate([each[0] for each in coordinates])]
+        else:
+            grid = self._grid(probe.axes, f"Observable '{name}'")
+            coordinates = [[each.indices[index] for index in sorted(grid)] for each in placed]
+            spans = [grid[index] for index in sorted(grid)]
+        axes = tuple(np.arange(span.min(), span.max() + 1) if len(span) else span for span in spans)
+        terms = []
+        for each, positions in zip(placed, coordinates, strict=True):
+            entry = np.zeros(len(each), np.int64)
+            for axis, position in zip(axes, positions, strict=True):
+                entry = entry * len(axis) + position - axis[:1].sum()
+            terms.append((each, entry))
+        return Output(axes, terms, probe.bounds)
+
+    def _off_lattice(self, subject: str, kind: int) -> InputError:
+        first, last = self.space.ends[self.space.lattice_of[kind]]
+        return InputError(f"{subject} lies off the lattice. Its sites must be within {first}..{last}.")
+
+    def _grid(self, ranges: tuple[Range, ...], label: str) -> dict[str, np.ndarray]:
+        grid: dict[str, np.ndarray] = {}
+        count = 1
+        for name, *ends in ranges:
+            scope = self.scope.given(grid)
+            low, high = (np.full(count, whole(scope.evaluate(end), f"{label}: a limit")) for end in ends)
+            lengths = np.maximum(high - low + 1, 0)
+            count = int(lengths.sum())
+            if count > MAX_INSTANCES:
+                raise LimitError(f"{label} has {count:,} instances; at most {MAX_INSTANCES:,} are supported.")
+            grid = {key: np.repeat(values, lengths) for key, values in grid.items()}
+            grid[name] = np.arange(count) + np.repeat(low - np.cumsum(lengths) + lengths, lengths)
+        return grid
+
+    def _place(self, term: Term) -> Placed:
+        space, grid = self.space, self._grid(term.indices, term.label)
+        count = len(next(iter(grid.values()), [0]))
+
+        def amounts(side: Side) -> tuple[int, ...]:
+            totals = [0] * len(space.counters)
+            for counter, node in side.counts:
+                amount = whole(self.scope.evaluate(node), f"{term.label}: an amount")
+                if amount < 0:
+                    raise InputError(f"{term.label} has a negative amount, {amount}. It must be 0 or more.")
+                totals[counter] += amount
+            return tuple(totals)
+
+        takes, puts = (np.empty((count, len(side.particles)), np.int64) for side in (term.takes, term.puts))
+        placed = Placed(term, space, grid, takes, puts, amounts(term.takes), amounts(term.puts))
+        for cells, side in ((takes, term.takes), (puts, term.puts)):
+            for column, (kind, site) in enumerate(side.particles):
+                cells[:, column] = space.cell(kind, whole(placed.evaluate(site, self.scope), f"{term.label}: a site"))
+        placed.keep((takes >= 0).all(axis=1) & (puts >= 0).all(axis=1))
+        if term.is_rule and not len(placed):
+            kind = (term.takes.particles + term.puts.particles)[0][0]
+            first, last = space.ends[space.lattice_of[kind]]
+            # A hop has no place on a lattice with room for one particle, and that is no mistake.
+            if not term.indices or last - first >= space.sizes[kind]:
+                raise self._off_lattice(f"{term.label} can never fire, because it", kind)
+        for guard in term.guards:
+            placed.keep(np.full(len(placed), placed.evaluate(guard, self.scope), dtype=bool))
+        self._note_lists(placed)
+        if not term.is_rule:
+            placed.takes = placed.puts = distinct(placed.takes)
+        fits = np.ones(len(placed), bool)
+        for cells in (placed.takes, placed.puts):
+            for a, b in zip(*np.triu_indices(cells.shape[1], 1), strict=True) if cells.shape[1] > 1 else ():
+                fits &= ~space.overlap(cells[:, a], cells[:, b])
+        if term.is_rule and term.indices and len(fits) > max(space.sizes) and not fits.any():
+            raise InputError(f"{term.label} can never fire: its particles overlap. Space them by their size.")
+        placed.keep(fits)
+        return placed
+
+    def _note_lists(self, placed: Placed) -> None:
+        def visit(node: Any, scope: Scope) -> None:
+            if not isinstance(node, Node):
+                return
+            if node.op == "item":
+                name = node.args[0]
+                used = [whole(scope.evaluate(index), f"An index of {name}") for index in node.args[1:]]
+                span = np.array([[np.min(each) for each in used], [np.max(each) for each in used]])
+                old = self.spans.get(name, span)
+                self.spans[name] = np.array([np.minimum(old[0], span[0]), np.maximum(old[1], span[1])])
+            elif node.op in ("sum", "product"):
+                for inner in scope.loop(node):
+                    visit(node.args[3], inner)
+            elif node.op == "if" and is_structural(node.args[0]):
+                visit(node.args[1 if scope.evaluate(node.args[0]) else 2], scope)
+            else:
+                for arg in node.args:
+                    visit(arg, scope)
+
+        for tree in (tree for part in placed.term.parts for tree in (part.weight, part.factor)):
+            if tree and len(placed) and any(node.op == "item" for node in walk(tree)):
+                together = [self.scope.given(placed.indices)]
+                for scope in together if _is_straight(tree) else placed.scopes(self.scope):
+                    visit(tree, scope)
+
+
+def layout_for(prepared: Prepared, values: Mapping[str, Any]) -> Layout:
+    structural = {name: values[name] for name in sorted(prepared.structural)}
+    key = tuple(structural.values())
+    layout = prepared.layouts.pop(key, None) or Layout(prepared, structural)
+    prepared.layouts[key] = layout
+    if len(prepared.layouts) > 8:
+        prepared.layouts.pop(next(iter(prepared.layouts)), None)
+    return layout

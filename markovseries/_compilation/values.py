@@ -1,0 +1,138 @@
+"""Check the user's values, and fill in defaults."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .._declaration.model import Model, name_of
+from .._errors import InputError, unknown
+from .formulas import Node, Scope, walk
+from .terms import Prepared
+
+Values = Mapping[Any, Any]
+
+
+def number(value: Any, what: str, exact: bool) -> Any:
+    """An int if whole, else a Fraction or a float. In exact arithmetic 0.1 is one tenth."""
+    try:
+        if isinstance(value, numbers.Rational):
+            ratio = Fraction(int(value.numerator), int(value.denominator))
+        elif isinstance(value, str | Decimal):
+            # The detour refuses exponents that would take minutes to expand.
+            ratio = Fraction(value) if "/" in str(value) or 0 < abs(float(value)) < math.inf else _read(value)
+        else:
+            ratio = _read(value)
+        approximate = float(ratio)
+    except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+        raise InputError(f"{what} must be a finite number, not {value!r}.") from None
+    return ratio.numerator if ratio.denominator == 1 else ratio if exact else approximate
+
+
+def _read(value: Any) -> Fraction:
+    if isinstance(value, complex):
+        raise TypeError
+    return Fraction(repr(float(value)))
+
+
+def _per_site(value: Any, name: str, exact: bool) -> Any:
+    if isinstance(value, Mapping | set):
+        raise InputError(f"Parameter '{name}' takes one number, or a list in the order of the sites.")
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and not exact and np.isfinite(value).all():
+        return value.astype(float) if value.ndim else float(value)
+    given = np.array(value, dtype=object)
+    if given.ndim == 0:
+        return number(given.item(), f"Parameter '{name}'", exact)
+    if not exact and all(type(entry) is float and math.isfinite(entry) for entry in given.flat):
+        return given.astype(float)
+    entries = [number(entry, f"Entry {k + 1} of '{name}'", exact) for k, entry in enumerate(given.flat)]
+    return np.array(entries, dtype=object if exact else float).reshape(given.shape)
+
+
+def named(model: Model, values: Values | None) -> dict[str, Any]:
+    """`values` by name, with every name checked."""
+    if not isinstance(values, Mapping | None):
+        raise InputError(f"`values` must map parameters to numbers, as in {{'beta': 1}}, not {values!r}.")
+    given = {name_of(key): value for key, value in (values or {}).items()}
+    for name in given.keys() - set(model.parameters):
+        if any(name in model._indices(part) for part in (*model.rules, *model.observables.values())):
+            raise InputError(f"'{name}' is a site index. To make it a parameter, list it in `defaults`.")
+        raise unknown("parameter", name, model.parameters)
+    return given
+
+
+def resolve(
+    model: Model,
+    prepared: Prepared,
+    values: Values | None,
+    *,
+    exact: bool,
+    expanded: bool,
+    symbol: Callable[[str], Any] | None = None,
+) -> dict[str, Any]:
+    """A value for every parameter in use. With `symbol`, rates that are not given stay symbolic."""
+    given = named(model, values)
+    found: dict[str, Any] = {}
+
+    def formula_names(tree: Any) -> list[str]:
+        return [node.args[0] for node in walk(tree) if node.op == "name"]
+
+    def need(name: str, chain: tuple[str, ...]) -> Any:
+        if name in found:
+            return found[name]
+        if name in chain:
+            raise InputError(f"The default of '{name}' depends on itself. Give it a value.")
+        value = given.get(name, prepared.defaults.get(name))
+        sources = formula_names(value)
+        if symbol and name not in given and name not in prepared.structural:
+            if not any(source in given and source not in model._used for source in sources):
+                found[name] = symbol(name)
+                return found[name]
+        if value is None:
+            raise InputError(f"Parameter '{name}' has no value. Give one in `values`, or with --set {name}=...")
+        if isinstance(value, Node):
+            if expanded and model.small in sources:
+                raise InputError(f"The default of '{name}' depends on the small parameter. Give it a value.")
+            scope = Scope({source: need(source, (*chain, name)) for source in sources}, exact)
+            require()
+            with np.errstate(all="ignore"):
+                try:
+                    value = scope.evaluate(value)
+                except ZeroDivisionError:
+                    value = math.inf
+            if symbol and not isinstance(value, numbers.Real):
+                found[name] = value
+                return value
+        if name in model._per_site:
+            found[name] = _per_site(value, name, exact)
+        elif np.ndim(np.array(value, dtype=object)):
+            raise InputError(f"Parameter '{name}' takes one number, not a list.")
+        else:
+            origin = f" (from {', '.join(dict.fromkeys(sources))})" if sources else ""
+            found[name] = number(value, f"Parameter '{name}'{origin}", exact)
+        return found[name]
+
+    def require() -> None:
+        for text, test in prepared.requires:
+            names = formula_names(test)
+            known = all(isinstance(found.get(name), numbers.Real) for name in names)
+            if known and not Scope(found, exact).evaluate(test):
+                shown = ", ".join(f"{name} = {found[name]}" for name in dict.fromkeys(names))
+                raise InputError(f"The model requires {text}, but {shown}. Choose a value in that range.")
+
+    optional = {model.small} if expanded else set()
+    for name in sorted(model._used - optional, key=lambda name: (name not in prepared.structural, name)):
+        need(name, ())
+    if model.small in given or (not symbol and prepared.defaults.get(model.small) is not None):
+        need(model.small, ())
+    for name in given.keys() - found.keys():
+        rivals = [key for key in given if name in formula_names(prepared.defaults.get(key))]
+        raise InputError(f"'{name}' only sets the default of '{', '.join(rivals)}'. Give one or the other.")
+    require()
+    if model.small in found and found[model.small] < 0:
+        raise InputError(f"The small parameter '{model.small}' is {found[model.small]}. It must be 0 or more.")
+    return found

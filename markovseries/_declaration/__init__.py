@@ -1,0 +1,1 @@
+"""Rules, models and observables: their validation and display."""

@@ -1,0 +1,48 @@
+"""A model as text and as LaTeX."""
+
+from __future__ import annotations
+
+import reprlib
+from typing import TYPE_CHECKING, Any
+
+import sympy
+
+if TYPE_CHECKING:
+    from .model import Model
+
+
+def text(model: Model) -> str:
+    lines = [f"{model.name} (small parameter: {model.small})"]
+    for kind in model._kinds:
+        if kind.lattice:
+            ends = f"{kind.lattice.first}..{kind.lattice.last}"
+            lines.append(f"  particle {kind.name}: size {kind.size}, on sites {ends}")
+        else:
+            lines.append(f"  counter {kind.name}" + ("" if kind.size == sympy.oo else f": 0..{kind.size}"))
+    lines += ["rules", *(f"  {rule}" for rule in model.rules)]
+    lines += ["observables", *(f"  {name} = {value}" for name, value in model.observables.items())]
+    return "\n".join([*lines, "parameters", f"  {parameters(model)}"])
+
+
+def parameters(model: Model) -> str:
+    def describe(name: str) -> str:
+        label = f"{name}[...]" if name in model._per_site else name
+        default = model._defaults.get(name)
+        if default is None:
+            return label
+        return f"{label} = {default if isinstance(default, sympy.Basic) else reprlib.repr(default)}"
+
+    return ", ".join(describe(name) for name in model.parameters)
+
+
+def latex(model: Model) -> str:
+    def side(pattern: Any) -> str:
+        return r"\varnothing" if pattern == 0 else sympy.latex(pattern)
+
+    rows = []
+    for rule in model.rules:
+        name = rule.name.replace("_", " ")
+        arrow = rf"\xrightarrow{{\;{sympy.latex(rule.rate)}\;}}"
+        guard = "" if rule.when == sympy.true else rf"\text{{if }} {sympy.latex(rule.when)}"
+        rows.append(rf"\text{{{name}}} & {side(rule.change.takes)} {arrow} {side(rule.change.puts)} & {guard}")
+    return r"$$\begin{array}{lll}" + r" \\ ".join(rows) + r"\end{array}$$"

@@ -1,0 +1,1 @@
+"""The two series engines and the two checks. No engine imports another."""

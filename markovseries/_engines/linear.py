@@ -1,0 +1,169 @@
+"""Solve x A = b for a block of a generator, where A = diag(leak + row sums) - rates.
+
+`leak` is the rate of leaving the block. It is kept apart from the diagonal so that pivots can be
+formed by sums alone (Grassmann, Taksar and Heyman), which stays accurate when rates span many decades.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from .._errors import ConvergenceError
+
+KRYLOV_TOLERANCE = 1e-13
+# Elimination costs about the cube of the widest front.
+WIDEST_FRONT = 2000
+
+
+class Elimination:
+    """Sparse elimination over any numbers with +, * and /: rationals, formulas or power series."""
+
+    def __init__(self, size: int, rates: Iterable[tuple[int, int, Any]]) -> None:
+        """`rates` holds (source, target, rate), with -1 as the target of a leak."""
+        rows: list[dict[int, Any]] = [{} for _ in range(size)]
+        sources: list[set[int]] = [set() for _ in range(size + 1)]
+        for source, target, rate in rates:
+            _add(rows[source], target, rate)
+            sources[target].add(source)
+        self.steps: list[tuple[int, Any, dict[int, Any], dict[int, Any]]] = []
+        heap = sorted((len(sources[k]) * len(rows[k]), k) for k in range(size))
+        done = set()
+        while heap:
+            cost, k = heapq.heappop(heap)
+            if k in done or cost != len(sources[k]) * len(rows[k]):
+                continue
+            done.add(k)
+            first, *others = rows[k].values()
+            pivot = sum(others, first)
+            shares = {i: rows[i].pop(k) / pivot for i in sources[k]}
+            for j, rate in rows[k].items():
+                sources[j].discard(k)
+                for i, share in shares.items():
+                    if i != j:
+                        _add(rows[i], j, share * rate)
+                        sources[j].add(i)
+            rows[k].pop(-1, None)
+            for touched in (*shares, *rows[k]):
+                heapq.heappush(heap, (len(sources[touched]) * len(rows[touched]), touched))
+            self.steps.append((k, pivot, rows[k], shares))
+
+    def solve_sparse(self, inflow: dict[int, Any]) -> dict[int, Any]:
+        x = dict(inflow)
+        for k, pivot, row, _ in self.steps:
+            if k in x:
+                x[k] = x[k] / pivot
+                for j, rate in row.items():
+                    _add(x, j, x[k] * rate)
+        for k, _, _, shares in reversed(self.steps):
+            for i in shares.keys() & x.keys():
+                _add(x, k, x[i] * shares[i])
+        return x
+
+    def __call__(self, inflow: np.ndarray) -> np.ndarray:
+        result = inflow.copy()
+        for k, value in self.solve_sparse({k: b for k, b in enumerate(inflow) if b != 0}).items():
+            result[k] = value
+        return result
+
+
+def _add(row: dict[int, Any], key: int, value: Any) -> None:
+    row[key] = row[key] + value if key in row else value
+
+
+def front(rates: Any) -> int:
+    """The widest level of a breadth-first search: an estimate of the largest separator."""
+    if rates.shape[0] <= 2 * WIDEST_FRONT:
+        return 0
+    distance = csgraph.dijkstra(rates, directed=False, unweighted=True, indices=0)
+    return int(np.bincount(distance[np.isfinite(distance)].astype(int)).max())
+
+
+def factor(rates: Any, leak: np.ndarray, ordered: bool = False) -> Callable[[np.ndarray], np.ndarray]:
+    """A direct solver in floats. `ordered` says that the block is triangular but for small cycles."""
+    diagonal = leak + rates.sum(axis=1)
+    if not rates.nnz:
+        return lambda inflow: inflow / diagonal
+    matrix = (sparse.diags_array(diagonal) - rates).T.tocsc()
+    settings: dict[str, Any] = {"relax": 1, "panel_size": 1} if ordered else {}
+    order = np.arange(len(leak))
+    try:
+        lu = linalg.splu(
+            matrix,
+            permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+            **settings,
+        )
+        # Every state leaves the block with probability 1. Pivots that lost digits spoil that.
+        if np.abs(lu.solve(leak, "T") - 1).max() < 5e-13:
+            return lu.solve
+        order = np.argsort(lu.perm_c)
+    except RuntimeError:
+        if not ordered:
+            order = csgraph.reverse_cuthill_mckee((rates + rates.T).tocsr(), symmetric_mode=True)
+    from .gth import factor_without_subtraction
+
+    return factor_without_subtraction(rates, leak, order)
+
+
+def iterate(rates: Any, leak: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A solver for a block too large to factor: GMRES, with a Gauss-Seidel sweep each way."""
+    from .gth import relax
+
+    inflows, diagonal = rates.T.tocsr(), leak + rates.sum(axis=1)
+
+    def sweep(x: np.ndarray, inflow: np.ndarray) -> np.ndarray:
+        return relax(inflows.indptr, inflows.indices, inflows.data, diagonal, inflow, x.copy(), 1.0)
+
+    def solve(inflow: np.ndarray) -> np.ndarray:
+        zero = np.zeros(len(leak))
+        x = fixed_point(lambda x: sweep(x, zero), sweep(zero, inflow))
+        check_balance(inflow.sum(), x @ leak, np.abs(inflow).sum())
+        return x
+
+    return solve
+
+
+KRYLOV_VECTORS = 24
+
+
+def fixed_point(feedback: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+    """Solve x = start + feedback(x) by restarted GMRES, for as long as the residual falls."""
+    size, scale = len(start), np.abs(start).max()
+    if not 0 < scale < np.inf:
+        return start
+    operator = linalg.LinearOperator((size, size), lambda x: x - feedback(x), dtype=float)
+    restart = min(size, max(KRYLOV_VECTORS, min(300, 5_000_000 // size)))
+    goal = start / scale
+    x, history = np.zeros(size), [1.0]
+    while True:
+        x, failed = linalg.gmres(operator, goal, x, rtol=KRYLOV_TOLERANCE, restart=restart, maxiter=1)
+        if not failed:
+            return x * scale
+        residual = np.linalg.norm(goal - operator @ x)
+        # With strong feedback x is far larger than `start`, and sets the size of rounding errors.
+        if residual <= KRYLOV_TOLERANCE * np.linalg.norm(x) / 10:
+            return x * scale
+        history.append(float(residual / np.linalg.norm(goal)))
+        if not history[-1] < (0.5 * history[-9] if len(history) > 8 else np.inf):
+            raise ConvergenceError(
+                f"The iteration over the model's cycles stalled at a relative residual of {history[-1]:.1e}. "
+                "Use exact arithmetic, a smaller model or a lower order."
+            )
+
+
+def check_balance(inflow: float, outflow: float, scale: float) -> float:
+    """A small residual can hide a large error in a slow mode, which shows as lost probability."""
+    mismatch = abs(inflow - outflow) / scale if scale else 0.0
+    if not mismatch < 1e-9:
+        raise ConvergenceError(
+            f"The iteration over the model's cycles lost a fraction {mismatch:.1e} of the probability flow. "
+            "Use exact arithmetic, a smaller model or a lower order."
+        )
+    return mismatch

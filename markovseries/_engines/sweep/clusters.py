@@ -1,0 +1,168 @@
+"""Write each rate and observable as a sum over clusters of particles that must be present.
+
+With f(S) the value when just the cells S are occupied, the cluster S has the weight
+sum((-1) ** len(S - T) * f(T) for T in subsets(S)). A rate that looks at a neighbour so becomes a plain
+rate and a correction on contact, and an order needs no cluster larger than itself.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._compilation.formulas import as_function
+from ..._compilation.tables import Table, cells_in
+
+MOST_CLUSTERS = 200_000
+
+
+class NotCovered(Exception):
+    """The reason why a model needs the graph engine."""
+
+
+@dataclass
+class Clusters:
+    """Clusters of one size, from one table, power and environment."""
+
+    table: Table
+    power: int
+    before: int
+    after: int
+    instances: np.ndarray
+    cells: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.cells.shape[1]
+
+    @property
+    def takes(self) -> np.ndarray:
+        return self.table.placed.takes[self.instances]
+
+    @property
+    def puts(self) -> np.ndarray:
+        return self.table.placed.puts[self.instances]
+
+    def only(self, mask: np.ndarray) -> Clusters:
+        parts = (self.instances[mask], self.cells[mask], self.weights[mask])
+        return Clusters(self.table, self.power, self.before, self.after, *parts)
+
+
+def counts_after(table: Table, counts: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The counters once the rule has fired, or None if they stop it."""
+    placed = table.placed
+    rows = list(zip(counts, placed.needs, placed.gains, placed.space.maxima, strict=True))
+    if all(need <= count <= most + need - gain for count, need, gain, most in rows):
+        return tuple(count - need + gain for count, need, gain, _ in rows)
+    return None
+
+
+def clusters(table: Table, environments: list[Any], order: int, observed: bool) -> Iterator[Clusters]:
+    """For an `observed` rule, the need to fit is part of the value. The kernels check it for moves."""
+    placed = table.placed
+    blocked = observed and placed.blockers.shape[1] > 0
+    dynamic = any(rates.factors for rates in table.rates)
+    for before, counts in enumerate(environments):
+        if (target := counts_after(table, counts)) is None:
+            continue
+        if target not in environments and not observed:
+            continue  # The search for environments found that it cannot fire here.
+        after = before if observed else environments.index(target)
+        if dynamic:
+            groups = _with_factors(table, counts, order, blocked)
+        else:
+            key = ("clusters", blocked, order)
+            if key not in placed.cache:
+                placed.cache[key] = _without_factors(table, order, blocked)
+            groups = [
+                (rates.power, instances, cells, signs * rates.weights[instances])
+                for rates in table.rates
+                for instances, cells, signs in placed.cache[key]
+            ]
+        for power, instances, cells, weights in groups:
+            found = Clusters(table, power, before, after, instances, cells, weights)
+            if power + found.size <= max(order, 1) + (not observed) and weights.any():
+                yield found if weights.all() else found.only(weights != 0)
+
+
+def _without_factors(table: Table, order: int, blocked: bool) -> list[tuple[np.ndarray, np.ndarray, int]]:
+    """(instances, cells, sign): inclusion and exclusion over the blockers."""
+    placed = table.placed
+    taken = np.sort(placed.takes, axis=1)
+    sizes = (taken >= 0).sum(axis=1)
+    groups = []
+    for size in np.unique(sizes).tolist():
+        instances = np.flatnonzero(sizes == size)
+        cells, last, sign = taken[instances, taken.shape[1] - size :], np.full(len(instances), -1), 1
+        while len(instances):
+            groups.append((instances, np.sort(cells, axis=1), sign))
+            if not blocked or cells.shape[1] >= order:
+                break
+            options = placed.blockers[instances]
+            fits = options > last[:, None]
+            for column in cells.T:
+                fits &= ~placed.space.overlap(options, column[:, None])
+            rows, columns = np.nonzero(fits)
+            last, instances, sign = options[rows, columns], instances[rows], -sign
+            cells = np.column_stack([cells[rows], last])
+    return groups
+
+
+def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[Any]:
+    placed, space = table.placed, table.placed.space
+    site, reach = space.site.tolist(), space.reach.tolist()
+    found: dict[tuple[int, int], list[Any]] = {}
+    budget = MOST_CLUSTERS
+    for n, row in enumerate(placed.takes.tolist()):
+        taken = [cell for cell in row if cell >= 0]
+        blockers = set(placed.blockers[n].tolist()) - {-1} if blocked else set()
+        factors = [rates.factors[n] if rates.factors else 1 for rates in table.rates]
+        parts = [(float(r.weights[n]), as_function(f)) for r, f in zip(table.rates, factors, strict=True)]
+        support = sorted(blockers.union(*map(cells_in, factors)))
+        values: dict[tuple[int, ...], list[float]] = {}
+        subsets: list[tuple[int, ...]] = [()]
+        for subset in subsets:
+            cells = [*taken, *subset]
+            values[subset] = _values(table, parts, cells, counts) if blockers.isdisjoint(subset) else []
+            for k, rates in enumerate(table.rates):
+                signed = [
+                    (-1) ** (len(subset) - size) * value[k]
+                    for size in range(len(subset) + 1)
+                    for part in itertools.combinations(subset, size)
+                    if (value := values[part])
+                ]
+                if weight := math.fsum(signed):
+                    found.setdefault((rates.power, len(cells)), []).append((n, sorted(cells), weight))
+            # One more than the order for a rule, to see whether a neighbour can stop a particle for good.
+            if len(cells) < max(order, 1) + placed.term.is_rule:
+                later = [cell for cell in support if not subset or cell > subset[-1]]
+                subsets += [
+                    (*subset, a) for a in later if not any(site[a] < reach[b] and site[b] < reach[a] for b in cells)
+                ]
+            if len(subsets) > budget:
+                raise NotCovered(f"{placed.term.label} looks at too many sites at once")
+        budget -= len(subsets) if len(subsets) > 50 else 0
+    return [
+        (power, np.array(rows), np.array(cells, dtype=np.int64).reshape(len(rows), size), np.array(weights))
+        for (power, size), group in found.items()
+        for rows, cells, weights in [zip(*group, strict=True)]
+    ]
+
+
+def _values(table: Table, parts: list[Any], cells: list[int], counts: Any) -> list[float]:
+    """The value at each power. The graph engine can tell whether a bad one is ever reached."""
+    term = table.placed.term
+    try:
+        with np.errstate(all="ignore"):
+            values = [weight * float(factor(cells, counts)) if weight else 0.0 for weight, factor in parts]
+    except (ArithmeticError, TypeError):
+        values = [math.nan]
+    if not all(map(math.isfinite, values)) or (term.is_rule and next(filter(None, values), 0) < 0):
+        raise NotCovered(f"{term.label} is negative or not finite in some states")
+    return values

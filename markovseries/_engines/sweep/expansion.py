@@ -1,0 +1,119 @@
+"""Order by order, from the most particles down to the empty lattice."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._compilation.limits import Limit, highest, rounded
+from .. import linear
+from .coverage import Plan
+from .edges import most_edges
+from .levels import Shared, Solver
+
+_BYTES_PER_EDGE = 120
+_NONE = np.zeros(0)
+
+
+def count_states(plan: Plan, order: int) -> int:
+    return sum(plan.states(n) for n in range(min(order, plan.top) + 1))
+
+
+def count_bytes(plan: Plan, order: int) -> int:
+    total = 0
+    for n in range(min(order, plan.top) + 1):
+        listed = sum(most_edges(plan, group, n) for group in plan.irregular if group.power + n <= order)
+        unknowns = min(listed, plan.states(n))
+        total += _BYTES_PER_EDGE * listed + 8 * (linear.KRYLOV_VECTORS + 6) * unknowns
+        if n < order:
+            total += 8 * plan.states(n) * (order - n + 2)
+        else:
+            total += 8 * plan.internal(n) * (2 * plan.slab(n) or plan.positions(n))
+    return total
+
+
+def check_size(plan: Plan, limit: Limit) -> None:
+    if (needed := count_bytes(plan, plan.order)) > limit.bytes:
+        fits = next(order for order in range(plan.order + 1) if count_bytes(plan, order) > limit.bytes) - 1
+        size = f"Order {plan.order} has {rounded(count_states(plan, plan.order))} states"
+        raise limit.refuse(size, needed, highest(fits))
+
+
+class Expansion:
+    """`coefficients` and `rounding` have one row for each order."""
+
+    def __init__(self, plan: Plan, threads: int) -> None:
+        self.plan, order = plan, plan.order
+        self.shared = shared = Shared(plan)
+        levels = range(plan.top + 1)
+        self.small = [(n, each) for n in levels for each in shared.edges(n, small=True)]
+        # Level n starts at order n. The top level of the last order is never stored.
+        self.stored = [np.empty((order - n + 1, plan.states(n))) for n in levels if n < max(order, 1)]
+        arrivals = [each.target for _, each in self.small if each.particles == order]
+        self.solvers = {n: Solver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]}
+        self.others = np.arange(plan.internal(0)) != plan.resting
+        self.coefficients, self.magnitude = np.zeros((2, order + 1, plan.width))
+        self.accuracy = 4e-16 * (10 + plan.sites**0.5)
+        self._prepare_empty()
+        with np.errstate(over="ignore", invalid="ignore"):
+            for n in range(order + 1):
+                self._solve_order(n)
+        self.rounding = self.accuracy * self.magnitude * np.arange(1, order + 2)[:, None]
+        self.sweeps = self.solvers[plan.top].sweeps if self.solvers else 0
+
+    def _prepare_empty(self) -> None:
+        switching, resting = self.plan.switching, self.plan.resting
+        pairs = np.argwhere(switching).tolist()
+        number = np.where(self.others, np.cumsum(self.others) - 1, -1).tolist()
+        rates = ((number[a], number[b], switching[a, b]) for a, b in pairs if a != resting)
+        self.solve_empty = linear.Elimination(len(switching) - 1, rates)
+        weights = np.ones(len(switching))
+        weights[self.others] = self.solve_empty(switching[resting, self.others])
+        self.at_rest = weights / weights.sum()
+
+    def _solve_order(self, order: int) -> None:
+        plan, top = self.plan, min(order, self.plan.top)
+        inflows = [np.zeros(plan.states(n)) if n < len(self.stored) else _NONE for n in range(top + 1)]
+        arriving = self._small_moves(order, inflows)
+        total = 0.0
+        for n in range(top, 0, -1):
+            solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
+            lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
+            before = [flow.sum() for flow in inflows[:n]], np.abs(inflows[n]).sum()
+            mass, shares = solver.solve(values, lower, inflows, extra)
+            if solver.cyclic:
+                # Entries take from the level below what they bring here, so only the rest must come back.
+                returned = sum(flow.sum() - old for flow, old in zip(inflows, before[0], strict=False))
+                entered = sum(r.sum() for key, r in plan.moves.items() if key[-1]) * np.abs(lower[-1]).sum()
+                scale = before[1] + np.abs(extra).sum() + entered + np.abs(inflows[n - 1]).sum()
+                mismatch = linear.check_balance(inflows[n].sum() + extra.sum(), returned, scale)
+                self.accuracy = max(self.accuracy, mismatch, linear.KRYLOV_TOLERANCE)
+            total += mass.sum()
+            self._record(order, shares)
+        empty = self.stored[0][order]
+        empty[:] = 0
+        empty[self.others] = self.solve_empty(inflows[0][self.others])
+        empty += ((order == 0) - total - empty.sum()) * self.at_rest
+        self._record(order, [0.0 if group.size else empty[group.before] for group, _ in plan.readings])
+
+    def _small_moves(self, order: int, inflows: list[np.ndarray]) -> np.ndarray:
+        """Apply the listed moves with the small parameter. Returns the flows into the unstored level."""
+        arriving = [_NONE]
+        for n, each in self.small:
+            if n + each.power <= order:
+                source = self.shared.address(each.source, n)
+                flow = each.rate * self.stored[n][order - each.power - n][source]
+                np.subtract.at(inflows[n], source, flow)
+                if each.particles < len(self.stored):
+                    np.add.at(inflows[each.particles], self.shared.address(each.target, each.particles), flow)
+                else:
+                    arriving.append(flow)
+        return np.concatenate(arriving)
+
+    def _record(self, order: int, shares: list[Any]) -> None:
+        for (group, entries), share in zip(self.plan.readings, shares, strict=True):
+            if order + group.power <= self.plan.order and (isinstance(share, np.ndarray) or share):
+                terms = group.weights * share
+                np.add.at(self.coefficients[order + group.power], entries, terms)
+                np.add.at(self.magnitude[order + group.power], entries, np.abs(terms))

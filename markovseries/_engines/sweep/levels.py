@@ -1,0 +1,187 @@
+"""All states with one number of particles: set up once, then solved at each order."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import linear
+from . import passes
+from .coverage import Plan
+from .edges import Edges, edges
+from .kernel import HOP, LEAVE, Data, Level
+from .programs import program
+
+_END = np.iinfo(np.int64).max  # closes each list of keys
+_NONE = np.zeros(0)
+
+
+class Shared:
+    """Tables that serve every level."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.offsets = np.zeros((max(plan.top, 1), plan.sites + 1), np.int64)
+        self.offsets[0] = np.arange(plan.sites + 1)
+        for j in range(1, plan.top):
+            np.cumsum(self.offsets[j - 1], out=self.offsets[j])
+        exits = np.zeros((2, plan.kinds, len(plan.environments), plan.sites))
+        for (category, kind, _, environment, _, _), rates in plan.moves.items():
+            if category in (HOP, LEAVE):
+                exits[int(category == HOP) :, kind, environment] += rates
+        self.rates = np.vstack([np.zeros(plan.sites), *plan.moves.values(), exits.reshape(-1, plan.sites)])
+        self.reach = plan.sites - np.argmax(self.rates[:, ::-1] != 0, axis=1)
+
+    def edges(self, particles: int, small: bool) -> list[Edges]:
+        """The listed transitions from a level that can matter: with the small parameter, or without."""
+        plan = self.plan
+        groups = [g for g in plan.irregular if bool(g.power) == small and g.power + particles <= plan.order]
+        found = (edges(plan, group, particles, self.offsets) for group in groups if group.size <= particles)
+        return [each for each in found if len(each.source)]
+
+    def address(self, keys: np.ndarray, particles: int) -> np.ndarray:
+        """Where keys lie in a vector with one plane for each internal state."""
+        if (internal := self.plan.internal(particles)) == 1:
+            return keys
+        return keys % internal * self.plan.positions(particles) + keys // internal
+
+
+class Solver:
+    """`arrivals` are the keys at which listed moves with the small parameter may add inflow."""
+
+    def __init__(self, shared: Shared, particles: int, arrivals: list[np.ndarray], threads: int) -> None:
+        self.shared, self.particles, plan = shared, particles, shared.plan
+        self.sweeps, self.accuracy, self.arrivals = 0, 0.0, sum(map(len, arrivals))
+        switching = tuple(map(tuple, np.argwhere(plan.switching).tolist()))
+        self.program = steps = program(particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching)
+        lists = self._lists(shared.edges(particles, small=False), arrivals)
+        # A second thread could read a value ahead of the one that writes it.
+        self.threads = 1 if self.looks_back else threads
+        self.level = Level(
+            particles,
+            plan.size,
+            plan.sites,
+            plan.kinds,
+            shared.offsets,
+            steps.kind,
+            steps.environment,
+            shared.rates.ravel(),
+            shared.reach,
+            steps.moves,
+            steps.counts,
+            steps.exits,
+            plan.switching[steps.slots[:, 0], steps.slots[:, 1]],
+            steps.elimination,
+            *self._clusters(),
+            *lists,
+        )
+
+    def _lists(self, listed: list[Edges], arrivals: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+        self.descents: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
+        self.cyclic = self.looks_back = False
+        taps = _distinct([each.source for each in listed])
+        within = [each for each in listed if each.particles == self.particles]
+        own = [each.source for each in within if each.deferred is not None]
+        feeds = _distinct([*(each.target for each in within), *own, *arrivals])
+        leaks, entries = np.zeros(len(taps)), []
+        for each in listed:
+            tap = np.searchsorted(taps, each.source)
+            leaks += np.bincount(tap, each.rate * (1 if each.deferred is None else 1 - each.deferred), len(taps))
+            if each.particles < self.particles:
+                self.descents.append((each.particles, tap, self.shared.address(each.target, each.particles), each.rate))
+                continue
+            entries.append((each.rate, np.searchsorted(feeds, each.target), tap))
+            if each.deferred is not None:
+                entries.append((-each.rate * each.deferred, np.searchsorted(feeds, each.source), tap))
+            later = self._run_of(each.target) > each.source
+            self.looks_back |= bool(later.any())
+            self.cyclic |= each.deferred is not None or not later.all()
+        if arrivals:
+            keys = np.concatenate(arrivals)
+            entries.append((np.ones(len(keys)), np.searchsorted(feeds, keys), len(taps) + np.arange(len(keys))))
+        self.taps, starts, columns, weights = len(taps), np.zeros(len(feeds) + 1), np.zeros(0), _NONE
+        if entries:
+            weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+            matrix = sparse.csr_array((weights, (rows, columns)), shape=(len(feeds), len(taps) + self.arrivals))
+            starts, columns, weights = matrix.indptr, matrix.indices, matrix.data
+        return taps, leaks, feeds, starts.astype(np.int64), columns.astype(np.int64), weights
+
+    def _run_of(self, keys: np.ndarray) -> np.ndarray:
+        """The first key of each key's run. A feed sees only what was tapped in earlier runs."""
+        internal = self.shared.plan.internal(self.particles)
+        rear = keys // internal
+        for j in range(self.particles - 1, 0, -1):
+            offsets = self.shared.offsets[j, : self.shared.plan.sites - (self.particles - 1) * self.shared.plan.size + 1]
+            rear = rear - offsets[np.searchsorted(offsets, rear, "right") - 1]
+        return (keys // internal - rear) * internal
+
+    def _clusters(self) -> tuple[np.ndarray, ...]:
+        plan, n = self.shared.plan, self.particles
+        readings = [(group, entries) for group, entries in plan.readings if 2 <= group.size <= n]
+        cells = np.full((sum(len(entries) for _, entries in readings), n + 2), -1)
+        self.spans, start = {}, 0
+        for group, entries in readings:
+            rows = self.spans[id(group)] = slice(start, start := start + len(entries))
+            cells[rows, : group.size], cells[rows, -1] = group.cells, group.before
+        by_site = np.argsort(cells[:, 1], kind="stable")
+        self.unsorted, cells = np.argsort(by_site), cells[by_site]
+        sites, kinds = np.divmod(cells[:, :-1], plan.kinds)
+        return np.searchsorted(sites[:, 1], np.arange(plan.sites + 1)), sites, kinds, cells[:, -1].copy()
+
+    def solve(
+        self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Any], arriving: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve into `values`, or without storing, and add what leaves to the lower levels' `inflows`.
+
+        Returns the mass by environment, and the order's share of every reading.
+        """
+        plan, n = self.shared.plan, self.particles
+        plane, slab = plan.positions(n), 0
+        if values is None:
+            slab = plan.slab(n)
+            plane = 2 * slab or plane
+            values = np.empty(plane * plan.internal(n))
+        target, source, row, step = self.program.substitution.T
+        substitution = np.column_stack([target * plane + step, source * plane, row * plan.sites]).astype(np.uint64)
+
+        def one_pass(guess: Any, driven: bool, final: bool = False) -> Any:
+            tapped = np.zeros(self.taps + self.arrivals)
+            tapped[: self.taps], tapped[self.taps :] = guess, arriving * driven
+            result = tapped if self.looks_back else np.zeros(self.taps)
+            vectors = (values, plane, slab, inflows[n], lower, inflows[n - 1], plan.positions(n - 1))
+            data = Data(*vectors, tapped, result, substitution, driven, final)
+            works = passes.run(self.level, data, self.program.table_rows, self.threads)
+            self.sweeps += 1
+            return (result, works) if final else result[: self.taps]
+
+        guess: Any = 0.0
+        if self.cyclic:
+            guess = linear.fixed_point(lambda x: one_pass(x, False), one_pass(0.0, True))
+        tapped, works = one_pass(guess, True, final=True)
+        for particles, tap, address, rate in self.descents:
+            np.add.at(inflows[particles], address, rate * tapped[tap])
+        return self._read(works)
+
+    def _read(self, works: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        plan, n = self.shared.plan, self.particles
+        count = len(plan.environments)
+        mass = sum(work.totals[n] for work in works).reshape(-1, count).sum(axis=0)
+        density = sum(work.density.reshape(n + 1, -1)[n] for work in works)
+        by_cell = density.reshape(-1, count, plan.kinds, plan.sites).sum(axis=0).transpose(0, 2, 1).reshape(count, -1)
+        found = sum(work.found for work in works)[self.unsorted]
+        shares = [
+            mass[group.before] if group.size == 0
+            else by_cell[group.before][group.cells[:, 0]] if group.size == 1
+            else found[self.spans[id(group)]] if group.size <= n
+            else 0.0
+            for group, _ in plan.readings
+        ]
+        return mass, shares
+
+
+def _distinct(keys: list[np.ndarray]) -> np.ndarray:
+    """Sorted, and closed by the end mark."""
+    merged = np.sort(np.concatenate([*keys, [_END]]))
+    return merged[np.append(merged[1:] != merged[:-1], True)]

@@ -1,0 +1,1 @@
+"""Series and estimates of observables: evaluation, resummation and storage."""

@@ -1,0 +1,1 @@
+"""The catalogue. Each module declares one `model` with the public API alone."""
