@@ -64,4 +64,4 @@ def _averages(tables: Tables, times: np.ndarray, areas: np.ndarray, events: int)
         correlation = products[part].sum() / squares[part].sum() if squares[part].any() else 0.0
         errors[part] *= math.sqrt(1 + 2 * max(correlation, 0))
         settled &= bool(correlation < _MOST_CORRELATION)
-    return Averages(values, errors, events, settled)
+    return Averages(values, errors + 1e-9 * np.abs(values), events, settled)

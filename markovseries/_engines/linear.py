@@ -17,6 +17,7 @@ from scipy.sparse import csgraph, linalg
 from .._errors import ConvergenceError
 
 KRYLOV_TOLERANCE = 1e-13
+KRYLOV_VECTORS = 24
 # Elimination costs about the cube of the widest front.
 WIDEST_FRONT = 2000
 
@@ -130,10 +131,7 @@ def iterate(rates: Any, leak: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return solve
 
 
-KRYLOV_VECTORS = 24
-
-
-def fixed_point(feedback: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> np.ndarray:
+def fixed_point(feedback: Callable[[Any], Any], start: np.ndarray, tolerance: float = KRYLOV_TOLERANCE) -> np.ndarray:
     """Solve x = start + feedback(x) by restarted GMRES, for as long as the residual falls."""
     size, scale = len(start), np.abs(start).max()
     if not 0 < scale < np.inf:
@@ -143,12 +141,12 @@ def fixed_point(feedback: Callable[[np.ndarray], np.ndarray], start: np.ndarray)
     goal = start / scale
     x, history = np.zeros(size), [1.0]
     while True:
-        x, failed = linalg.gmres(operator, goal, x, rtol=KRYLOV_TOLERANCE, restart=restart, maxiter=1)
+        x, failed = linalg.gmres(operator, goal, x, rtol=tolerance, restart=restart, maxiter=1)
         if not failed:
             return x * scale
         residual = np.linalg.norm(goal - operator @ x)
         # With strong feedback x is far larger than `start`, and sets the size of rounding errors.
-        if residual <= KRYLOV_TOLERANCE * np.linalg.norm(x) / 10:
+        if residual <= tolerance * np.linalg.norm(x) / 10:
             return x * scale
         history.append(float(residual / np.linalg.norm(goal)))
         if not history[-1] < (0.5 * history[-9] if len(history) > 8 else np.inf):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, uint64
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from .._compilation.formulas import walk
 from .._compilation.tables import Table, Tables, bad_value
@@ -22,7 +23,6 @@ class Instances(NamedTuple):
 
     rules: int
     cells: int
-    shift: int  # log2 of the number of rules whose rates are summed as one group
     weights: Any
     code_starts: Any
     operations: Any
@@ -41,8 +41,9 @@ class Walker(NamedTuple):
     state: Any
     unmet: Any
     values: Any
-    groups: Any  # sums of rates, and last their total
-    areas: Any  # with `values` times the clock, each instance's integral over time
+    groups: Any  # sums of 64 rates, and last their total
+    enabled: Any  # for each group, a bit for each rate that is not 0
+    areas: Any  # with the value times the clock, the integral over time of each instance, then variable
     stack: Any
 
 
@@ -62,7 +63,9 @@ def _refresh(table: Instances, walker: Walker, n: Any, clock: float) -> bool:
     walker.values[n] = value
     walker.areas[n] -= step * clock
     if n < table.rules:
-        walker.groups[n >> uint64(table.shift)] += step
+        group, bit = n >> uint64(6), n & uint64(63)
+        walker.groups[group] += step
+        walker.enabled[group] = walker.enabled[group] & ~(uint64(1) << bit) | uint64(value > 0) << bit
         walker.groups[uint64(len(walker.groups) - 1)] += step
     return True
 
@@ -71,7 +74,7 @@ def _refresh(table: Instances, walker: Walker, n: Any, clock: float) -> bool:
 def _regroup(table: Instances, walker: Walker) -> None:
     walker.groups[:] = 0.0
     for n in range(table.rules):
-        walker.groups[n >> table.shift] += walker.values[n]
+        walker.groups[n >> 6] += walker.values[n]
     walker.groups[-1] = walker.groups.sum()
 
 
@@ -87,8 +90,8 @@ def _crowded(table: Instances, walker: Walker, cell: int) -> bool:
 def _advance(table: Instances, walker: Walker, uniforms: Any, touched: Any) -> tuple[int, int, float]:
     """One event for each uniform number. Returns the status, the events done and the time passed."""
     groups, values, state, one = walker.groups, walker.values, walker.state, uint64(1)
+    walker.areas[:] = 0.0
     for n in range(uint64(len(values))):
-        walker.areas[n] = 0.0
         if not _refresh(table, walker, n, 0.0):
             return np.int64(n), 0, 0.0
     _regroup(table, walker)
@@ -107,14 +110,14 @@ def _advance(table: Instances, walker: Walker, uniforms: Any, touched: Any) -> t
         while group + one < last and left >= groups[group]:
             left -= groups[group]
             group += one
-        chosen = group << uint64(table.shift)
-        stop = min(chosen + (one << uint64(table.shift)), uint64(table.rules))
-        while chosen + one < stop and left >= values[chosen]:
-            left -= values[chosen]
-            chosen += one
-        if values[chosen] <= 0:  # Rounding led past the last rule that can fire.
+        bits, chosen = walker.enabled[group], uint64(0)
+        if not bits:  # Rounding led to a group in which nothing can fire.
             _regroup(table, walker)
             continue
+        while bits and left >= 0:
+            chosen = (group << uint64(6)) + uint64(trailing_zeros(bits))
+            left -= values[chosen]
+            bits &= bits - one
         count = uint64(0)
         for change in range(table.change_starts[chosen], table.change_starts[chosen + one]):
             variable, step = uint64(table.changes[change, 0]), table.changes[change, 1]
@@ -123,6 +126,7 @@ def _advance(table: Instances, walker: Walker, uniforms: Any, touched: Any) -> t
                 if _crowded(table, walker, np.int64(variable)) if step > 0 else not old:
                     continue
             state[variable] = new = old + step
+            walker.areas[uint64(len(values)) + variable] -= step * clock
             for watch in range(table.watch_starts[variable], table.watch_starts[variable + one]):
                 n, low, high = uint64(table.watches[watch, 0]), table.watches[watch, 1], table.watches[watch, 2]
                 before = walker.unmet[n]
@@ -143,11 +147,18 @@ class Trajectory:
         except (TypeError, ValueError):
             raise InputError(f"The seed must be a whole number, 0 or more, not {seed!r}.") from None
         probes = list(tables.probes())
-        members = {id(table): table for table in (*tables.rules, *(table for table, _ in probes))}
+        watched_terms = [table for table, _ in probes if not _is_density(table)]
+        members = {id(table): table for table in (*tables.rules, *watched_terms)}
         self.members = [table for table in members.values() if table.rates]
         starts = np.cumsum([0] + [len(table.placed) for table in self.members])
         first = {id(table): start for table, start in zip(self.members, starts, strict=False)}
-        self.readings = [(first[id(table)] + np.arange(len(at)), at) for table, at in probes if table.rates]
+        self.readings = [
+            (starts[-1] + table.placed.takes[:, 0], table.rates[0].weights, entries)
+            if _is_density(table)
+            else (first[id(table)] + np.arange(len(entries)), 1.0, entries)
+            for table, entries in probes
+            if table.rates
+        ]
         self.starts, self.table = starts, _instances(tables, self.members)
         cells, counts = tables.layout.initial
         state = np.array([0] * tables.space.cells + list(counts), dtype=np.int64)
@@ -155,14 +166,14 @@ class Trajectory:
         watched = np.repeat(state, np.diff(self.table.watch_starts).astype(int))
         instance, low, high = self.table.watches.T
         unmet = np.bincount(instance, (watched < low) | (watched > high), starts[-1]).astype(np.int64)
-        groups = np.zeros((self.table.rules >> self.table.shift) + 2)
+        groups = np.zeros(self.table.rules // 64 + 2)
         stack = np.zeros(int(np.diff(self.table.code_starts).max(initial=0)) + 1)
-        self.walker = Walker(state, unmet, np.zeros(starts[-1]), groups, np.zeros(starts[-1]), stack)
+        self.walker = Walker(state, unmet, np.zeros(starts[-1]), groups, np.zeros(len(groups), np.uint64), np.zeros(starts[-1] + len(state)), stack)
         self.touched = np.zeros(2 * len(instance) + 1, np.uint64)
 
     def advance(self, events: int) -> tuple[float, np.ndarray]:
         """The time that `events` events take, and each observable's integral over it."""
-        time, areas = 0.0, np.zeros(len(self.walker.values))
+        time, areas = 0.0, np.zeros(len(self.walker.areas))
         for start in range(0, events, _EVENTS_PER_CALL):
             uniforms = self.random.random(min(_EVENTS_PER_CALL, events - start))
             status, done, clock = _advance(self.table, self.walker, uniforms, self.touched)
@@ -171,22 +182,29 @@ class Trajectory:
                 placed, instance = self.members[member].placed, status - self.starts[member]
                 raise bad_value(placed, instance, self.label(), self.walker.stack[0])
             self.events += done
+            now = np.concatenate([self.walker.values, self.walker.state])
             if status == _ABSORBED:
                 self.absorbed = True
-                return 1.0, self._read(self.walker.values)
+                return 1.0, self._read(now)
             time += clock
-            areas += self.walker.areas + self.walker.values * clock
+            areas += self.walker.areas + now * clock
         return time, self._read(areas)
 
     def _read(self, by_instance: np.ndarray) -> np.ndarray:
         result = np.zeros(self.tables.width)
-        for instances, entries in self.readings:
-            result += np.bincount(entries, by_instance[instances], len(result))
+        for instances, weights, entries in self.readings:
+            result += np.bincount(entries, weights * by_instance[instances], len(result))
         return result
 
     def label(self) -> Any:
         cells, counts = np.split(self.walker.state, [self.table.cells])
         return self.tables.space.label(np.flatnonzero(cells), counts)
+
+
+def _is_density(table: Table) -> bool:
+    """Whether an observed term is read off the cells' own integrals, and so costs nothing at an event."""
+    plain = not table.placed.term.is_rule and not any(rates.factors for rates in table.rates)
+    return plain and table.placed.takes.shape[1] == 1
 
 
 def _instances(tables: Tables, members: list[Table]) -> Instances:
@@ -236,7 +254,6 @@ def _instances(tables: Tables, members: list[Table]) -> Instances:
     return Instances(
         rules,
         space.cells,
-        rules.bit_length() // 2,
         np.concatenate([np.zeros(0), *(table.rates[0].weights for table in members)]),
         np.array(code_starts),
         np.array([operation for operation, _ in program], dtype=np.int64),

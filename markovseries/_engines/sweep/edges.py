@@ -9,7 +9,7 @@ from .clusters import Clusters
 from .coverage import Plan
 
 _STATES_PER_CALL = 5_000_000  # Python sees Ctrl-C between calls.
-_MARGIN = 6
+_MARGIN = 8  # sites; keeps the over-relaxation below 2 when forward and backward rates are equal
 
 
 class Edges(NamedTuple):

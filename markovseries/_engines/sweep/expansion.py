@@ -80,15 +80,15 @@ class Expansion:
         for n in range(top, 0, -1):
             solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
             lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
-            before = [flow.sum() for flow in inflows[:n]], np.abs(inflows[n]).sum()
+            before = sum(flow.sum() for flow in inflows[:n]) if solver.cyclic else 0.0
             mass, shares = solver.solve(values, lower, inflows, extra)
             if solver.cyclic:
                 # Entries take from the level below what they bring here, so only the rest must come back.
-                returned = sum(flow.sum() - old for flow, old in zip(inflows, before[0], strict=False))
+                returned = sum(flow.sum() for flow in inflows[:n]) - before
                 entered = sum(r.sum() for key, r in plan.moves.items() if key[-1]) * np.abs(lower[-1]).sum()
-                scale = before[1] + np.abs(extra).sum() + entered + np.abs(inflows[n - 1]).sum()
+                scale = entered + sum(np.abs(flow).sum() for flow in (extra, *inflows[: n + 1]))
                 mismatch = linear.check_balance(inflows[n].sum() + extra.sum(), returned, scale)
-                self.accuracy = max(self.accuracy, mismatch, linear.KRYLOV_TOLERANCE)
+                self.accuracy = max(self.accuracy, mismatch, solver.tolerance)
             total += mass.sum()
             self._record(order, shares)
         empty = self.stored[0][order]

@@ -36,7 +36,7 @@ class Level(NamedTuple):
     kind: Any  # [j, i]
     environment: Any  # [i]
     rates: Any  # [row, site]
-    reach: Any  # [row], the site from which on its rates are 0
+    reach: int  # no particle enters at this site or beyond
     moves: Any  # [j, category, move] = row, i before, i after, power (or for a switch its slot)
     counts: Any  # [j, category]
     exits: Any  # [free to hop, j, i] = the row of total rates of leaving the position
@@ -112,6 +112,19 @@ def _total(values: Any, at: int, count: int) -> float:
 
 
 @_inline
+def _enter(level: Level, data: Data, j: int, site: int, at: int, low: int, count: int) -> None:
+    """What enters as particle j comes from an earlier order of the level below, which loses it."""
+    for m in range(level.counts[j, ENTER] if site < level.reach else 0):
+        row, old, new, power = level.moves[j, ENTER, m]
+        rate = level.rates[row * level.sites + site]
+        if rate != 0 and power <= len(data.lower):
+            earlier, source = data.lower[len(data.lower) - power], old * data.lower_plane + low
+            _add_scaled(data.values, new * data.plane + at, earlier, source, count, rate)
+            if data.final:
+                _add_scaled(data.lower_inflow, source, earlier, source, count, -rate)
+
+
+@_inline
 def _open(level: Level, data: Data, work: Work, j: int, at: int, behind: int, low: int, first: int, stop: int) -> None:
     """Bring in what particle j's hop and entry give to entries first..stop of its block."""
     z = work.z[j]
@@ -122,14 +135,8 @@ def _open(level: Level, data: Data, work: Work, j: int, at: int, behind: int, lo
         rate = level.rates[row * level.sites + site - 1]
         target, source = new * data.plane + at + first, old * data.plane + behind + first
         _add_scaled(data.values, target, data.values, source, shared, rate)
-    for m in range(level.counts[j, ENTER] if data.driven else 0):
-        row, old, new, power = level.moves[j, ENTER, m]
-        rate = level.rates[row * level.sites + site]
-        if rate != 0 and power <= len(data.lower):
-            earlier, source = data.lower[len(data.lower) - power], old * data.lower_plane + low + first
-            _add_scaled(data.values, new * data.plane + at + first, earlier, source, stop - first, rate)
-            if data.final:
-                _add_scaled(data.lower_inflow, source, earlier, source, stop - first, -rate)
+    if data.driven:
+        _enter(level, data, j, site, at + first, low + first, stop - first)
     free = 1 if j == level.particles - 1 or z < work.z[j + 1] else 0
     for i in range(len(level.environment)):
         work.leaks[j, i] = work.leaks[j + 1, i] + level.rates[level.exits[free, j, i] * level.sites + site]
@@ -229,7 +236,7 @@ def _enter_rear(level: Level, data: Data, at: int, low: int, length: int) -> Non
             source, total = old * data.lower_plane + low, 0.0
             weight = data.lower[len(data.lower) - power, source]
             rates, target = uint64(row * level.sites), uint64(new * data.plane + at)
-            for x in range(uint64(min(length, level.reach[row]))):
+            for x in range(uint64(min(length, level.reach))):
                 data.values[target + x] += weight * level.rates[rates + x]
                 total += level.rates[rates + x]
             if data.final:
@@ -237,33 +244,56 @@ def _enter_rear(level: Level, data: Data, at: int, low: int, length: int) -> Non
 
 
 @_inline
-def _plain_run(level: Level, data: Data, work: Work, at: int, low: int, length: int) -> None:
-    """No internal states: one multiply-add a state is all that has to wait for the state before."""
-    values, rates, extra, rest = data.values, level.rates, work.table, work.leaks[1, 0]
-    start, last = uint64(at), uint64(length - 1)
-    free, blocked = uint64(level.exits[1, 0, 0] * level.sites), uint64(level.exits[0, 0, 0] * level.sites)
-    hop = uint64(level.moves[0, HOP, 0, 0] * level.sites)
-    density = uint64(min(2, level.particles) * level.sites)
-    value = arriving = total = left = 0.0
-    if data.final:
-        for x in range(last):
-            inverse = 1.0 / (rest + rates[free + x] + extra[x])
-            value = values[start + x] * inverse + (arriving * inverse) * value
-            values[start + x], arriving = value, rates[hop + x]
-            total += value
-            left += rates[blocked + x] * value
-            work.density[density + x] += value
-    else:
-        for x in range(last):
-            inverse = 1.0 / (rest + rates[free + x] + extra[x])
-            value = values[start + x] * inverse + (arriving * inverse) * value
-            values[start + x], arriving = value, rates[hop + x]
-    value = (values[start + last] + arriving * value) / (rest + rates[blocked + last] + extra[last])
-    values[start + last] = value
-    if data.final:
-        work.density[density + last] += value
-        work.totals[1, 0] += total + value
-        data.lower_inflow[low] += left + rates[blocked + last] * value
+def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind: int, stop: int) -> None:
+    """With no internal states: `_open`, `_run` and `_close` for particle 1 up to z = stop, in one loop.
+
+    Runs are short, so separate vector loops would cost more to start than to finish.
+    """
+    values, rates, extra, lower = data.values, level.rates, work.table, data.lower_inflow
+    free, leave = uint64(level.exits[1, 0, 0] * level.sites), uint64(level.exits[0, 0, 0] * level.sites)
+    hop, density = uint64(level.moves[0, HOP, 0, 0] * level.sites), uint64(2 * level.sites)
+    blocked = work.z[2] if level.particles > 2 else -1
+    ahead, low, everything = work.leaks[2, 0], work.lows[1], 0.0
+    for z in range(work.z[1], stop):
+        work.z[1], site = z, uint64(z + level.size)
+        listed = min(level.tap_keys[work.cursors[0]], level.feed_keys[work.cursors[1]]) <= rank + z
+        if listed:
+            _feed(level, data, work, rank, at, z + 1)
+        if data.driven:
+            _enter(level, data, 1, z + level.size, at, low, z + 1)
+            _enter_rear(level, data, at, low + z + level.size, z + 1)
+        start, before, below, last = uint64(at), uint64(behind), uint64(low), uint64(z)
+        arrived, leaves = rates[hop + site - uint64(1)], rates[leave + site]
+        rest = ahead + (leaves if z == blocked else rates[free + site])
+        value = arriving = total = left = 0.0
+        # `value` waits for the state before it through just one multiply-add.
+        if data.final:
+            for x in range(last):
+                inverse = 1.0 / (rest + rates[free + x] + extra[x])
+                value = (arriving * inverse) * value + (values[start + x] + arrived * values[before + x]) * inverse
+                values[start + x], arriving = value, rates[hop + x]
+                total += value
+                left += rates[leave + x] * value
+                work.density[density + x] += value
+        else:
+            for x in range(last):
+                inverse = 1.0 / (rest + rates[free + x] + extra[x])
+                value = (arriving * inverse) * value + (values[start + x] + arrived * values[before + x]) * inverse
+                values[start + x], arriving = value, rates[hop + x]
+        value = (values[start + last] + arriving * value) * (1.0 / (rest + rates[leave + last] + extra[last]))
+        values[start + last] = value
+        if listed:
+            _tap(level, data, work, rank, at, z + 1)
+        if data.final:
+            work.density[density + last] += value
+            work.density[density + site] += total + value
+            everything += total + value
+            lower[below + site] += left + rates[leave + last] * value
+            if leaves != 0:
+                _add_scaled(lower, low, values, at, z + 1, leaves)
+            _measure(level, data, work, 1, at)
+        rank, behind, at = rank + z + 1, at, at + z + 1
+    work.totals[2, 0] += everything
 
 
 @_inline
@@ -338,10 +368,7 @@ def _run(level: Level, data: Data, work: Work, rank: int, at: int, low: int, len
         _feed(level, data, work, rank, at, length)
     if data.driven:
         _enter_rear(level, data, at, low, length)
-    if len(level.environment) == 1:
-        _plain_run(level, data, work, at, low, length)
-    else:
-        _internal_run(level, data, work, at, low, length)
+    _internal_run(level, data, work, at, low, length)
     if listed:
         _tap(level, data, work, rank, at, length)
 
@@ -383,26 +410,29 @@ def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], second
         while True:
             at, length = ranks[j] + shift, offsets[j, z[j] + 1] - offsets[j, z[j]]
             span = (first, stop) if j == n - 1 else (0, length)
-            if opening and j > 0:
-                behind = at - offsets[j, z[j]] + offsets[j, max(z[j] - 1, 0)]
-                if data.slab and j == n - 1:
-                    behind = data.slab - at
-                _open(level, data, work, j, at, behind, lows[j], span[0], span[1])
-            if opening and j > 1:
-                j -= 1
-                z[j] = begin if j == n - 2 else 0
-                ranks[j] = ranks[j + 1] + offsets[j, z[j]]
-                lows[j] = lows[j + 1] + offsets[j, z[j + 1] + level.size]
-                continue
-            if j <= 1:
-                # The rear particle's own exit leaves particle 1 as the rearmost.
-                low = lows[1] + z[1] + level.size if j else 0
-                _run(level, data, work, ranks[j], at, low, span[1])
-            if data.final and j > 0:
-                _close(level, data, work, j, at, lows[j], span[0], span[1])
+            behind = at - offsets[j, z[j]] + offsets[j, max(z[j] - 1, 0)]
+            if data.slab and j == n - 1:
+                behind = data.slab - at
+            limit = leader + 1 if j == n - 1 else end if j == n - 2 else z[j + 1] + 1
+            if j == 1 and len(level.environment) == 1:
+                _plain_runs(level, data, work, ranks[j], at, behind, limit)
+            else:
+                if opening and j > 0:
+                    _open(level, data, work, j, at, behind, lows[j], span[0], span[1])
+                if opening and j > 1:
+                    j -= 1
+                    z[j] = begin if j == n - 2 else 0
+                    ranks[j] = ranks[j + 1] + offsets[j, z[j]]
+                    lows[j] = lows[j + 1] + offsets[j, z[j + 1] + level.size]
+                    continue
+                if j <= 1:
+                    # The rear particle's own exit leaves particle 1 as the rearmost.
+                    _run(level, data, work, ranks[j], at, lows[1] + z[1] + level.size if j else 0, span[1])
+                if data.final and j > 0:
+                    _close(level, data, work, j, at, lows[j], span[0], span[1])
             if j == n - 1:
                 break
-            opening = z[j] + 1 < (end if j == n - 2 else z[j + 1] + 1)
+            opening = z[j] + 1 < limit
             if opening:
                 z[j] += 1
                 ranks[j] += length

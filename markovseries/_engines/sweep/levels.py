@@ -11,7 +11,7 @@ from .. import linear
 from . import passes
 from .coverage import Plan
 from .edges import Edges, edges
-from .kernel import HOP, LEAVE, Data, Level
+from .kernel import ENTER, HOP, LEAVE, Data, Level
 from .programs import program
 
 _END = np.iinfo(np.int64).max  # closes each list of keys
@@ -32,7 +32,8 @@ class Shared:
             if category in (HOP, LEAVE):
                 exits[int(category == HOP) :, kind, environment] += rates
         self.rates = np.vstack([np.zeros(plan.sites), *plan.moves.values(), exits.reshape(-1, plan.sites)])
-        self.reach = plan.sites - np.argmax(self.rates[:, ::-1] != 0, axis=1)
+        entries = [np.flatnonzero(rates) for key, rates in plan.moves.items() if key[0] == ENTER]
+        self.reach = max((int(sites[-1]) + 1 for sites in entries if len(sites)), default=0)
 
     def edges(self, particles: int, small: bool) -> list[Edges]:
         """The listed transitions from a level that can matter: with the small parameter, or without."""
@@ -53,7 +54,10 @@ class Solver:
 
     def __init__(self, shared: Shared, particles: int, arrivals: list[np.ndarray], threads: int) -> None:
         self.shared, self.particles, plan = shared, particles, shared.plan
-        self.sweeps, self.accuracy, self.arrivals = 0, 0.0, sum(map(len, arrivals))
+        self.sweeps, self.arrivals = 0, sum(map(len, arrivals))
+        # No later order magnifies the errors of the last level, so a large one saves a few sweeps.
+        costly = particles == plan.order and plan.states(particles) > 1_000_000
+        self.tolerance = linear.KRYLOV_TOLERANCE * (100 if costly else 1)
         switching = tuple(map(tuple, np.argwhere(plan.switching).tolist()))
         self.program = steps = program(particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching)
         lists = self._lists(shared.edges(particles, small=False), arrivals)
@@ -158,7 +162,7 @@ class Solver:
 
         guess: Any = 0.0
         if self.cyclic:
-            guess = linear.fixed_point(lambda x: one_pass(x, False), one_pass(0.0, True))
+            guess = linear.fixed_point(lambda x: one_pass(x, False), one_pass(0.0, True), self.tolerance)
         tapped, works = one_pass(guess, True, final=True)
         for particles, tap, address, rate in self.descents:
             np.add.at(inflows[particles], address, rate * tapped[tap])
