@@ -16,9 +16,9 @@ from .._errors import InputError, unknown
 from .formulas import Scope, as_function, parse
 from .layout import Output
 from .limits import placements
-from .tables import Table, Tables, bad_value, chosen, is_negative
+from .tables import Table, Tables, bad_value, chosen
 from .terms import taylor
-from .values import Values, number
+from .values import Values, is_negative, number
 
 Move = tuple[Any, int, Any, str]  # next state, power, coefficient, rule
 
@@ -166,10 +166,10 @@ class ChainDynamics:
         self.chain, self.order, self.exact, self._symbol = chain, order, exact, symbol
         self.initial, self.known_states = chain._initial, chain._states
         given = {name_of(key): value for key, value in (values or {}).items()}
-        self.values = {name: number(value, f"Parameter '{name}'", exact) for name, value in given.items()}
+        self.values = {name: number(value, f"Parameter '{name}'", exact, symbol) for name, value in given.items()}
         if order is None and chain.small not in given:
             raise InputError(f"Parameter '{chain.small}' has no value. Give one in `values`.")
-        if self.values.get(chain.small, 0) < 0:
+        if is_negative(self.values.get(chain.small)):
             raise InputError(f"The small parameter '{chain.small}' must be 0 or more.")
         self._used = {chain.small}
         self._formulas: dict[Any, Any] = {}

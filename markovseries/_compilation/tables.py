@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from .._errors import InputError, unknown
 from .formulas import Node, Scope, walk
 from .layout import Layout, Output, Placed, layout_for
 from .terms import prepare
-from .values import Values, resolve
+from .values import Values, is_negative, resolve
 
 
 @dataclass
@@ -125,11 +124,6 @@ class Tables:
         names = {node.args[0] for node in nodes if node.op in ("name", "item")} & self.values.keys()
         what = "rate" if placed.term.is_rule else "value"
         return InputError(f"{where}: the {what} {fault}. Check {', '.join(sorted(names)) or 'its formula'}.")
-
-
-def is_negative(value: Any) -> bool:
-    """False for formulas, whose sign is not known."""
-    return isinstance(value, int | float | Fraction) and value < 0
 
 
 def bad_value(placed: Placed, instance: int, state: Any, value: Any) -> InputError:

@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import sympy
 
 from .._declaration.model import Model, name_of
 from .._errors import InputError, unknown
@@ -17,8 +18,16 @@ from .terms import Prepared
 Values = Mapping[Any, Any]
 
 
-def number(value: Any, what: str, exact: bool) -> Any:
+def checked_order(order: Any) -> int:
+    if isinstance(order, bool) or not isinstance(order, numbers.Integral) or int(order) < 0:
+        raise InputError(f"The order must be a whole number, 0 or more, not {order!r}.")
+    return int(order)
+
+
+def number(value: Any, what: str, exact: bool, symbol: Callable[[Any], Any] | None = None) -> Any:
     """An int if whole, else a Fraction or a float. In exact arithmetic 0.1 is one tenth."""
+    if symbol and isinstance(value, sympy.Expr) and not value.is_Number:
+        return symbol(value)
     try:
         if isinstance(value, numbers.Rational):
             ratio = Fraction(int(value.numerator), int(value.denominator))
@@ -39,17 +48,17 @@ def _read(value: Any) -> Fraction:
     return Fraction(repr(float(value)))
 
 
-def _per_site(value: Any, name: str, exact: bool) -> Any:
+def _per_site(value: Any, name: str, exact: bool, symbol: Any) -> Any:
     if isinstance(value, Mapping | set):
         raise InputError(f"Parameter '{name}' takes one number, or a list in the order of the sites.")
     if isinstance(value, np.ndarray) and value.dtype.kind == "f" and not exact and np.isfinite(value).all():
         return value.astype(float) if value.ndim else float(value)
     given = np.array(value, dtype=object)
     if given.ndim == 0:
-        return number(given.item(), f"Parameter '{name}'", exact)
+        return number(given.item(), f"Parameter '{name}'", exact, symbol)
     if not exact and all(type(entry) is float and math.isfinite(entry) for entry in given.flat):
         return given.astype(float)
-    entries = [number(entry, f"Entry {k + 1} of '{name}'", exact) for k, entry in enumerate(given.flat)]
+    entries = [number(entry, f"Entry {k + 1} of '{name}'", exact, symbol) for k, entry in enumerate(given.flat)]
     return np.array(entries, dtype=object if exact else float).reshape(given.shape)
 
 
@@ -108,12 +117,12 @@ def resolve(
                 found[name] = value
                 return value
         if name in model._per_site:
-            found[name] = _per_site(value, name, exact)
+            found[name] = _per_site(value, name, exact, symbol)
         elif np.ndim(np.array(value, dtype=object)):
             raise InputError(f"Parameter '{name}' takes one number, not a list.")
         else:
             origin = f" (from {', '.join(dict.fromkeys(sources))})" if sources else ""
-            found[name] = number(value, f"Parameter '{name}'{origin}", exact)
+            found[name] = number(value, f"Parameter '{name}'{origin}", exact, None if name in prepared.structural else symbol)
         return found[name]
 
     def require() -> None:
@@ -133,6 +142,11 @@ def resolve(
         rivals = [key for key in given if name in formula_names(prepared.defaults.get(key))]
         raise InputError(f"'{name}' only sets the default of '{', '.join(rivals)}'. Give one or the other.")
     require()
-    if model.small in found and found[model.small] < 0:
+    if is_negative(found.get(model.small)):
         raise InputError(f"The small parameter '{model.small}' is {found[model.small]}. It must be 0 or more.")
     return found
+
+
+def is_negative(value: Any) -> bool:
+    """False for formulas, whose sign is not known."""
+    return isinstance(value, int | float | Fraction) and value < 0

@@ -1,0 +1,62 @@
+"""A claim: an equation between coefficients and formulas, checked against its model."""
+
+from typing import Any
+
+import sympy
+
+from .._declaration.model import Model
+from .._declaration.rules import Flux
+from .._declaration.things import Kind, by_name, condition, names_in
+from .._errors import InputError, unknown
+from .balance import substituted
+from .coefficients import Coefficient
+
+
+class Claim:
+    """It is made for every index at which `when` holds and the coefficients on its left side exist."""
+
+    def __init__(self, model: Model, equation: Any, when: Any, values: dict[str, Any]) -> None:
+        if not isinstance(equation, sympy.Eq) or not equation.has(Coefficient):
+            raise InputError(f"A claim is sympy.Eq(coefficient(...), formula), not {equation!r}.")
+        self.model, self.values = model, values
+        self.lhs, self.rhs = (_fresh_loops(substituted(sympy.nsimplify(side, rational=True) if side.has(sympy.Float) else side, values)) for side in equation.args)
+        if not self.lhs.has(Coefficient):
+            self.lhs, self.rhs = self.rhs, self.lhs
+        self.when = substituted(condition(when, "`when`"), values)
+        whole = sympy.Tuple(self.lhs, self.rhs, self.when)
+        symbols = whole.atoms(Coefficient)
+        for symbol in symbols:
+            self._check(symbol)
+        self.order = max(symbol.order for symbol in symbols)
+        self.subjects = [s for s in sorted(self.lhs.atoms(Coefficient), key=str) if not s.has(sympy.Dummy)]
+        known = {*model.parameters, *names_in(*values.values())}
+        self.indices = [sympy.Symbol(name) for name in sorted(names_in(*self.subjects) - known)]
+        for name in names_in(whole) - known - names_in(*self.indices):
+            raise unknown("parameter, or index on the claim's left side, called", name, sorted(known))
+        if model.small in names_in(by_name(equation)):
+            raise InputError(f"A claim is about coefficients, so it cannot contain '{model.small}'.")
+
+    def _check(self, symbol: Coefficient) -> None:
+        model = self.model
+        for kind in symbol.atoms(Kind) - set(model._kinds):
+            raise InputError(f"'{kind}' in {symbol} is not one of this model's own particles or counters.")
+        if name := symbol.observable:
+            if name not in model.observables:
+                raise unknown("observable", name, model.observables)
+            observable = model.observables[name]
+            needed = int(observable.per_site) if isinstance(observable, Flux) else len(model._indices(observable))
+            if len(symbol.args) - 2 != needed:
+                raise InputError(f"Observable '{name}' takes {needed} indices, but {symbol} has another number.")
+
+
+def _fresh_loops(expr: Any) -> Any:
+    """Give each Sum and Product an index of its own, so that no substitution can capture it."""
+
+    def renamed(loop: Any) -> Any:
+        result = loop.function
+        for index, low, high in loop.limits:
+            fresh = sympy.Dummy(index.name)
+            result = loop.func(result.xreplace({index: fresh}), (fresh, low, high))
+        return result
+
+    return expr.replace(lambda part: isinstance(part, sympy.Sum | sympy.Product), renamed)

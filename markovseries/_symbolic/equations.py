@@ -1,0 +1,114 @@
+"""The balance equations of one order, listed case by case."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from .._compilation.values import Values, checked_order
+from .._declaration.model import Model
+from .._errors import InputError
+from .balance import Balance, substitutions
+from .coefficients import Coefficient
+from .regions import Region, Undecided, cases, where
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`equation` holds for `state` wherever `when` does. `case` is bulk, contact, boundary or empty."""
+
+    state: Any
+    case: str
+    when: Any
+    equation: Any
+
+    def __str__(self) -> str:
+        tests = sorted(map(_relation, sympy.And.make_args(self.when))) if self.when != sympy.true else []
+        return f"{', '.join([self.case, *tests])}:\n  {self.equation.lhs} = {self.equation.rhs}"
+
+
+def _relation(test: Any) -> str:
+    return f"{test.lhs} {test.rel_op.replace('==', '=')} {test.rhs}"
+
+
+class Equations(list[Equation]):
+    """The cases. They cover every state of a lattice for which `assuming` holds."""
+
+    assuming: Any
+
+    def __repr__(self) -> str:
+        return "\n".join([f"assuming {self.assuming}", *map(str, self)])
+
+    def latex(self) -> str:
+        rows = [rf"&\text{{assuming }} {sympy.latex(self.assuming)}"]
+        for each in self:
+            tests = "" if each.when == sympy.true else f", {sympy.latex(each.when)}"
+            rows += [rf"&\text{{{each.case}}}{tests}:", rf"&\qquad {sympy.latex(each.equation)}"]
+        return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+def balance_equations(model: Model, order: int, values: Values | None = None) -> Equations:
+    """The equations for the coefficients of one order, with symbolic sites and sizes.
+
+    A lattice of symbolic length is taken to be long, so that its two ends are separate cases.
+    """
+    if not isinstance(model, Model):
+        raise InputError("Balance equations need a Model declared by rules.")
+    try:
+        return _listed(Balance(model, substitutions(model, values), order := checked_order(order)), order)
+    except Undecided as reason:
+        raise InputError(f"No equations for every size, because {reason}. Use derive for one size.") from None
+
+
+def _listed(balance: Balance, order: int) -> Equations:
+    names = [n for n in ("i", "j", "m", "n", "p", "r", "s", "t") if n not in balance.model.parameters]
+    if order >= len(names):
+        raise Undecided("the order is too high")
+    *sites, step = sympy.symbols(names[: order + 1])
+    margins = [order * balance.plain(k.size) + 2 * order + 2 for k in balance.kinds]
+    lengths = [balance.ends(k)[1] - balance.ends(k)[0] - m for k, m in zip(balance.kinds, margins, strict=True)]
+    long = balance.region.within(*(length for length in lengths if not balance.region.within(length).is_empty))
+    found = Equations()
+    found.assuming = sympy.And(*long.conditions(Region(long.variables)))
+    for count in range(order, -1, -1):
+        for particles, counts in balance.states(sites[:count]):
+            own = balance.symbol(order, particles, counts)
+            if not particles and counts == balance.environments[0]:
+                others = balance.average(order, lambda *state: sympy.Integer(state != ((), balance.environments[0])))
+                sides = sympy.Tuple(1, int(order == 0) - others)
+            else:
+                sides = sympy.Tuple(*balance.sides(order, particles, counts))
+            for valid in where(balance.in_order(particles), long.within(variables=sites[:count][::-1])):
+                for region, (exits, rest) in cases(sides, valid):
+                    solved = region.equalities()
+                    readable = solved | dict.fromkeys(rest.atoms(sympy.Dummy), step)
+                    if len(rest.atoms(sympy.Dummy)) > 1 and any(len(s.limits) > 1 for s in rest.atoms(sympy.Sum)):
+                        readable = solved
+                    # With no way in or out, the state is never reached.
+                    sides_here = [(exits or 1) * own, _collected(rest)] if exits != 0 or rest == 0 else [0, rest]
+                    equation = sympy.Eq(*(sympy.sympify(s).xreplace(readable) for s in sides_here), evaluate=False)
+                    tests = sympy.And(*region.conditions(long.within(variables=sites)))
+                    state = own.xreplace(solved)
+                    found.append(Equation(state, _case(balance, particles, region), tests, equation))
+    return found
+
+
+def _collected(expr: Any) -> Any:
+    return sympy.collect(expr, list(expr.atoms(Coefficient))) if expr.is_Add else expr
+
+
+def _case(balance: Balance, particles: Any, region: Region) -> str:
+    if not particles:
+        return "empty"
+    labels = []
+    for rear, front in zip(particles, particles[1:], strict=False):
+        if region.implies(balance.plain(rear.kind_of.size) - (front.site - rear.site)):
+            labels.append("contact")
+    for p in particles:
+        (first, last), size = balance.ends(p.kind_of), balance.plain(p.kind_of.size)
+        if region.implies(first + size - p.site - 1) or region.implies(p.site - last + size - 1):
+            labels.append("boundary")
+    return " and ".join(dict.fromkeys(labels)) or "bulk"

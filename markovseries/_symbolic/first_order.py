@@ -1,0 +1,247 @@
+"""The first order for every lattice length: guess it, and prove that a guess is the solution.
+
+A guess maps a particle and the counters to a formula. Nothing rests on how it was found.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import networkx as nx
+import sympy
+from sympy.solvers.solveset import NonlinearError
+
+from .._declaration.things import Occupancy
+from .balance import Balance, Counts
+from .coefficients import Coefficient
+from .identities import is_zero, normal_form, tidy
+from .regions import Region, Undecided, cases, when
+
+Guess = Callable[[Any, Counts], Any]
+SITE = sympy.Dummy("i")
+
+
+def vanishes(expr: Any, region: Region) -> bool:
+    return all(is_zero(normal_form(form.xreplace(part.equalities()))) for part, form in cases(expr, region))
+
+
+def _solve_linear(equations: list[Any], unknowns: list[Any]) -> dict[Any, Any]:
+    """Gauss-Jordan elimination. An unknown that no equation fixes belongs to an unreached state, and is 0."""
+    plain = {unknown: sympy.Dummy() for unknown in unknowns}
+    try:
+        matrix, vector = sympy.linear_eq_to_matrix([each.xreplace(plain) for each in equations], list(plain.values()))
+    except NonlinearError:
+        raise Undecided("the first-order equations could not be solved in closed form") from None
+    rows = [[tidy(entry) for entry in row] for row in matrix.row_join(vector).tolist()]
+    pivots: dict[int, list[Any]] = {}
+    for column in range(len(unknowns)):
+        if candidates := [row for row in rows if row[column] != 0]:
+            rows.remove(pivot := min(candidates, key=lambda row: sum(entry != 0 for entry in row)))
+            pivot = [tidy(entry / pivot[column]) for entry in pivot]
+            for row in (*rows, *pivots.values()):
+                if (factor := row[column]) != 0:
+                    row[:] = [tidy(a - factor * b) if b != 0 else a for a, b in zip(row, pivot, strict=True)]
+            pivots[column] = pivot
+    return {unknown: pivots[k][-1] if k in pivots else sympy.S.Zero for k, unknown in enumerate(unknowns)}
+
+
+class FirstOrder:
+    def __init__(self, balance: Balance) -> None:
+        self.balance = balance
+        self.zeroth = self._zeroth()
+
+    def _zeroth(self) -> dict[Any, Any]:
+        balance = self.balance
+        if len(balance.environments) == 1:
+            return {}
+        unknowns = [balance.symbol(0, (), counts) for counts in balance.environments]
+        residuals = sympy.Tuple(*(balance.residual(0, (), counts) for counts in balance.environments))
+        (_, equations), *others = cases(residuals, balance.region)
+        if others or sympy.Matrix(equations).xreplace(plain := {u: sympy.Dummy() for u in unknowns}).jacobian(
+            list(plain.values())
+        ).rank() < len(unknowns) - 1:
+            raise Undecided("the counters have no single steady state on the empty lattice")
+        return _solve_linear([*equations, sum(unknowns) - 1], unknowns)
+
+    def inserted(self, expr: Any, guess: Guess | None) -> Any:
+        """`expr` with order 0, and with a guess order 1, written out."""
+        balance = self.balance
+
+        def value(symbol: Any) -> Any:
+            particles, counts = balance.state_of(symbol)
+            if particles:
+                return guess(particles[0], counts) if guess else symbol
+            if guess and len(balance.environments) == 1:
+                return self.inserted(-balance.average(1, lambda others, _: sympy.Integer(len(others))), guess)
+            return symbol
+
+        firsts = {symbol: value(symbol) for symbol in expr.atoms(Coefficient) if symbol.order == 1}
+        return expr.xreplace(firsts | self.zeroth)
+
+    def _lumped(self, kind: Any, site: Any) -> Any:
+        """The equation for one particle, summed over the counters."""
+        residuals = (self.balance.residual(1, (Occupancy(kind, site),), e) for e in self.balance.environments)
+        return sympy.Add(*residuals)
+
+    def _sites(self, kind: Any, region: Region) -> Region:
+        first, last = self.balance.ends(kind)
+        return region.within(SITE - first, last - SITE, variables=[SITE])
+
+    def is_solution(self, guess: Guess, region: Region, lumped: bool) -> bool:
+        balance = self.balance
+        for kind in balance.kinds:
+            particle = Occupancy(kind, SITE)
+            for counts in balance.environments:
+                exits, rest = balance.sides(1, (particle,), counts)
+                own = balance.symbol(1, (particle,), counts)
+                for part, inflow in cases(rest, self._sites(kind, region)):
+                    equation = own if inflow == 0 else 0 if lumped else exits * own - inflow
+                    if not (lumped and len(balance.environments) > 1 and inflow == 0):
+                        if not vanishes(self.inserted(sympy.sympify(equation), guess), part):
+                            return False
+            if lumped and not vanishes(self.inserted(self._lumped(kind, SITE), guess), self._sites(kind, region)):
+                return False
+        return True
+
+    def check_unique(self, region: Region) -> None:
+        """The equations have one solution if a lone particle can always work its way to an exit."""
+        if not any(self._drains(region, direction) for direction in (1, -1)):
+            raise Undecided("a lone particle is not sure to leave, so the equations may have several solutions")
+
+    def _drains(self, region: Region, direction: int) -> bool:
+        balance, links, amounts = self.balance, [], []
+        states = [(particles[0], counts) for particles, counts in balance.states([SITE])]
+        for particle, counts in states:
+            here = balance.on_lattice([particle])
+            amounts.append(when(here, balance.sides(1, (particle,), counts)[1]))
+            links.append(("entered", (particle.kind_of, counts)))
+            for flow in balance.flows((particle,), counts, inward=False):
+                if not flow.power and not flow.loops:
+                    step = direction * (flow.other[0].site - SITE) if flow.other else sympy.S.One
+                    amounts.append(when(here & (step > 0), flow.rate))
+                    links.append(((particle.kind_of, counts), "onward"))
+                    if flow.other:
+                        amounts.append(when(here & sympy.Eq(step, 0), flow.rate))
+                        links.append(((particle.kind_of, counts), (flow.other[0].kind_of, flow.counts)))
+        for part, found in cases(sympy.Tuple(*amounts), region.within(variables=[SITE])):
+            graph = nx.DiGraph([link for link, rate in zip(links, found, strict=True) if _is_positive(rate, part)])
+            graph.add_node("onward")
+            entered = {end for (start, end), rate in zip(links, found, strict=True) if start == "entered" and rate != 0}
+            if not entered <= nx.ancestors(graph, "onward"):
+                return False
+        return True
+
+    def from_formulas(self, formulas: list[tuple[Coefficient, Any, Any]]) -> Guess:
+        """A guess from (state, formula, condition). Those for one site come before those for any."""
+        sizes = set(self.balance.region.variables)
+
+        def guess(particle: Any, counts: Counts) -> Any:
+            result = sympy.S.Zero
+            for symbol, formula, test in sorted(formulas, key=lambda each: each[0].free_symbols <= sizes):
+                (own,), held = self.balance.state_of(symbol)
+                if (own.kind_of, held) == (particle.kind_of, counts):
+                    shift = {k: particle.site - own.site + k for k in own.site.free_symbols - sizes}
+                    here = sympy.Eq(own.site.xreplace(shift), particle.site) & test.xreplace(shift)
+                    result = when(here, formula.xreplace(shift), result)
+            return result
+
+        return guess
+
+    def by_recurrence(self) -> Guess:
+        """Solve the bulk as a recurrence from site to site, and then the few equations at the ends."""
+        balance = self.balance
+        first, last = balance.ends(balance.kinds[0])
+        if any(balance.ends(kind) != (first, last) for kind in balance.kinds) or not last.is_Symbol:
+            raise Undecided("the lattices do not share one symbolic length")
+        equations = sympy.Tuple(*(self._totals_only(self._lumped(kind, SITE)) for kind in balance.kinds))
+        long = balance.region.within(last - first - 1000)
+        pieces = cases(equations, self._sites(balance.kinds[0], long))
+        bulk = [(part, found) for part, found in pieces if not part.within(SITE - first - 400, last - 400 - SITE).is_empty]
+        if len(bulk) != 1:
+            raise Undecided("the bulk equations of first order differ from place to place")
+        part, found = bulk[0]
+        left = next(k for k in range(401) if not part.within(first + k - SITE).is_empty)
+        right = next(k for k in range(401) if not part.within(SITE - last + k).is_empty)
+        ends = [first + k for k in range(left)] + [last - k for k in range(right)]
+        tables = [(last >= first + left + right, self._ends_solved(ends, long, self._bulk(found, first + left)))]
+        for length in range(left + right):
+            short = balance.region.within(last - first - length, first + length - last)
+            tables.append((sympy.Eq(last, first + length), self._ends_solved([first + k for k in range(length + 1)], short, {})))
+
+        def guess(particle: Any, counts: Counts) -> Any:
+            if counts != balance.environments[0]:
+                return balance.symbol(1, (particle,), counts)
+            total = sympy.S.Zero
+            for test, table in tables:
+                total = when(test, table[particle.kind_of].xreplace({SITE: particle.site}), total)
+            return total - sum(balance.symbol(1, (particle,), e) for e in balance.environments[1:])
+
+        return guess
+
+    def _total(self, kind: Any, site: Any) -> Any:
+        return self.balance.symbol(1, (Occupancy(kind, site),), self.balance.environments[0])
+
+    def _totals_only(self, expr: Any) -> Any:
+        """Put all weight in the first environment, which is harmless if only the totals matter."""
+        home = self.balance.environments[0]
+        return self.inserted(expr, lambda p, counts: self._total(p.kind_of, p.site) * int(counts == home))
+
+    def _bulk(self, equations: Any, start: Any) -> dict[Any, Any]:
+        """Each kind's coefficient from `start` on, in terms of those at the site before it."""
+        kinds = self.balance.kinds
+        step = _solve_linear(list(equations), [self._total(kind, SITE) for kind in kinds])
+        before = {self._total(kind, SITE - 1): kind for kind in kinds}
+        solved: dict[Any, Any] = {}
+        while len(solved) < len(kinds):
+            for kind in (kind for kind in kinds if kind not in solved):
+                formula, own = step[self._total(kind, SITE)], self._total(kind, SITE - 1)
+                needs = {c for c in formula.atoms(Coefficient) if c.has(SITE)} - {own}
+                if all(before.get(c) in solved for c in needs):
+                    earlier = {c: when(SITE > start, solved[before[c]].xreplace({SITE: SITE - 1}), c) for c in needs}
+                    source = formula.xreplace({own: sympy.S.Zero})
+                    ratio, source = tidy((formula - source) / own), source.xreplace(earlier)
+                    j, m = sympy.Dummy("j"), sympy.Dummy("m")
+                    carried = sympy.Product(ratio.xreplace({SITE: j}), (j, m + 1, SITE))
+                    solved[kind] = source if ratio == 0 else carried.xreplace({m: start - 1}) * self._total(kind, start - 1)
+                    if ratio != 0 and source != 0:
+                        solved[kind] += sympy.Sum(source.xreplace({SITE: m}) * carried, (m, start, SITE))
+                    break
+            else:
+                raise Undecided("the first-order equations are no simple recurrence; pass their solution as `given`")
+        return solved
+
+    def _ends_solved(self, ends: list[Any], region: Region, bulk: dict[Any, Any]) -> dict[Any, Any]:
+        """For each kind a formula in SITE, with the coefficients at `ends` solved for."""
+        kinds, pinned = self.balance.kinds, region.equalities()
+        table = {kind: bulk.get(kind, sympy.S.Zero) for kind in kinds}
+        unknowns = {(kind, site): sympy.Dummy("end") for kind in kinds for site in ends}
+
+        def named(formula: Any, at: Any) -> Any:
+            formula = formula.xreplace({SITE: at})
+            links = {c: chain(c.particles[0].kind_of, c.particles[0].site, sympy.S.Zero) for c in formula.atoms(Coefficient)}
+            return formula.xreplace(links)
+
+        def chain(kind: Any, at: Any, otherwise: Any) -> Any:
+            for site in ends:
+                otherwise = when(sympy.Eq(at, site), unknowns[kind, site], otherwise)
+            return otherwise
+
+        def guess(particle: Any, counts: Counts) -> Any:
+            return chain(particle.kind_of, particle.site, named(table[particle.kind_of], particle.site))
+
+        equations = []
+        for kind, site in unknowns:
+            found = cases(self.inserted(self._totals_only(self._lumped(kind, site)), guess), region)
+            equations.append(found[-1][1].xreplace(pinned))
+        solved = _solve_linear(list(normal_form(sympy.Tuple(*equations))), list(unknowns.values()))
+        return {kind: guess(Occupancy(kind, SITE), ()).xreplace(solved) for kind in kinds}
+
+
+def _is_positive(rate: Any, region: Region) -> bool:
+    """For every positive value of the parameters."""
+    signs = {item: sympy.Dummy(positive=True) for item in rate.atoms(sympy.Indexed)}
+    for symbol in rate.xreplace(signs).free_symbols - set(signs.values()):
+        if symbol not in region.variables or region.implies(symbol - 1):
+            signs[symbol] = sympy.Dummy(positive=True)
+    return bool(rate.xreplace(signs).is_positive)

@@ -1,0 +1,236 @@
+"""Split a formula into the cases that its conditions on sites and sizes make."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import sympy
+
+Row = frozenset[tuple[Any, int]]  # sum(coefficient * variable) >= 0, with the constant under the key 1
+
+
+class Undecided(Exception):
+    """Why no proof was found."""
+
+
+class When(sympy.Expr):
+    """(condition, value, otherwise). Unlike Piecewise it does not try to simplify itself."""
+
+    is_commutative = True
+    is_number = False
+
+
+def when(test: Any, value: Any, otherwise: Any = 0) -> Any:
+    test, value, otherwise = map(sympy.sympify, (test, value, otherwise))
+    return value if test == sympy.true else otherwise if test == sympy.false else When(test, value, otherwise)
+
+
+def with_when(expr: Any) -> Any:
+    """Write Piecewise, KroneckerDelta and Heaviside with When. Past its last branch a Piecewise is NaN."""
+
+    def branches(*pairs: Any) -> Any:
+        return when(pairs[0].cond, pairs[0].expr, branches(*pairs[1:])) if pairs else sympy.nan
+
+    expr = expr.replace(sympy.KroneckerDelta, lambda a, b: when(sympy.Eq(a, b), 1))
+    expr = expr.replace(sympy.Heaviside, lambda x, at=sympy.S.Half: when(x > 0, 1, when(x >= 0, at)))
+    return expr.replace(sympy.Piecewise, branches)
+
+
+@lru_cache(maxsize=100_000)
+def _row(form: Any) -> Row | None:
+    terms = sympy.expand(form).as_coefficients_dict()
+    if not all((key == 1 or key.is_Symbol) and value.is_Rational for key, value in terms.items()):
+        return None
+    scale = math.lcm(*(value.q for value in terms.values()))
+    return _tight({(1 if key == 1 else key): int(value * scale) for key, value in terms.items()})
+
+
+def _tight(terms: dict[Any, int]) -> Row:
+    """Divide by the common factor and round the constant down, as whole numbers allow."""
+    divisor = math.gcd(*(value for key, value in terms.items() if not isinstance(key, int))) or 1
+    return frozenset((key, value // divisor) for key, value in terms.items() if value // divisor)
+
+
+@lru_cache(maxsize=100_000)
+def _is_empty(rows: frozenset[Row]) -> bool:
+    """Fourier-Motzkin elimination. True is certain; False may overlook that no whole numbers fit."""
+    systems = [dict(row) for row in rows]
+    if any(row.keys() == {1} and row[1] < 0 for row in systems):
+        return True
+    variables = {key for row in systems for key in row if not isinstance(key, int)}
+    if not variables:
+        return False
+    x = min(variables, key=lambda key: (sum(key in row for row in systems), str(key)))
+    kept = {row for row in rows if x not in dict(row)}
+    for low in (row for row in systems if row.get(x, 0) > 0):
+        for high in (row for row in systems if row.get(x, 0) < 0):
+            kept.add(_tight({k: low.get(k, 0) * -high[x] + high.get(k, 0) * low[x] for k in low | high}))
+    return _is_empty(frozenset(kept))
+
+
+class _Split(Exception):
+    def __init__(self, form: Any) -> None:
+        self.form = form
+
+
+@dataclass(frozen=True)
+class Region:
+    """Whole-number `variables` for which each of `forms` is 0 or more. Earlier ones are solved for first."""
+
+    variables: tuple[Any, ...]
+    forms: tuple[Any, ...] = ()
+
+    def within(self, *forms: Any, variables: Iterable[Any] = ()) -> Region:
+        return Region((*variables, *self.variables), (*self.forms, *map(sympy.sympify, forms)))
+
+    @property
+    def is_empty(self) -> bool:
+        rows = frozenset(map(_row, self.forms))
+        if None in rows or not all(form.free_symbols <= set(self.variables) for form in self.forms):
+            raise Undecided(f"{self.forms[-1]} is not linear in sites and sizes")
+        return _is_empty(rows)
+
+    def implies(self, form: Any) -> bool:
+        return self.within(-_whole(form) - 1).is_empty
+
+    def holds(self, form: Any) -> bool:
+        """Whether `form >= 0`, splitting the region if that varies."""
+        form = _whole(form)
+        if self.implies(form) or self.within(form).is_empty:
+            return self.implies(form)
+        raise _Split(form)
+
+    def equalities(self) -> dict[Any, Any]:
+        """The variables that the region pins, in terms of the others."""
+        solved: dict[Any, Any] = {}
+        for form in (form for form in self.forms if self.implies(-form)):
+            form = sympy.expand(form.xreplace(solved))
+            if units := [x for x in self.variables if abs(form.coeff(x)) == 1]:
+                value = {units[0]: units[0] - form / form.coeff(units[0])}
+                solved = {x: sympy.expand(old.xreplace(value)) for x, old in solved.items()} | value
+        return solved
+
+    def conditions(self, known: Region) -> list[Any]:
+        """The region in few relations, leaving out what `known` implies."""
+        solved = self.equalities()
+        known = known.within(*(sign * (x - value) for x, value in solved.items() for sign in (1, -1)))
+        forms = list(dict.fromkeys(sympy.expand(form.xreplace(solved)) for form in self.forms))
+        for form in list(forms):
+            if known.within(*(other for other in forms if other != form)).implies(form):
+                forms.remove(form)
+        relations = [sympy.Eq(x, solved[x]) for x in self.variables if x in solved]
+        for form in forms:
+            x = next(x for x in self.variables if form.has(x))
+            bound = x - form / form.coeff(x)
+            relations.append(x >= bound if form.coeff(x) > 0 else x <= bound)
+        return relations
+
+
+def _whole(form: Any) -> Any:
+    """`form` times a positive number that clears its fractions."""
+    form = sympy.expand(form)
+    return form * math.lcm(*(value.q for value in form.as_coefficients_dict().values() if value.is_Rational))
+
+
+def _truth(test: Any, region: Region) -> bool:
+    if test in (sympy.true, sympy.false):
+        return bool(test)
+    if isinstance(test, sympy.And | sympy.Or):
+        decisive, pending = isinstance(test, sympy.Or), None
+        for part in sorted(test.args, key=sympy.default_sort_key):
+            try:
+                if _truth(part, region) == decisive:
+                    return decisive
+            except _Split as split:
+                pending = pending or split
+        if pending:
+            raise pending
+        return not decisive
+    if isinstance(test, sympy.Not):
+        return not _truth(test.args[0], region)
+    if not test.is_Relational:
+        return _truth(test.to_nnf(), region)
+    gap = _whole(resolve(test.lhs, region) - resolve(test.rhs, region))
+    if test.rel_op in ("==", "!="):
+        apart = region.implies(gap - 1) or region.implies(-gap - 1)
+        return (not apart and region.holds(gap) and region.holds(-gap)) == (test.rel_op == "==")
+    return region.holds({">=": gap, ">": gap - 1, "<=": -gap, "<": -gap - 1}[test.rel_op])
+
+
+def resolve(expr: Any, region: Region) -> Any:
+    """`expr` with every condition decided. An empty Sum is 0, and an empty Product 1."""
+    if not expr.has(When, sympy.Min, sympy.Max, sympy.Sum, sympy.Product):
+        return expr
+    if isinstance(expr, When):
+        return resolve(expr.args[1 if _truth(expr.args[0], region) else 2], region)
+    if isinstance(expr, sympy.Min | sympy.Max):
+        best, *others = (resolve(arg, region) for arg in expr.args)
+        for other in others:
+            lead = (other - best) * (1 if isinstance(expr, sympy.Max) else -1)
+            best = best if region.implies(-lead) or not region.holds(lead) else other
+        return best
+    if isinstance(expr, sympy.Sum | sympy.Product):
+        return _resolve_loop(expr, region)
+    return expr.func(*(resolve(arg, region) for arg in expr.args))
+
+
+def _resolve_loop(loop: Any, region: Region) -> Any:
+    *inner, (index, low, high) = loop.limits
+    body = loop.func(loop.function, *inner) if inner else loop.function
+    if index in region.variables:
+        body, index = body.xreplace({index: (fresh := sympy.Dummy(index.name))}), fresh
+    low, high, is_sum = resolve(low, region), resolve(high, region), isinstance(loop, sympy.Sum)
+    inside = region.within(index - low, high - index, variables=[index])
+    if inside.is_empty:
+        return sympy.Integer(not is_sum)
+    try:
+        body = resolve(body, inside)
+    except _Split as split:
+        slope = split.form.coeff(index)
+        if not slope:
+            raise
+        if abs(slope) != 1:
+            raise Undecided(f"{split.form} >= 0 does not cut a Sum or Product at a site") from None
+        cut = index - split.form / slope + int(slope < 0)
+        lower = loop.func(body, (index, low, sympy.Min(high, cut - 1, evaluate=False)))
+        upper = loop.func(body, (index, sympy.Max(low, cut, evaluate=False), high))
+        # Parts that add nothing need no decision about their limits.
+        sides = ((lower, cut - 1 - index), (upper, index - cut))
+        parts = [resolve(part, region) for part, side in sides if not _is_idle(body, inside.within(side), is_sum)]
+        return sympy.Add(*parts) if is_sum else sympy.Mul(*parts)
+    if body == int(not is_sum) or not region.holds(high - low + 1):
+        return sympy.Integer(not is_sum)
+    if region.implies(high - low) and region.implies(low - high):
+        return body.xreplace({index: low})
+    if not body.has(index):
+        return body * (high - low + 1) if is_sum else body ** (high - low + 1)
+    return loop.func(body, (index, low, high))
+
+
+def _is_idle(body: Any, region: Region, is_sum: bool) -> bool:
+    try:
+        return resolve(body, region) == int(not is_sum)
+    except _Split:
+        return False
+
+
+def cases(expr: Any, region: Region) -> list[tuple[Region, Any]]:
+    """Regions that cover `region`, each with the plain form that `expr` takes there."""
+    if region.is_empty:
+        return []
+    try:
+        return [(region, resolve(expr, region))]
+    except _Split as split:
+        if len(region.forms) > 60:
+            raise Undecided("there are too many cases") from None
+        found = cases(expr, region.within(-split.form - 1)) + cases(expr, region.within(split.form))
+    return [(region, found[0][1])] if len(found) > 1 and len({form for _, form in found}) == 1 else found
+
+
+def where(test: Any, region: Region) -> list[Region]:
+    """The parts of `region` in which `test` holds."""
+    return [part for part, value in cases(when(test, 1), region) if value]

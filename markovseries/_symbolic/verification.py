@@ -1,0 +1,147 @@
+"""Prove or refute a claim about coefficients."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import sympy
+
+from .._compilation.values import Values
+from .._declaration.model import Model
+from .._errors import Error, InputError
+from .balance import substitutions
+from .checks import Check, free_sizes
+from .claims import Claim
+from .proofs import prove
+from .regions import Undecided
+
+_QUICK_SIZES = 5  # checked before a proof is tried
+_MOST_SIZES = 24
+_MOST_STATES = 150
+_LARGEST_HINT = 2000
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`status` is "proved", "checked", "refuted" or "undecided". `reason` says why there is no proof."""
+
+    status: str
+    size: dict[str, int] = field(default_factory=dict)  # where a proof starts, or a claim first fails
+    sizes: list[dict[str, int]] = field(default_factory=list)  # where it was seen to hold
+    state: Any = None
+    residual: Any = None  # left side minus right side: a formula, or for large sizes a number at `point`
+    point: dict[Any, Any] = field(default_factory=dict)
+    reason: str = ""
+
+    def __bool__(self) -> bool:
+        raise InputError("A verdict is not true or false. Compare its status, as in verdict.status == 'proved'.")
+
+    def __repr__(self) -> str:
+        if self.status == "proved":
+            return " ".join(["proved", *(f"for every {name} >= {n}" for name, n in self.size.items())])
+        if self.status == "refuted":
+            residual = str(self.residual) if self.residual.free_symbols else f"{self.residual.evalf(4)} at `point`"
+            place = ", ".join(filter(None, [_shown(self.size), str(self.state)]))
+            return f"refuted at {place}: residual {residual if len(residual) < 400 else residual[:400] + ' ...'}"
+        if self.status == "checked":
+            listed = "; ".join(map(_shown, self.sizes)) or "the one given"
+            return f"holds for the sizes checked ({listed}). Not proved: {self.reason}"
+        return f"undecided: {self.reason}"
+
+
+def _shown(size: dict[str, int]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in size.items())
+
+
+def verify(
+    model: Model, claim: Any, when: Any = None, *, values: Values | None = None, given: Iterable[Any] = ()
+) -> Verdict:
+    """Prove or refute `claim`, a `sympy.Eq` in `coefficient` symbols, for all positive rates.
+
+    `when` limits its sites and sizes. `values` fixes parameters; all others are symbolic, defaults or
+    not. `given` offers closed forms of first order for a proof to use; they are proved, not assumed.
+    """
+    if not isinstance(model, Model):
+        raise InputError("Claims need a Model declared by rules. For a Chain, compare with derive.")
+    fixed = substitutions(model, values)
+    stated, hints = Claim(model, claim, when, fixed), [Claim(model, each, None, fixed) for each in given]
+    search = _Search(stated)
+    if (refuted := search.run(_QUICK_SIZES)) is not None:
+        return refuted
+    try:
+        if not search.names:
+            return search.without_sizes()
+        regions = prove(stated, hints)
+        length = sympy.Symbol(search.names[0])
+        start = next(n for n in itertools.count(-1) if any(not r.within(n - length).is_empty for r in regions))
+        return Verdict("proved", {length.name: start})
+    except (Undecided, ZeroDivisionError) as failure:
+        reason = str(failure) or "it divides by zero"
+    if (refuted := search.run(_MOST_SIZES)) is not None or (refuted := search.follow_hints()) is not None:
+        return refuted
+    if not search.held:
+        return Verdict("undecided", reason=f"{reason}, and no size could be checked. {search.error}".strip())
+    return Verdict("checked", sizes=sorted(search.held, key=lambda size: list(size.values())), reason=reason)
+
+
+class _Search:
+    """Checks sizes from the smallest up."""
+
+    def __init__(self, claim: Claim) -> None:
+        self.claim, self.names = claim, free_sizes(claim)
+        self.held: list[dict[str, int]] = []
+        self.length, self.done, self.error = -1, 0, ""
+
+    def _sizes(self, length: int) -> Iterator[dict[str, int]]:
+        for others in itertools.product((1, 2, 3), repeat=max(len(self.names) - 1, 0)):
+            yield dict(zip(self.names, (length, *others), strict=False))
+
+    def _check(self, length: int) -> tuple[Verdict | None, int]:
+        """A refutation, if any, and the number of states solved."""
+        states = 0
+        for size in self._sizes(length):
+            try:
+                self.last = check = Check(self.claim, size)
+            except Error as error:  # such as a size too small for the model
+                self.error = str(error)
+                continue
+            instances = list(check.instances())
+            if found := check.mismatch(instances):
+                return Verdict("refuted", size, list(self.held), found.state, found.residual, found.point), states
+            self.held += [size] * bool(instances)
+            states = max(states, len(check.numeric.states))
+        return None, states
+
+    def run(self, count: int) -> Verdict | None:
+        while self.done < (count if self.names else 1) and self.length < 2 * _MOST_SIZES:
+            self.length += 1
+            verdict, states = self._check(self.length)
+            self.done = _MOST_SIZES if states > _MOST_STATES else self.done + bool(states)
+            if verdict is not None:
+                return verdict
+        return None
+
+    def follow_hints(self) -> Verdict | None:
+        """A number in the claim may be the size at which it changes."""
+        numbers = {abs(n) for part in (self.claim.rhs, self.claim.lhs, self.claim.when) for r in part.atoms(sympy.Rational) for n in (r.p, r.q)}
+        lengths = sorted({n + k for n in numbers for k in range(-1, 4) if n + k > self.length})
+        for length in lengths if self.names else ():
+            if length**self.claim.order <= _LARGEST_HINT and (verdict := self._check(length)[0]) is not None:
+                # Step down, since it may already fail below the hint.
+                while length - 1 > self.length and (lower := self._check(length - 1)[0]) is not None:
+                    verdict, length = lower, length - 1
+                return verdict
+        return None
+
+    def without_sizes(self) -> Verdict:
+        """With no lattice and no size to vary, an identity in symbolic rates is a proof."""
+        claim = self.claim
+        if any(kind.lattice for kind in claim.model._kinds) or claim.indices or not self.held:
+            raise Undecided("the size is fixed, or the claim ranges over a counter")
+        try:
+            if self.last.formulas([{}]) == [0]:
+                return Verdict("proved")
+        except InputError as error:
+            raise Undecided(str(error)) from None
+        raise Undecided("it is no identity in the rates")
