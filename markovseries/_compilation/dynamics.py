@@ -166,7 +166,9 @@ class ChainDynamics:
         self.chain, self.order, self.exact, self._symbol = chain, order, exact, symbol
         self.initial, self.known_states = chain._initial, chain._states
         given = {name_of(key): value for key, value in (values or {}).items()}
-        self.values = {name: number(value, f"Parameter '{name}'", exact, symbol) for name, value in given.items()}
+        self.values = {
+            name: number(value, f"Parameter '{name}'", exact, symbol) for name, value in given.items()
+        }
         if order is None and chain.small not in given:
             raise InputError(f"Parameter '{chain.small}' has no value. Give one in `values`.")
         if is_negative(self.values.get(chain.small)):
@@ -205,7 +207,9 @@ class ChainDynamics:
             scope = scope.given({name: self._symbol(name)})
         if rate.has(sympy.Indexed):
             raise InputError("per-site lists need rules. Use one symbol for each rate.")
-        series = {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.chain.small), self.order)[0]
+        series = (
+            {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.chain.small), self.order)[0]
+        )
         with np.errstate(all="ignore"):
             parts = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
         return [part for part in parts if part[1] != 0]

@@ -148,7 +148,8 @@ class _Explorer:
             # Exact for binomial coefficients, and too low for faster growth.
             before, growth = ((n * sizes[n] // sizes[n - 1]) for n in (done - 1, done))
             sizes += [
-                sizes[done] * math.prod(max(growth - max(before - growth, 0) * (k - done), 0) for k in ahead[: n - done])
+                sizes[done]
+                * math.prod(max(growth - max(before - growth, 0) * (k - done), 0) for k in ahead[: n - done])
                 // math.prod(ahead[: n - done])
                 for n in ahead
             ]

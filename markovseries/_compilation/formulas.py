@@ -83,7 +83,9 @@ def parse(expr: Any, kinds: tuple[Kind, ...] = ()) -> Node:
     if expr in (sympy.true, sympy.false):
         return Node("number", (bool(expr),))
     if expr.is_Rational or expr.is_Float:
-        return Node("number", (Fraction(expr.p, expr.q) if expr.is_Rational else Fraction(repr(float(expr))),))
+        return Node(
+            "number", (Fraction(expr.p, expr.q) if expr.is_Rational else Fraction(repr(float(expr))),)
+        )
     if expr.is_NumberSymbol:
         return Node("irrational", (float(expr),))
     if isinstance(expr, sympy.Symbol):
@@ -185,7 +187,9 @@ class Scope:
             values[1] = whole(values[1], "In exact arithmetic an exponent")
             values[1] = values[1].astype(object) if isinstance(values[1], np.ndarray) else values[1]
         if self.exact and op in ("exp", "log", "irrational"):
-            raise InputError("exp, log and pi have no exact value. Use floats, or a parameter in their place.")
+            raise InputError(
+                "exp, log and pi have no exact value. Use floats, or a parameter in their place."
+            )
         if op in ("/", "pow"):
             values[0] = self._combine("*", [Fraction(1) if self.exact else np.float64(1), values[0]])
         if any(isinstance(value, Node) for value in values):

@@ -58,7 +58,9 @@ class Space:
         widths = [(b - a + 1) * len(kinds) for (a, b), kinds in zip(self.ends, self.kinds_on, strict=True)]
         self.cells = sum(widths)
         if self.cells > MAX_INSTANCES:
-            raise LimitError(f"The lattice has {self.cells:,} cells; at most {MAX_INSTANCES:,} are supported.")
+            raise LimitError(
+                f"The lattice has {self.cells:,} cells; at most {MAX_INSTANCES:,} are supported."
+            )
         self.starts = [sum(widths[:j]) for j in range(len(widths))]
         # A last entry lets -1 stand for no cell.
         self.site, self.kind, self.lane = np.full((3, self.cells + 1), -1)
@@ -132,7 +134,9 @@ class Placed:
             values = [each.evaluate(node) for each in self.scopes(scope)]
             values = [math.nan if isinstance(value, Node) else value for value in values]
             return np.array(values, dtype=object if scope.exact else float)
-        return scope.given({k: v.astype(object if scope.exact else float) for k, v in self.indices.items()}).evaluate(node)
+        return scope.given(
+            {k: v.astype(object if scope.exact else float) for k, v in self.indices.items()}
+        ).evaluate(node)
 
     def where(self, instance: int) -> str:
         shown = [f"{name} = {values[instance]}" for name, values in self.indices.items() if "#" not in name]
@@ -260,7 +264,9 @@ class Layout:
         placed = Placed(term, space, grid, takes, puts, amounts(term.takes), amounts(term.puts))
         for cells, side in ((takes, term.takes), (puts, term.puts)):
             for column, (kind, site) in enumerate(side.particles):
-                cells[:, column] = space.cell(kind, whole(placed.evaluate(site, self.scope), f"{term.label}: a site"))
+                cells[:, column] = space.cell(
+                    kind, whole(placed.evaluate(site, self.scope), f"{term.label}: a site")
+                )
         placed.keep((takes >= 0).all(axis=1) & (puts >= 0).all(axis=1))
         if term.is_rule and not len(placed):
             kind = (term.takes.particles + term.puts.particles)[0][0]

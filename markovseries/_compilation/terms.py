@@ -134,7 +134,9 @@ def _masked(expr: Any, small: Any, hidden: dict[Any, Any]) -> Any:
 def _rational_series(expr: Any, small: Any, order: int) -> tuple[dict[int, Any], bool]:
     top, bottom = (sympy.Poly(half, small).all_coeffs()[::-1] for half in sympy.fraction(sympy.cancel(expr)))
     if bottom[0] == 0:
-        raise InputError(f"it is infinite at {small} = 0. Multiply every rate by {small}, which rescales time")
+        raise InputError(
+            f"it is infinite at {small} = 0. Multiply every rate by {small}, which rescales time"
+        )
     cut = len(bottom) > 1
     series: list[Any] = []
     for n in range(len(top) + (order if cut else 0)):
@@ -214,7 +216,9 @@ class _Preparation:
         return Side(
             tuple((number(t.kind_of), self.parse(t.site)) for _, t in found if isinstance(t, Occupancy)),
             tuple((self.parse(t).args[0], self.parse(n)) for n, t in found if isinstance(t, Count)),
-            tuple(number(k) for _, t in found if isinstance(t, Total) for k in self.model._kinds_of(t.kind_of)),
+            tuple(
+                number(k) for _, t in found if isinstance(t, Total) for k in self.model._kinds_of(t.kind_of)
+            ),
         )
 
     def rule(self, rule: Rule, label: str) -> Term:
@@ -238,7 +242,9 @@ class _Preparation:
     def mean(self, observable: Mean, name: str, label: str) -> Probe:
         quantity = self.model._spelled_out(observable.quantity)
         sites = sorted(quantity.atoms(Occupancy), key=str)
-        sites = [s for s in sites if not any(loop.has(s) for loop in quantity.atoms(sympy.Sum, sympy.Product))]
+        sites = [
+            s for s in sites if not any(loop.has(s) for loop in quantity.atoms(sympy.Sum, sympy.Product))
+        ]
         given = (self.range(*observable.over),) if observable.over else ()
         indices = self.model._indices(observable)
         axes = self.ranges(indices, sites, given)

@@ -58,7 +58,9 @@ def _per_site(value: Any, name: str, exact: bool, symbol: Any) -> Any:
         return number(given.item(), f"Parameter '{name}'", exact, symbol)
     if not exact and all(type(entry) is float and math.isfinite(entry) for entry in given.flat):
         return given.astype(float)
-    entries = [number(entry, f"Entry {k + 1} of '{name}'", exact, symbol) for k, entry in enumerate(given.flat)]
+    entries = [
+        number(entry, f"Entry {k + 1} of '{name}'", exact, symbol) for k, entry in enumerate(given.flat)
+    ]
     return np.array(entries, dtype=object if exact else float).reshape(given.shape)
 
 
@@ -102,7 +104,9 @@ def resolve(
                 found[name] = symbol(name)
                 return found[name]
         if value is None:
-            raise InputError(f"Parameter '{name}' has no value. Give one in `values`, or with --set {name}=...")
+            raise InputError(
+                f"Parameter '{name}' has no value. Give one in `values`, or with --set {name}=..."
+            )
         if isinstance(value, Node):
             if expanded and model.small in sources:
                 raise InputError(f"The default of '{name}' depends on the small parameter. Give it a value.")
@@ -122,7 +126,9 @@ def resolve(
             raise InputError(f"Parameter '{name}' takes one number, not a list.")
         else:
             origin = f" (from {', '.join(dict.fromkeys(sources))})" if sources else ""
-            found[name] = number(value, f"Parameter '{name}'{origin}", exact, None if name in prepared.structural else symbol)
+            found[name] = number(
+                value, f"Parameter '{name}'{origin}", exact, None if name in prepared.structural else symbol
+            )
         return found[name]
 
     def require() -> None:
@@ -143,7 +149,9 @@ def resolve(
         raise InputError(f"'{name}' only sets the default of '{', '.join(rivals)}'. Give one or the other.")
     require()
     if is_negative(found.get(model.small)):
-        raise InputError(f"The small parameter '{model.small}' is {found[model.small]}. It must be 0 or more.")
+        raise InputError(
+            f"The small parameter '{model.small}' is {found[model.small]}. It must be 0 or more."
+        )
     return found
 
 

@@ -44,5 +44,7 @@ def latex(model: Model) -> str:
         name = rule.name.replace("_", " ")
         arrow = rf"\xrightarrow{{\;{sympy.latex(rule.rate)}\;}}"
         guard = "" if rule.when == sympy.true else rf"\text{{if }} {sympy.latex(rule.when)}"
-        rows.append(rf"\text{{{name}}} & {side(rule.change.takes)} {arrow} {side(rule.change.puts)} & {guard}")
+        rows.append(
+            rf"\text{{{name}}} & {side(rule.change.takes)} {arrow} {side(rule.change.puts)} & {guard}"
+        )
     return r"$$\begin{array}{lll}" + r" \\ ".join(rows) + r"\end{array}$$"

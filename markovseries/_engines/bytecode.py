@@ -27,7 +27,9 @@ def assemble(tree: Any, program: list[tuple[int, float]]) -> None:
 
 
 @njit(cache=True, error_model="numpy", _nrt=False)
-def evaluate(operations: Any, operands: Any, start: int, stop: int, state: Any, cells: int, stack: Any) -> float:
+def evaluate(
+    operations: Any, operands: Any, start: int, stop: int, state: Any, cells: int, stack: Any
+) -> float:
     """`state` holds the cells, then the counters."""
     top = -1
     for step in range(start, stop):
@@ -35,7 +37,9 @@ def evaluate(operations: Any, operands: Any, start: int, stop: int, state: Any, 
         if operation <= COUNT:
             top += 1
             operand = operands[step]
-            stack[top] = operand if operation == NUMBER else state[int(operand) + cells * (operation == COUNT)]
+            stack[top] = (
+                operand if operation == NUMBER else state[int(operand) + cells * (operation == COUNT)]
+            )
         elif operation == IF:
             top -= 2
             stack[top] = stack[top + 1] if stack[top] else stack[top + 2]

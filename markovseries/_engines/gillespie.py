@@ -44,7 +44,9 @@ def doubling_runs(tables: Tables, seed: object, events: int, burn_in: int | None
         while len(batches) < count and not (batches and trajectory.absorbed):
             batches.append(trajectory.advance(length))
         if trajectory.absorbed:
-            yield Averages(batches[-1][1], np.zeros(tables.width), trajectory.events, True, trajectory.label())
+            yield Averages(
+                batches[-1][1], np.zeros(tables.width), trajectory.events, True, trajectory.label()
+            )
             return
         times, areas = map(np.array, zip(*batches[spare:], strict=True))
         yield _averages(tables, times, areas, length * BATCHES)

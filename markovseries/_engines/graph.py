@@ -49,7 +49,9 @@ class _Map:
 class _Block:
     """States that are solved together, factored once."""
 
-    def __init__(self, states: np.ndarray, source: Any, target: Any, inner: Any, value: Any, cyclic: bool) -> None:
+    def __init__(
+        self, states: np.ndarray, source: Any, target: Any, inner: Any, value: Any, cyclic: bool
+    ) -> None:
         """`source` and `inner` number states within the block; `inner` is -1 for an edge that leaves."""
         self.states, size, leaves = states, len(states), inner < 0
         self.receivers, columns = np.unique(target[leaves], return_inverse=True)
@@ -177,7 +179,9 @@ def _blocks(space: StateSpace, roots: list[int], value: np.ndarray) -> list[_Blo
     edges = np.flatnonzero((space.power == 0) & ~is_root[space.source])
     source, target = space.source[edges], space.target[edges]
     labels = space.components(edges)[:-1]
-    if (labels[source] < labels[target]).any():  # SciPy numbers them against the flow, but does not promise to.
+    if (
+        labels[source] < labels[target]
+    ).any():  # SciPy numbers them against the flow, but does not promise to.
         labels = np.zeros_like(labels)
     cycle = np.where(np.bincount(labels)[labels] > _SMALL_CYCLE, labels, -1)
     ordered = np.lexsort((-labels, -space.depth))
@@ -193,5 +197,7 @@ def _blocks(space: StateSpace, roots: list[int], value: np.ndarray) -> list[_Blo
         inner = place[target[own]] - start
         inner[(inner < 0) | (inner >= stop - start)] = -1
         states = ordered[start:stop]
-        blocks.append(_Block(states, source[own] - start, target[own], inner, value[own], cycle[states[0]] >= 0))
+        blocks.append(
+            _Block(states, source[own] - start, target[own], inner, value[own], cycle[states[0]] >= 0)
+        )
     return blocks

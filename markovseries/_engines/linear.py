@@ -131,7 +131,9 @@ def iterate(rates: Any, leak: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return solve
 
 
-def fixed_point(feedback: Callable[[Any], Any], start: np.ndarray, tolerance: float = KRYLOV_TOLERANCE) -> np.ndarray:
+def fixed_point(
+    feedback: Callable[[Any], Any], start: np.ndarray, tolerance: float = KRYLOV_TOLERANCE
+) -> np.ndarray:
     """Solve x = start + feedback(x) by restarted GMRES, for as long as the residual falls."""
     size, scale = len(start), np.abs(start).max()
     if not 0 < scale < np.inf:

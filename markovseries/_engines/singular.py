@@ -48,7 +48,9 @@ def class_weights(
     graph = nx.DiGraph()
     arrival = {root: -1 - k for k, root in enumerate(roots)}  # paths end at the first root they reach
     edges = zip(space.power.tolist(), space.source.tolist(), space.target.tolist(), strict=True)
-    graph.add_weighted_edges_from((a, arrival.get(b, b), power) for power, a, b in sorted(edges, reverse=True))
+    graph.add_weighted_edges_from(
+        (a, arrival.get(b, b), power) for power, a, b in sorted(edges, reverse=True)
+    )
     rates = {}
     for a, root in enumerate(roots):
         distance = nx.single_source_dijkstra_path_length(graph, root)

@@ -19,7 +19,9 @@ def steady_state(dynamics: Dynamics, limit: Limit) -> tuple[list[object], np.nda
     """States, their probabilities, the observables, and the observables' errors."""
     space = whole_chain(dynamics, limit)
     inside, size = recurrent(dynamics, space), len(space.states)
-    rates = sparse.csr_array((space.value, (space.source, space.target)), shape=(size, size))[inside][:, inside]
+    rates = sparse.csr_array((space.value, (space.source, space.target)), shape=(size, size))[inside][
+        :, inside
+    ]
     direct = linear.front(rates) <= linear.WIDEST_FRONT
     probabilities = np.zeros(size)
     probabilities[inside] = _eliminate(rates) if direct else _iterate(rates)

@@ -55,7 +55,9 @@ def _refresh(table: Instances, walker: Walker, n: Any, clock: float) -> bool:
         value = table.weights[n]
         start, stop = table.code_starts[n], table.code_starts[n + uint64(1)]
         if start < stop:
-            value *= evaluate(table.operations, table.operands, start, stop, walker.state, table.cells, walker.stack)
+            value *= evaluate(
+                table.operations, table.operands, start, stop, walker.state, table.cells, walker.stack
+            )
             if not abs(value) < np.inf or (value < 0 and n < table.rules):
                 walker.stack[0] = value
                 return False
@@ -81,7 +83,11 @@ def _regroup(table: Instances, walker: Walker) -> None:
 @njit(**_OPTIONS)
 def _crowded(table: Instances, walker: Walker, cell: int) -> bool:
     for other in range(table.rivals[cell, 0], table.rivals[cell, 1]):
-        if walker.state[other] and table.site[other] < table.reach[cell] and table.site[cell] < table.reach[other]:
+        if (
+            walker.state[other]
+            and table.site[other] < table.reach[cell]
+            and table.site[cell] < table.reach[other]
+        ):
             return True
     return False
 
@@ -128,9 +134,15 @@ def _advance(table: Instances, walker: Walker, uniforms: Any, touched: Any) -> t
             state[variable] = new = old + step
             walker.areas[uint64(len(values)) + variable] -= step * clock
             for watch in range(table.watch_starts[variable], table.watch_starts[variable + one]):
-                n, low, high = uint64(table.watches[watch, 0]), table.watches[watch, 1], table.watches[watch, 2]
+                n, low, high = (
+                    uint64(table.watches[watch, 0]),
+                    table.watches[watch, 1],
+                    table.watches[watch, 2],
+                )
                 before = walker.unmet[n]
-                walker.unmet[n] = after = before + ((low <= old) & (old <= high)) - ((low <= new) & (new <= high))
+                walker.unmet[n] = after = (
+                    before + ((low <= old) & (old <= high)) - ((low <= new) & (new <= high))
+                )
                 touched[count] = n
                 count += uint64((before == 0) | (after == 0))
         for k in range(count):
@@ -168,7 +180,15 @@ class Trajectory:
         unmet = np.bincount(instance, (watched < low) | (watched > high), starts[-1]).astype(np.int64)
         groups = np.zeros(self.table.rules // 64 + 2)
         stack = np.zeros(int(np.diff(self.table.code_starts).max(initial=0)) + 1)
-        self.walker = Walker(state, unmet, np.zeros(starts[-1]), groups, np.zeros(len(groups), np.uint64), np.zeros(starts[-1] + len(state)), stack)
+        self.walker = Walker(
+            state,
+            unmet,
+            np.zeros(starts[-1]),
+            groups,
+            np.zeros(len(groups), np.uint64),
+            np.zeros(starts[-1] + len(state)),
+            stack,
+        )
         self.touched = np.zeros(2 * len(instance) + 1, np.uint64)
 
     def advance(self, events: int) -> tuple[float, np.ndarray]:
@@ -229,7 +249,9 @@ def _instances(tables: Tables, members: list[Table]) -> Instances:
             if factor is not None:
                 assemble(factor, program)
                 leaves = {(node.op, node.args[0]) for node in walk(factor) if node.op in ("cell", "count")}
-                note(watches, start + n, [k + space.cells * (op == "count") for op, k in leaves], 0, unbounded)
+                note(
+                    watches, start + n, [k + space.cells * (op == "count") for op, k in leaves], 0, unbounded
+                )
             code_starts.append(len(program))
         start += len(placed)
         if placed.term.is_rule:

@@ -104,7 +104,9 @@ def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float = 0.0) -> tuple[
         rate = max(rate, ratio)
         error = P[0] * np.maximum(steps[0], np.abs(value) * rate * P[1]) * rate
     else:
-        error = np.maximum(P[2] * steps[0], P[3] * steps[1] * min(rate, 1.0) ** P[4]) * max(1.0, P[5] * min(rate, 2))
+        error = np.maximum(P[2] * steps[0], P[3] * steps[1] * min(rate, 1.0) ** P[4]) * max(
+            1.0, P[5] * min(rate, 2)
+        )
     error = np.maximum(error, spread)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], terms.shape)
     error = error + np.abs(_best(terms + signs * rounding * (terms != 0))[0] - value) + rounding[0]

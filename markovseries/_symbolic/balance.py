@@ -34,7 +34,11 @@ def substitutions(model: Model, values: Values | None) -> dict[str, Any]:
 
     found = {name: exact(name, value) for name, value in named(model, values).items()}
     for name, default in model._defaults.items():
-        if name not in found and isinstance(default, sympy.Expr) and names_in(default) & (found.keys() - model._used):
+        if (
+            name not in found
+            and isinstance(default, sympy.Expr)
+            and names_in(default) & (found.keys() - model._used)
+        ):
             found[name] = substituted(default, found)
     return found
 
@@ -58,7 +62,9 @@ class Flow:
     anchor: Any
 
     def total(self, factor: Any) -> Any:
-        return sympy.Sum(self.rate * factor, *self.loops) if self.loops and factor != 0 else self.rate * factor
+        return (
+            sympy.Sum(self.rate * factor, *self.loops) if self.loops and factor != 0 else self.rate * factor
+        )
 
 
 class Balance:
@@ -73,9 +79,13 @@ class Balance:
             raise Undecided("the model has no lattice")
         bounds = [self.ends(kind)[1] - self.ends(kind)[0] for kind in self.kinds]
         bounds += [self.plain(kind.size) - 1 for kind in self.kinds]
-        sizes = sorted({s for bound in bounds for s in bound.free_symbols}, key=lambda s: (not bounds[0].has(s), s.name))
+        sizes = sorted(
+            {s for bound in bounds for s in bound.free_symbols}, key=lambda s: (not bounds[0].has(s), s.name)
+        )
         sites = [self.plain(atom.site) for expr in model._expressions() for atom in expr.atoms(Occupancy)]
-        sizes += [sympy.Symbol(n) for n in sorted(names_in(*sites) & model._used) if sympy.Symbol(n) not in sizes]
+        sizes += [
+            sympy.Symbol(n) for n in sorted(names_in(*sites) & model._used) if sympy.Symbol(n) not in sizes
+        ]
         self.region = Region(tuple(sizes), tuple(bounds))
         self.rates = {rule.name: self._checked_rates(rule) for rule in model.rules}
         self.environments = self._environments()
@@ -116,7 +126,9 @@ class Balance:
         if not all(most.is_number for most in maxima):
             raise Undecided("a counter has a symbolic maximum")
         fits = all(n >= a and m <= most for n, a, m, most in zip(counts, needs, after, maxima, strict=True))
-        guard = self.plain(rule.when).xreplace({Count(k): n for k, n in zip(self.counters, counts, strict=True)})
+        guard = self.plain(rule.when).xreplace(
+            {Count(k): n for k, n in zip(self.counters, counts, strict=True)}
+        )
         return after if fits and guard != sympy.false else None
 
     def _environments(self) -> list[Counts]:
@@ -143,8 +155,12 @@ class Balance:
         return sympy.And(self.on_lattice(particles), *gaps)
 
     def _fit(self, particles: Any) -> Any:
-        pairs = (p for p in itertools.combinations(particles, 2) if p[0].kind_of.lattice == p[1].kind_of.lattice)
-        return sympy.And(self.on_lattice(particles), *(self._apart(a, b) | self._apart(b, a) for a, b in pairs))
+        pairs = (
+            p for p in itertools.combinations(particles, 2) if p[0].kind_of.lattice == p[1].kind_of.lattice
+        )
+        return sympy.And(
+            self.on_lattice(particles), *(self._apart(a, b) | self._apart(b, a) for a, b in pairs)
+        )
 
     def symbol(self, order: int, particles: Any, counts: Counts) -> Any:
         """The coefficient of a state whose particles are known to be in order."""
@@ -158,7 +174,9 @@ class Balance:
 
     def _unordered(self, order: int, particles: Any, counts: Counts) -> Any:
         orders = {self.symbol(order, each, counts): each for each in itertools.permutations(particles)}
-        return sympy.Add(*(when(self.in_order(each), symbol) for symbol, each in orders.items() if symbol != 0))
+        return sympy.Add(
+            *(when(self.in_order(each), symbol) for symbol, each in orders.items() if symbol != 0)
+        )
 
     def _at(self, expr: Any, particles: Any, counts: Counts) -> Any:
         def occupancy(kind: Any, site: Any) -> Any:
@@ -180,14 +198,26 @@ class Balance:
             for chosen, partner in itertools.product(itertools.permutations(particles, len(mine)), partners):
                 if any(a.kind_of != b.kind_of for a, b in zip(mine, chosen, strict=True)):
                     continue
-                solved, matches = _match([a.site - b.site for a, b in zip(mine, chosen, strict=True)], fresh.values())
+                solved, matches = _match(
+                    [a.site - b.site for a, b in zip(mine, chosen, strict=True)], fresh.values()
+                )
                 other = (*(p for p in particles if p not in chosen), *(p.xreplace(solved) for p in theirs))
                 loops = tuple(self._loop(k, other) for k in fresh.values() if k not in solved)
                 anchors = [p.site.xreplace(solved) for p in takes or puts]
                 for power, rate in self.rates[rule.name].items():
                     source = (other, partner) if inward else (particles, counts)
-                    rate = when(matches & self._fit(other), self._at(rate.xreplace(fresh).xreplace(solved), *source))
-                    yield Flow(rule.name, power, rate, other, partner, loops, sympy.Min(*anchors) if anchors else None)
+                    rate = when(
+                        matches & self._fit(other), self._at(rate.xreplace(fresh).xreplace(solved), *source)
+                    )
+                    yield Flow(
+                        rule.name,
+                        power,
+                        rate,
+                        other,
+                        partner,
+                        loops,
+                        sympy.Min(*anchors) if anchors else None,
+                    )
 
     def _loop(self, index: Any, particles: Any) -> tuple[Any, Any, Any]:
         for p in particles:
@@ -242,12 +272,22 @@ class Balance:
             if not isinstance(observable, Flux):
                 indices = dict(zip(map(sympy.Symbol, self.model._indices(observable)), at, strict=True))
                 formula = self._powers(observable.quantity).get(power, sympy.S.Zero)
-                bound = {k: sympy.Dummy("k") for loop in formula.atoms(sympy.Sum, sympy.Product) for k in loop.variables}
+                bound = {
+                    k: sympy.Dummy("k")
+                    for loop in formula.atoms(sympy.Sum, sympy.Product)
+                    for k in loop.variables
+                }
                 return self._at(formula.xreplace(bound | indices), particles, counts)
-            flows = [f for f in self.flows(particles, counts, False) if f.rule in observable.rules and f.power == power]
+            flows = [
+                f
+                for f in self.flows(particles, counts, False)
+                if f.rule in observable.rules and f.power == power
+            ]
             return sympy.Add(*(f.total(when(sympy.Eq(f.anchor, at[0]), 1) if at else 1) for f in flows))
 
-        return sympy.Add(*(self.average(symbol.order - p, lambda *s, p=p: value(p, *s)) for p in range(symbol.order + 1)))
+        return sympy.Add(
+            *(self.average(symbol.order - p, lambda *s, p=p: value(p, *s)) for p in range(symbol.order + 1))
+        )
 
     def state_of(self, symbol: Coefficient) -> tuple[list[Any], Counts]:
         amounts = [symbol.counts.get(kind, sympy.S.Zero) for kind in self.counters]
@@ -261,10 +301,18 @@ class Balance:
             return self.in_order(symbol.particles)
         observable, at = self.model.observables[symbol.observable], symbol.args[2:]
         if isinstance(observable, Flux):
-            return sympy.Or(*(self._fires_at(r, at[0]) for r in self.model.rules if r.name in observable.rules)) if at else sympy.true
+            return (
+                sympy.Or(*(self._fires_at(r, at[0]) for r in self.model.rules if r.name in observable.rules))
+                if at
+                else sympy.true
+            )
         indices = dict(zip(map(sympy.Symbol, self.model._indices(observable)), at, strict=True))
         quantity = self.plain(observable.quantity)
-        sites = [p for p in quantity.atoms(Occupancy) if not any(s.has(p) for s in quantity.atoms(sympy.Sum, sympy.Product))]
+        sites = [
+            p
+            for p in quantity.atoms(Occupancy)
+            if not any(s.has(p) for s in quantity.atoms(sympy.Sum, sympy.Product))
+        ]
         tests = [self.on_lattice(sites)]
         if observable.over:
             index, low, high = map(self.plain, observable.over)
@@ -274,7 +322,9 @@ class Balance:
     def _fires_at(self, rule: Rule, site: Any) -> Any:
         fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model._indices(rule)}
         takes, puts = ([p.xreplace(fresh) for p in self._particles(s)] for s in (rule._takes, rule._puts))
-        guards = [test for test in sympy.And.make_args(self.plain(rule.when)) if not test.has(Occupancy, Count)]
+        guards = [
+            test for test in sympy.And.make_args(self.plain(rule.when)) if not test.has(Occupancy, Count)
+        ]
         tests = []
         for anchor in takes or puts:
             solved, matches = _match([anchor.site - site], fresh.values())

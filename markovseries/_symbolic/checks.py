@@ -60,8 +60,14 @@ class Check:
         return self.point[symbol]
 
     def _scope(self, value_of: Callable[[Any], Any], names: set[str]) -> Scope:
-        scalars = {name: value_of(sympy.Symbol(name)) for name in sorted(names - self.size.keys() - self.claim.model._per_site)}
-        lists = {name: lambda *site, name=name: value_of(sympy.IndexedBase(name)[site]) for name in self.claim.model._per_site}
+        scalars = {
+            name: value_of(sympy.Symbol(name))
+            for name in sorted(names - self.size.keys() - self.claim.model._per_site)
+        }
+        lists = {
+            name: lambda *site, name=name: value_of(sympy.IndexedBase(name)[site])
+            for name in self.claim.model._per_site
+        }
         return Scope(scalars | self.size, True, lists)
 
     def _expansion(self, value_of: Callable[[Any], Any]) -> Expansion:
@@ -78,7 +84,9 @@ class Check:
         tables = Tables(claim.model, used, claim.order, observables=sorted(names), exact=True, symbol=symbol)
         return Expansion.of(claim.model, Solution(RuleDynamics(tables), claim.order, Limit.of(None)))
 
-    def _reader(self, expansion: Expansion, value_of: Callable[[Any], Any]) -> Callable[[dict[str, int]], Any]:
+    def _reader(
+        self, expansion: Expansion, value_of: Callable[[Any], Any]
+    ) -> Callable[[dict[str, int]], Any]:
         """The claim's left side minus its right, as a function of the indices."""
         lists: dict[str, Any] = {}
 
@@ -93,7 +101,10 @@ class Check:
         expr = expr.replace(sympy.Heaviside, lambda *args: sympy.Heaviside(*args).rewrite(sympy.Piecewise))
         for function in _WHOLE_FUNCTIONS:
             expr = expr.replace(function, lambda *args, f=function: item(lambda *at: Fraction(f(*at)), args))
-        tree, scope = parse(expr), self._scope(value_of, names_in(expr) - lists.keys() - names_in(*self.claim.indices))
+        tree, scope = (
+            parse(expr),
+            self._scope(value_of, names_in(expr) - lists.keys() - names_in(*self.claim.indices)),
+        )
         scope.lists = {**scope.lists, **lists}
 
         def residual(indices: dict[str, int]) -> Any:
@@ -115,7 +126,9 @@ class Check:
         scope = self._scope(self._drawn, names_in(claim.when, *claim.subjects) - names_in(*claim.indices))
         span = range(min(numbers) - len(self.size) * 4, max(numbers) + 5)
         for chosen in itertools.product(span, repeat=len(claim.indices)):
-            here = scope.given(indices := {index.name: n for index, n in zip(claim.indices, chosen, strict=True)})
+            here = scope.given(
+                indices := {index.name: n for index, n in zip(claim.indices, chosen, strict=True)}
+            )
             named = (_value(expansion, s, [here.evaluate(a) for a in args]) for s, args in subjects)
             if here.evaluate(test) and all(value is not None for value in named):
                 yield indices
@@ -126,7 +139,11 @@ class Check:
             if (value := residual(indices)) is None or value != 0:
                 known = {sympy.Symbol(name): n for name, n in (self.size | indices).items()}
                 state = (self.claim.subjects or [self.claim.lhs])[0].xreplace(known)
-                if value is not None and len(self.point) <= _MOST_SYMBOLS and self.claim.order * len(self.numeric.states) <= 24:
+                if (
+                    value is not None
+                    and len(self.point) <= _MOST_SYMBOLS
+                    and self.claim.order * len(self.numeric.states) <= 24
+                ):
                     value = self.formulas([indices])[0]
                 return Mismatch(state, sympy.nan if value is None else sympy.sympify(value), dict(self.point))
         return None
@@ -136,20 +153,28 @@ class Check:
 
         def job(field: Field) -> list[Any]:
             residual = self._reader(self._expansion(field), field)
-            return [sympy.nan if (value := residual(each)) is None else field.formula(value) for each in instances]
+            return [
+                sympy.nan if (value := residual(each)) is None else field.formula(value) for each in instances
+            ]
 
         return Field.run(job)
 
 
 def _arguments(symbol: Any) -> list[Any]:
-    return list(symbol.args[2:]) if symbol.observable else [p.site for p in symbol.particles] + [*symbol.counts.values()]
+    return (
+        list(symbol.args[2:])
+        if symbol.observable
+        else [p.site for p in symbol.particles] + [*symbol.counts.values()]
+    )
 
 
 def _value(expansion: Expansion, symbol: Any, at: Any) -> Any:
     """A coefficient at given sites and counts, or None if there is no such state or entry."""
     if symbol.observable:
         series = expansion[symbol.observable]
-        places = [list(axis).index(n) if n in axis else None for axis, n in zip(series.sites, at, strict=False)]
+        places = [
+            list(axis).index(n) if n in axis else None for axis, n in zip(series.sites, at, strict=False)
+        ]
         return None if None in places else series.coefficients[(symbol.order, *places)]
     particles = [(p.kind_of.name, site) for p, site in zip(symbol.particles, at, strict=False)]
     counts = {kind.name: n for kind, n in zip(symbol.counts, at[len(particles) :], strict=False)}

@@ -19,7 +19,12 @@ class Claim:
         if not isinstance(equation, sympy.Eq) or not equation.has(Coefficient):
             raise InputError(f"A claim is sympy.Eq(coefficient(...), formula), not {equation!r}.")
         self.model, self.values = model, values
-        self.lhs, self.rhs = (_fresh_loops(substituted(sympy.nsimplify(side, rational=True) if side.has(sympy.Float) else side, values)) for side in equation.args)
+        self.lhs, self.rhs = (
+            _fresh_loops(
+                substituted(sympy.nsimplify(side, rational=True) if side.has(sympy.Float) else side, values)
+            )
+            for side in equation.args
+        )
         if not self.lhs.has(Coefficient):
             self.lhs, self.rhs = self.rhs, self.lhs
         self.when = substituted(condition(when, "`when`"), values)
@@ -44,9 +49,13 @@ class Claim:
             if name not in model.observables:
                 raise unknown("observable", name, model.observables)
             observable = model.observables[name]
-            needed = int(observable.per_site) if isinstance(observable, Flux) else len(model._indices(observable))
+            needed = (
+                int(observable.per_site) if isinstance(observable, Flux) else len(model._indices(observable))
+            )
             if len(symbol.args) - 2 != needed:
-                raise InputError(f"Observable '{name}' takes {needed} indices, but {symbol} has another number.")
+                raise InputError(
+                    f"Observable '{name}' takes {needed} indices, but {symbol} has another number."
+                )
 
 
 def _fresh_loops(expr: Any) -> Any:

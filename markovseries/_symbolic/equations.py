@@ -69,15 +69,21 @@ def _listed(balance: Balance, order: int) -> Equations:
         raise Undecided("the order is too high")
     *sites, step = sympy.symbols(names[: order + 1])
     margins = [order * balance.plain(k.size) + 2 * order + 2 for k in balance.kinds]
-    lengths = [balance.ends(k)[1] - balance.ends(k)[0] - m for k, m in zip(balance.kinds, margins, strict=True)]
-    long = balance.region.within(*(length for length in lengths if not balance.region.within(length).is_empty))
+    lengths = [
+        balance.ends(k)[1] - balance.ends(k)[0] - m for k, m in zip(balance.kinds, margins, strict=True)
+    ]
+    long = balance.region.within(
+        *(length for length in lengths if not balance.region.within(length).is_empty)
+    )
     found = Equations()
     found.assuming = sympy.And(*long.conditions(Region(long.variables)))
     for count in range(order, -1, -1):
         for particles, counts in balance.states(sites[:count]):
             own = balance.symbol(order, particles, counts)
             if not particles and counts == balance.environments[0]:
-                others = balance.average(order, lambda *state: sympy.Integer(state != ((), balance.environments[0])))
+                others = balance.average(
+                    order, lambda *state: sympy.Integer(state != ((), balance.environments[0]))
+                )
                 sides = sympy.Tuple(1, int(order == 0) - others)
             else:
                 sides = sympy.Tuple(*balance.sides(order, particles, counts))
@@ -85,11 +91,17 @@ def _listed(balance: Balance, order: int) -> Equations:
                 for region, (exits, rest) in cases(sides, valid):
                     solved = region.equalities()
                     readable = solved | dict.fromkeys(rest.atoms(sympy.Dummy), step)
-                    if len(rest.atoms(sympy.Dummy)) > 1 and any(len(s.limits) > 1 for s in rest.atoms(sympy.Sum)):
+                    if len(rest.atoms(sympy.Dummy)) > 1 and any(
+                        len(s.limits) > 1 for s in rest.atoms(sympy.Sum)
+                    ):
                         readable = solved
                     # With no way in or out, the state is never reached.
-                    sides_here = [(exits or 1) * own, _collected(rest)] if exits != 0 or rest == 0 else [0, rest]
-                    equation = sympy.Eq(*(sympy.sympify(s).xreplace(readable) for s in sides_here), evaluate=False)
+                    sides_here = (
+                        [(exits or 1) * own, _collected(rest)] if exits != 0 or rest == 0 else [0, rest]
+                    )
+                    equation = sympy.Eq(
+                        *(sympy.sympify(s).xreplace(readable) for s in sides_here), evaluate=False
+                    )
                     tests = sympy.And(*region.conditions(long.within(variables=sites)))
                     state = own.xreplace(solved)
                     found.append(Equation(state, _case(balance, particles, region), tests, equation))

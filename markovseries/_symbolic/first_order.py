@@ -30,7 +30,9 @@ def _solve_linear(equations: list[Any], unknowns: list[Any]) -> dict[Any, Any]:
     """Gauss-Jordan elimination. An unknown that no equation fixes belongs to an unreached state, and is 0."""
     plain = {unknown: sympy.Dummy() for unknown in unknowns}
     try:
-        matrix, vector = sympy.linear_eq_to_matrix([each.xreplace(plain) for each in equations], list(plain.values()))
+        matrix, vector = sympy.linear_eq_to_matrix(
+            [each.xreplace(plain) for each in equations], list(plain.values())
+        )
     except NonlinearError:
         raise Undecided("the first-order equations could not be solved in closed form") from None
     rows = [[tidy(entry) for entry in row] for row in matrix.row_join(vector).tolist()]
@@ -58,9 +60,14 @@ class FirstOrder:
         unknowns = [balance.symbol(0, (), counts) for counts in balance.environments]
         residuals = sympy.Tuple(*(balance.residual(0, (), counts) for counts in balance.environments))
         (_, equations), *others = cases(residuals, balance.region)
-        if others or sympy.Matrix(equations).xreplace(plain := {u: sympy.Dummy() for u in unknowns}).jacobian(
-            list(plain.values())
-        ).rank() < len(unknowns) - 1:
+        if (
+            others
+            or sympy.Matrix(equations)
+            .xreplace(plain := {u: sympy.Dummy() for u in unknowns})
+            .jacobian(list(plain.values()))
+            .rank()
+            < len(unknowns) - 1
+        ):
             raise Undecided("the counters have no single steady state on the empty lattice")
         return _solve_linear([*equations, sum(unknowns) - 1], unknowns)
 
@@ -100,14 +107,18 @@ class FirstOrder:
                     if not (lumped and len(balance.environments) > 1 and inflow == 0):
                         if not vanishes(self.inserted(sympy.sympify(equation), guess), part):
                             return False
-            if lumped and not vanishes(self.inserted(self._lumped(kind, SITE), guess), self._sites(kind, region)):
+            if lumped and not vanishes(
+                self.inserted(self._lumped(kind, SITE), guess), self._sites(kind, region)
+            ):
                 return False
         return True
 
     def check_unique(self, region: Region) -> None:
         """The equations have one solution if a lone particle can always work its way to an exit."""
         if not any(self._drains(region, direction) for direction in (1, -1)):
-            raise Undecided("a lone particle is not sure to leave, so the equations may have several solutions")
+            raise Undecided(
+                "a lone particle is not sure to leave, so the equations may have several solutions"
+            )
 
     def _drains(self, region: Region, direction: int) -> bool:
         balance, links, amounts = self.balance, [], []
@@ -125,9 +136,15 @@ class FirstOrder:
                         amounts.append(when(here & sympy.Eq(step, 0), flow.rate))
                         links.append(((particle.kind_of, counts), (flow.other[0].kind_of, flow.counts)))
         for part, found in cases(sympy.Tuple(*amounts), region.within(variables=[SITE])):
-            graph = nx.DiGraph([link for link, rate in zip(links, found, strict=True) if _is_positive(rate, part)])
+            graph = nx.DiGraph(
+                [link for link, rate in zip(links, found, strict=True) if _is_positive(rate, part)]
+            )
             graph.add_node("onward")
-            entered = {end for (start, end), rate in zip(links, found, strict=True) if start == "entered" and rate != 0}
+            entered = {
+                end
+                for (start, end), rate in zip(links, found, strict=True)
+                if start == "entered" and rate != 0
+            }
             if not entered <= nx.ancestors(graph, "onward"):
                 return False
         return True
@@ -157,17 +174,28 @@ class FirstOrder:
         equations = sympy.Tuple(*(self._totals_only(self._lumped(kind, SITE)) for kind in balance.kinds))
         long = balance.region.within(last - first - 1000)
         pieces = cases(equations, self._sites(balance.kinds[0], long))
-        bulk = [(part, found) for part, found in pieces if not part.within(SITE - first - 400, last - 400 - SITE).is_empty]
+        bulk = [
+            (part, found)
+            for part, found in pieces
+            if not part.within(SITE - first - 400, last - 400 - SITE).is_empty
+        ]
         if len(bulk) != 1:
             raise Undecided("the bulk equations of first order differ from place to place")
         part, found = bulk[0]
         left = next(k for k in range(401) if not part.within(first + k - SITE).is_empty)
         right = next(k for k in range(401) if not part.within(SITE - last + k).is_empty)
         ends = [first + k for k in range(left)] + [last - k for k in range(right)]
-        tables = [(last >= first + left + right, self._ends_solved(ends, long, self._bulk(found, first + left)))]
+        tables = [
+            (last >= first + left + right, self._ends_solved(ends, long, self._bulk(found, first + left)))
+        ]
         for length in range(left + right):
             short = balance.region.within(last - first - length, first + length - last)
-            tables.append((sympy.Eq(last, first + length), self._ends_solved([first + k for k in range(length + 1)], short, {})))
+            tables.append(
+                (
+                    sympy.Eq(last, first + length),
+                    self._ends_solved([first + k for k in range(length + 1)], short, {}),
+                )
+            )
 
         def guess(particle: Any, counts: Counts) -> Any:
             if counts != balance.environments[0]:
@@ -198,17 +226,25 @@ class FirstOrder:
                 formula, own = step[self._total(kind, SITE)], self._total(kind, SITE - 1)
                 needs = {c for c in formula.atoms(Coefficient) if c.has(SITE)} - {own}
                 if all(before.get(c) in solved for c in needs):
-                    earlier = {c: when(SITE > start, solved[before[c]].xreplace({SITE: SITE - 1}), c) for c in needs}
+                    earlier = {
+                        c: when(SITE > start, solved[before[c]].xreplace({SITE: SITE - 1}), c) for c in needs
+                    }
                     source = formula.xreplace({own: sympy.S.Zero})
                     ratio, source = tidy((formula - source) / own), source.xreplace(earlier)
                     j, m = sympy.Dummy("j"), sympy.Dummy("m")
                     carried = sympy.Product(ratio.xreplace({SITE: j}), (j, m + 1, SITE))
-                    solved[kind] = source if ratio == 0 else carried.xreplace({m: start - 1}) * self._total(kind, start - 1)
+                    solved[kind] = (
+                        source
+                        if ratio == 0
+                        else carried.xreplace({m: start - 1}) * self._total(kind, start - 1)
+                    )
                     if ratio != 0 and source != 0:
                         solved[kind] += sympy.Sum(source.xreplace({SITE: m}) * carried, (m, start, SITE))
                     break
             else:
-                raise Undecided("the first-order equations are no simple recurrence; pass their solution as `given`")
+                raise Undecided(
+                    "the first-order equations are no simple recurrence; pass their solution as `given`"
+                )
         return solved
 
     def _ends_solved(self, ends: list[Any], region: Region, bulk: dict[Any, Any]) -> dict[Any, Any]:
@@ -219,7 +255,10 @@ class FirstOrder:
 
         def named(formula: Any, at: Any) -> Any:
             formula = formula.xreplace({SITE: at})
-            links = {c: chain(c.particles[0].kind_of, c.particles[0].site, sympy.S.Zero) for c in formula.atoms(Coefficient)}
+            links = {
+                c: chain(c.particles[0].kind_of, c.particles[0].site, sympy.S.Zero)
+                for c in formula.atoms(Coefficient)
+            }
             return formula.xreplace(links)
 
         def chain(kind: Any, at: Any, otherwise: Any) -> Any:

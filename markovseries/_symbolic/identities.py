@@ -98,7 +98,9 @@ def _shifts(totals: set[Any], anchor: Any = None) -> dict[Any, Any]:
             steps = [_replaced(term, {_STEP: rest + k + 1}) for k in range(min(base, end), max(base, end))]
             start, sign = kind(term, rest + base), 1 if end > base else -1
             if steps:
-                table[total] = start + sign * sum(steps) if kind is RunningSum else start * sympy.Mul(*steps) ** sign
+                table[total] = (
+                    start + sign * sum(steps) if kind is RunningSum else start * sympy.Mul(*steps) ** sign
+                )
     return table
 
 
@@ -127,7 +129,12 @@ def _power(base: Any, exponent: Any) -> Any:
         return base**exponent
     factors = [factor.as_base_exp() for factor in sympy.Mul.make_args(tidy(base))]
     return sympy.Mul(
-        *((part if x == 1 else Power(part, x)) ** (n * m) for part, n in factors if part != 1 for x, m in terms.items())
+        *(
+            (part if x == 1 else Power(part, x)) ** (n * m)
+            for part, n in factors
+            if part != 1
+            for x, m in terms.items()
+        )
     )
 
 

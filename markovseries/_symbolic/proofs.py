@@ -81,7 +81,9 @@ def _follows(first: FirstOrder, form: Any, region: Region, guess: Guess | None) 
     if vanishes(first.inserted(form, guess), region):
         return True
     order = max((symbol.order for symbol in form.atoms(Coefficient)), default=0)
-    symbols = [s for s in form.atoms(Coefficient) if s.order == order and s.free_symbols <= set(region.variables)]
+    symbols = [
+        s for s in form.atoms(Coefficient) if s.order == order and s.free_symbols <= set(region.variables)
+    ]
     equations = [balance.residual(order, *balance.state_of(s)) for s in sorted(symbols, key=str)]
     empty = ((), balance.environments[0])
     equations.append(balance.residual(order, *empty))

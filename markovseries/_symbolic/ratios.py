@@ -82,7 +82,9 @@ class Ratio:
         return self.top == other.top and self.bottom == other.bottom
 
     def _refuse(self, other: Any) -> Any:
-        raise InputError("A parameter in a comparison, Min, Max, floor or exponent needs a number as its value.")
+        raise InputError(
+            "A parameter in a comparison, Min, Max, floor or exponent needs a number as its value."
+        )
 
     __radd__, __rmul__ = __add__, __mul__
     __lt__ = __le__ = __gt__ = __ge__ = __floordiv__ = __mod__ = __rmod__ = __rpow__ = _refuse
@@ -145,6 +147,8 @@ class Field:
     def _expanded(self, polynomial: Any) -> Any:
         terms = []
         for powers, coefficient in polynomial.terms():
-            factors = [symbol ** int(power) for symbol, power in zip(self.symbols, powers, strict=False) if power]
+            factors = [
+                symbol ** int(power) for symbol, power in zip(self.symbols, powers, strict=False) if power
+            ]
             terms.append(sympy.Mul(self.formula(coefficient), *factors))
         return sympy.Add(*terms)

@@ -200,7 +200,9 @@ def _resolve_loop(loop: Any, region: Region) -> Any:
         upper = loop.func(body, (index, sympy.Max(low, cut, evaluate=False), high))
         # Parts that add nothing need no decision about their limits.
         sides = ((lower, cut - 1 - index), (upper, index - cut))
-        parts = [resolve(part, region) for part, side in sides if not _is_idle(body, inside.within(side), is_sum)]
+        parts = [
+            resolve(part, region) for part, side in sides if not _is_idle(body, inside.within(side), is_sum)
+        ]
         return sympy.Add(*parts) if is_sum else sympy.Mul(*parts)
     if body == int(not is_sum) or not region.holds(high - low + 1):
         return sympy.Integer(not is_sum)

@@ -35,15 +35,21 @@ class Verdict:
     reason: str = ""
 
     def __bool__(self) -> bool:
-        raise InputError("A verdict is not true or false. Compare its status, as in verdict.status == 'proved'.")
+        raise InputError(
+            "A verdict is not true or false. Compare its status, as in verdict.status == 'proved'."
+        )
 
     def __repr__(self) -> str:
         if self.status == "proved":
             return " ".join(["proved", *(f"for every {name} >= {n}" for name, n in self.size.items())])
         if self.status == "refuted":
-            residual = str(self.residual) if self.residual.free_symbols else f"{self.residual.evalf(4)} at `point`"
+            residual = (
+                str(self.residual) if self.residual.free_symbols else f"{self.residual.evalf(4)} at `point`"
+            )
             place = ", ".join(filter(None, [_shown(self.size), str(self.state)]))
-            return f"refuted at {place}: residual {residual if len(residual) < 400 else residual[:400] + ' ...'}"
+            return (
+                f"refuted at {place}: residual {residual if len(residual) < 400 else residual[:400] + ' ...'}"
+            )
         if self.status == "checked":
             listed = "; ".join(map(_shown, self.sizes)) or "the one given"
             return f"holds for the sizes checked ({listed}). Not proved: {self.reason}"
@@ -74,7 +80,9 @@ def verify(
             return search.without_sizes()
         regions = prove(stated, hints)
         length = sympy.Symbol(search.names[0])
-        start = next(n for n in itertools.count(-1) if any(not r.within(n - length).is_empty for r in regions))
+        start = next(
+            n for n in itertools.count(-1) if any(not r.within(n - length).is_empty for r in regions)
+        )
         return Verdict("proved", {length.name: start})
     except (Undecided, ZeroDivisionError) as failure:
         reason = str(failure) or "it divides by zero"
@@ -108,7 +116,9 @@ class _Search:
                 continue
             instances = list(check.instances())
             if found := check.mismatch(instances):
-                return Verdict("refuted", size, list(self.held), found.state, found.residual, found.point), states
+                return Verdict(
+                    "refuted", size, list(self.held), found.state, found.residual, found.point
+                ), states
             self.held += [size] * bool(instances)
             states = max(states, len(check.numeric.states))
         return None, states
@@ -124,7 +134,12 @@ class _Search:
 
     def follow_hints(self) -> Verdict | None:
         """A number in the claim may be the size at which it changes."""
-        numbers = {abs(n) for part in (self.claim.rhs, self.claim.lhs, self.claim.when) for r in part.atoms(sympy.Rational) for n in (r.p, r.q)}
+        numbers = {
+            abs(n)
+            for part in (self.claim.rhs, self.claim.lhs, self.claim.when)
+            for r in part.atoms(sympy.Rational)
+            for n in (r.p, r.q)
+        }
         lengths = sorted({n + k for n in numbers for k in range(-1, 4) if n + k > self.length})
         for length in lengths if self.names else ():
             if length**self.claim.order <= _LARGEST_HINT and (verdict := self._check(length)[0]) is not None:

@@ -143,7 +143,9 @@ def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[
             if len(cells) < max(order, 1) + placed.term.is_rule:
                 later = [cell for cell in support if not subset or cell > subset[-1]]
                 subsets += [
-                    (*subset, a) for a in later if not any(site[a] < reach[b] and site[b] < reach[a] for b in cells)
+                    (*subset, a)
+                    for a in later
+                    if not any(site[a] < reach[b] and site[b] < reach[a] for b in cells)
                 ]
             if len(subsets) > budget:
                 raise NotCovered(f"{placed.term.label} looks at too many sites at once")

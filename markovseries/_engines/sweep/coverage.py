@@ -81,7 +81,9 @@ class Plan:
         shape = (group.size, takes.shape[1], puts.shape[1])
         if shape[2] - shape[1] > group.power:
             how = "more particles than its power of the small parameter" if group.power else "particles"
-            raise NotCovered(f"{group.table.placed.term.label} adds {how}" + " at order 0" * (not group.power))
+            raise NotCovered(
+                f"{group.table.placed.term.label} adds {how}" + " at order 0" * (not group.power)
+            )
         category = np.full(len(takes), -1)
         if shape == (0, 0, 1):
             category[:] = ENTER

@@ -110,7 +110,9 @@ def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> E
     landing = particles + puts.shape[1] - takes.shape[1]
     step = max(1, _STATES_PER_CALL * len(takes) // max(most, 1))
     for start in range(0, len(takes) if most and landing <= plan.top else 0, step):
-        arrays = (np.ascontiguousarray(a[start : start + step]) for a in (group.cells, takes, puts, group.weights))
+        arrays = (
+            np.ascontiguousarray(a[start : start + step]) for a in (group.cells, takes, puts, group.weights)
+        )
         before, rule = found, (*arrays, group.before, group.after)
         found = _list(rule, particles - group.size, shape, offsets, sites, out, found)
         out[3][before:found] += start
@@ -134,5 +136,7 @@ def _deferred_shares(plan: Plan, group: Clusters) -> np.ndarray:
     if takes.shape[1] == group.size == 1:
         short = (back > 0) & (back <= 2) & (weights > 0)
         forward = plan.forward_rates()[start[short, 0]]
-        shares[short] = np.minimum(1, forward / weights[short] / back[short]) * max(0, 1 - _MARGIN / plan.sites)
+        shares[short] = np.minimum(1, forward / weights[short] / back[short]) * max(
+            0, 1 - _MARGIN / plan.sites
+        )
     return shares

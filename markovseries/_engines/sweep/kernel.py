@@ -125,7 +125,9 @@ def _enter(level: Level, data: Data, j: int, site: int, at: int, low: int, count
 
 
 @_inline
-def _open(level: Level, data: Data, work: Work, j: int, at: int, behind: int, low: int, first: int, stop: int) -> None:
+def _open(
+    level: Level, data: Data, work: Work, j: int, at: int, behind: int, low: int, first: int, stop: int
+) -> None:
     """Bring in what particle j's hop and entry give to entries first..stop of its block."""
     z = work.z[j]
     site = z + j * level.size
@@ -167,7 +169,9 @@ def _measure(level: Level, data: Data, work: Work, j: int, at: int) -> None:
             for member in range(1, members):
                 agrees &= level.kind[work.matched[member], i] == level.cluster_kinds[cluster, member]
             if agrees and j > 1:
-                work.found[cluster] += work.density[((j * len(level.environment) + i) * level.kinds + kind) * level.sites + rear]
+                work.found[cluster] += work.density[
+                    ((j * len(level.environment) + i) * level.kinds + kind) * level.sites + rear
+                ]
             elif agrees and level.kind[0, i] == kind:
                 work.found[cluster] += data.values[i * data.plane + at + rear]
 
@@ -189,7 +193,9 @@ def _close(level: Level, data: Data, work: Work, j: int, at: int, low: int, firs
         for k in range(uint64(j * span), uint64((j + 1) * span)):
             work.density[k] = 0.0
     for i in range(internal):
-        work.density[(j + 1) * span + (i * level.kinds + level.kind[j, i]) * level.sites + site] += work.totals[j, i]
+        work.density[(j + 1) * span + (i * level.kinds + level.kind[j, i]) * level.sites + site] += (
+            work.totals[j, i]
+        )
         work.totals[j + 1, i] += work.totals[j, i]
         work.totals[j, i] = 0.0
 
@@ -270,7 +276,9 @@ def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind
         if data.final:
             for x in range(last):
                 inverse = 1.0 / (rest + rates[free + x] + extra[x])
-                value = (arriving * inverse) * value + (values[start + x] + arrived * values[before + x]) * inverse
+                value = (arriving * inverse) * value + (
+                    values[start + x] + arrived * values[before + x]
+                ) * inverse
                 values[start + x], arriving = value, rates[hop + x]
                 total += value
                 left += rates[leave + x] * value
@@ -278,7 +286,9 @@ def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind
         else:
             for x in range(last):
                 inverse = 1.0 / (rest + rates[free + x] + extra[x])
-                value = (arriving * inverse) * value + (values[start + x] + arrived * values[before + x]) * inverse
+                value = (arriving * inverse) * value + (
+                    values[start + x] + arrived * values[before + x]
+                ) * inverse
                 values[start + x], arriving = value, rates[hop + x]
         value = (values[start + last] + arriving * value) * (1.0 / (rest + rates[leave + last] + extra[last]))
         values[start + last] = value
@@ -318,7 +328,9 @@ def _internal_run(level: Level, data: Data, work: Work, at: int, low: int, lengt
     steps, start = data.substitution, uint64(at)
     for x in range(count):
         for step in range(uint64(len(steps) - (level.counts[0, HOP] if x == last else 0))):
-            values[steps[step, 0] + start + x] += table[steps[step, 2] + x] * values[steps[step, 1] + start + x]
+            values[steps[step, 0] + start + x] += (
+                table[steps[step, 2] + x] * values[steps[step, 1] + start + x]
+            )
     for i in range(internal):
         plane, inverse = uint64(i * data.plane + at), uint64(2 * internal + i) * sites
         for x in range(count):
@@ -399,7 +411,10 @@ def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], second
         work.leaks[n, i] = TINY
     for slot in range(len(level.switching)):
         work.switches[n, slot] = level.switching[slot]
-    ranks, lows = work.ranks, work.lows  # where the open block of each particle starts, here and one level down
+    ranks, lows = (
+        work.ranks,
+        work.lows,
+    )  # where the open block of each particle starts, here and one level down
     for leader in range(*leaders):
         j, begin, end = n - 1, seconds[0], min(seconds[1], leader + 1)
         z[j], ranks[j], lows[j] = leader, offsets[j, leader], 0

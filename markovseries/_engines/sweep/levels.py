@@ -59,7 +59,9 @@ class Solver:
         costly = particles == plan.order and plan.states(particles) > 1_000_000
         self.tolerance = linear.KRYLOV_TOLERANCE * (100 if costly else 1)
         switching = tuple(map(tuple, np.argwhere(plan.switching).tolist()))
-        self.program = steps = program(particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching)
+        self.program = steps = program(
+            particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching
+        )
         lists = self._lists(shared.edges(particles, small=False), arrivals)
         # A second thread could read a value ahead of the one that writes it.
         self.threads = 1 if self.looks_back else threads
@@ -92,9 +94,13 @@ class Solver:
         leaks, entries = np.zeros(len(taps)), []
         for each in listed:
             tap = np.searchsorted(taps, each.source)
-            leaks += np.bincount(tap, each.rate * (1 if each.deferred is None else 1 - each.deferred), len(taps))
+            leaks += np.bincount(
+                tap, each.rate * (1 if each.deferred is None else 1 - each.deferred), len(taps)
+            )
             if each.particles < self.particles:
-                self.descents.append((each.particles, tap, self.shared.address(each.target, each.particles), each.rate))
+                self.descents.append(
+                    (each.particles, tap, self.shared.address(each.target, each.particles), each.rate)
+                )
                 continue
             entries.append((each.rate, np.searchsorted(feeds, each.target), tap))
             if each.deferred is not None:
@@ -104,11 +110,15 @@ class Solver:
             self.cyclic |= each.deferred is not None or not later.all()
         if arrivals:
             keys = np.concatenate(arrivals)
-            entries.append((np.ones(len(keys)), np.searchsorted(feeds, keys), len(taps) + np.arange(len(keys))))
+            entries.append(
+                (np.ones(len(keys)), np.searchsorted(feeds, keys), len(taps) + np.arange(len(keys)))
+            )
         self.taps, starts, columns, weights = len(taps), np.zeros(len(feeds) + 1), np.zeros(0), _NONE
         if entries:
             weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-            matrix = sparse.csr_array((weights, (rows, columns)), shape=(len(feeds), len(taps) + self.arrivals))
+            matrix = sparse.csr_array(
+                (weights, (rows, columns)), shape=(len(feeds), len(taps) + self.arrivals)
+            )
             starts, columns, weights = matrix.indptr, matrix.indices, matrix.data
         return taps, leaks, feeds, starts.astype(np.int64), columns.astype(np.int64), weights
 
@@ -117,7 +127,9 @@ class Solver:
         internal = self.shared.plan.internal(self.particles)
         rear = keys // internal
         for j in range(self.particles - 1, 0, -1):
-            offsets = self.shared.offsets[j, : self.shared.plan.sites - (self.particles - 1) * self.shared.plan.size + 1]
+            offsets = self.shared.offsets[
+                j, : self.shared.plan.sites - (self.particles - 1) * self.shared.plan.size + 1
+            ]
             rear = rear - offsets[np.searchsorted(offsets, rear, "right") - 1]
         return (keys // internal - rear) * internal
 
@@ -148,7 +160,9 @@ class Solver:
             plane = 2 * slab or plane
             values = np.empty(plane * plan.internal(n))
         target, source, row, step = self.program.substitution.T
-        substitution = np.column_stack([target * plane + step, source * plane, row * plan.sites]).astype(np.uint64)
+        substitution = np.column_stack([target * plane + step, source * plane, row * plan.sites]).astype(
+            np.uint64
+        )
 
         def one_pass(guess: Any, driven: bool, final: bool = False) -> Any:
             tapped = np.zeros(self.taps + self.arrivals)
@@ -173,12 +187,20 @@ class Solver:
         count = len(plan.environments)
         mass = sum(work.totals[n] for work in works).reshape(-1, count).sum(axis=0)
         density = sum(work.density.reshape(n + 1, -1)[n] for work in works)
-        by_cell = density.reshape(-1, count, plan.kinds, plan.sites).sum(axis=0).transpose(0, 2, 1).reshape(count, -1)
+        by_cell = (
+            density.reshape(-1, count, plan.kinds, plan.sites)
+            .sum(axis=0)
+            .transpose(0, 2, 1)
+            .reshape(count, -1)
+        )
         found = sum(work.found for work in works)[self.unsorted]
         shares = [
-            mass[group.before] if group.size == 0
-            else by_cell[group.before][group.cells[:, 0]] if group.size == 1
-            else found[self.spans[id(group)]] if group.size <= n
+            mass[group.before]
+            if group.size == 0
+            else by_cell[group.before][group.cells[:, 0]]
+            if group.size == 1
+            else found[self.spans[id(group)]]
+            if group.size <= n
             else 0.0
             for group, _ in plan.readings
         ]

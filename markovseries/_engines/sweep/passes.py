@@ -56,7 +56,9 @@ def _wavefront(level: Level, data: Data, works: list[Work], leaders: range) -> N
     def take_turns(turn: int) -> None:
         for leader in leaders[turn::2]:
             pieces = min(_PIECES_PER_SLAB, starts[leader + 1] // _STATES_PER_PIECE)
-            ends = np.searchsorted(starts[: leader + 2], starts[leader + 1] * np.arange(1, pieces + 1) / pieces)
+            ends = np.searchsorted(
+                starts[: leader + 2], starts[leader + 1] * np.arange(1, pieces + 1) / pieces
+            )
             for end in np.unique(ends).tolist():
                 with progress:
                     while done[leader - 1] < min(end, leader):

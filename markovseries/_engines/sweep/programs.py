@@ -29,7 +29,9 @@ def program(particles: int, kinds: int, environments: int, keys: tuple[Any, ...]
     states = [(e, rest) for rest in _words(kinds, particles) for e in range(environments)]
     number = {state: i for i, state in enumerate(states)}
     fewer = {word: k for k, word in enumerate(_words(kinds, particles - 1))}
-    slots = {(i, number[b, word]): (a, b) for i, (e, word) in enumerate(states) for a, b in switching if a == e}
+    slots = {
+        (i, number[b, word]): (a, b) for i, (e, word) in enumerate(states) for a, b in switching if a == e
+    }
     lists: list[list[list[Any]]] = [[[] for _ in range(4)] for _ in range(particles)]
     for j in range(particles):
         for row, (category, old, new, before, after, power) in enumerate(keys, 1):
