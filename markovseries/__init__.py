@@ -11,7 +11,7 @@ _HOMES = {
     "_declaration.chain": ("Chain",),
     "_applications.catalogue": ("load_model",),
     "_solving": ("solve", "steady_state", "simulate"),
-    "_tolerance": ("estimate", "invert"),
+    "_tolerance": ("estimate",),
     "_inspection": ("expand", "state_graph"),
     "_symbolic.derivation": ("derive",),
     "_symbolic.coefficients": ("coefficient",),
@@ -21,7 +21,7 @@ _HOMES = {
     "_applications.prism": ("to_prism",),
     "_applications.plots": ("plot",),
     "_applications.batches": ("scan",),
-    "_applications.genes": ("read_genes", "solve_genes"),
+    "_applications.genes": ("read_genes",),
     "_errors": ("Error", "InputError", "LimitError", "ConvergenceError", "AccuracyWarning"),
 }
 __all__ = [name for names in _HOMES.values() for name in names]

@@ -88,7 +88,7 @@ class RuleDynamics:
         self.space, self.has_lattice = tables.space, tables.space.cells > 0
         self._moves = _Index(((table, None) for table in tables.rules), self)
         self._probes = _Index(((table, entries.tolist()) for table, entries in tables.probes()), self)
-        self.initial = tables.layout.initial
+        self.initial, self.bounds = tables.layout.initial, tables.bounds
         self.is_bounded = math.inf not in self.space.maxima
 
     def moves(self, state: Any, max_power: float) -> Iterator[Move]:
@@ -249,6 +249,9 @@ class ChainDynamics:
 
     def label(self, state: Any) -> Any:
         return state
+
+    def bounds(self, name: str) -> tuple[float, float]:
+        return self.outputs[name].bounds
 
     def runaway(self, states: Sequence[Any], max_power: float) -> str | None:
         return None

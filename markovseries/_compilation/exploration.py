@@ -23,6 +23,10 @@ LOOKAHEAD_DEPTH = 100
 NEXT_LAYER_STATES = 200_000
 
 
+class Endless(InputError):
+    """There are infinitely many states where finitely many are needed."""
+
+
 @dataclass
 class StateSpace:
     """Edge k has rate `value[k] * small ** power[k]`. A target of -1 lies beyond the cut."""
@@ -67,7 +71,7 @@ class _Explorer:
         self.source, self.target, self.power = array("q"), array("q"), array("q")
         self.value: Any = [] if dynamics.exact else array("d")
         self.rule: list[str] = []
-        self.bytes_per_state = BYTES_PER_STATE * (3 if dynamics.exact else 1)
+        self.bytes_per_state = BYTES_PER_STATE * limit.weight * (3 if dynamics.exact else 1)
 
     def run(self, stop: Callable[[int, int], bool] = lambda depth, found: False, prune: bool = False) -> bool:
         """Explore to the order, or until `stop(depth, states found)`. Returns whether it finished."""
@@ -183,9 +187,9 @@ def _examples(dynamics: Dynamics, states: Sequence[Any]) -> str:
     return ", ".join(f"'{str(dynamics.label(state))[:120]}'" for state in picks)
 
 
-def endless(dynamics: Dynamics, states: Sequence[Any], counter: str, depth: int | None) -> InputError:
+def endless(dynamics: Dynamics, states: Sequence[Any], counter: str, depth: int | None) -> Endless:
     where = "The chain has" if depth is None else f"Depth {depth} holds"
-    return InputError(
+    return Endless(
         f"{where} infinitely many states, such as {_examples(dynamics, states)}: '{counter}' grows without "
         f"bound{'' if depth is None else ' through rules with no small parameter'}. "
         "Give it a maximum, or simulate."

@@ -14,6 +14,7 @@ DEFAULT_GB = 4.0
 @dataclass(frozen=True)
 class Limit:
     bytes: float
+    weight: int = 1  # the cost of a state, in units of the graph engine's own
 
     @classmethod
     def of(cls, gigabytes: Any) -> "Limit":

@@ -67,6 +67,14 @@ class Tables:
                 yield self._table(placed), start + entries
             start += math.prod(output.shape)
 
+    def bounds(self, name: str) -> tuple[float, float]:
+        """Limits on an observable. One whose weights all vanish, as a flux at rate 0 does, is 0."""
+        output = self.outputs[name]
+        used = any(
+            (rates.weights != 0).any() for each, _ in output.terms for rates in self._table(each).rates
+        )
+        return output.bounds if used else (0, 0)
+
     def _reader(self, name: str) -> Callable[..., Any]:
         value = self.values[name]
         if callable(value):

@@ -11,7 +11,7 @@ import flint
 import numpy as np
 from scipy import sparse
 
-from .._compilation.dynamics import Dynamics
+from .._compilation.dynamics import Dynamics, RuleDynamics
 from .._compilation.exploration import StateSpace, cut
 from .._compilation.limits import Limit
 from . import linear
@@ -145,6 +145,16 @@ class Solution:
 
     def probabilities(self) -> np.ndarray:
         return np.vectorize(_plain, [object])(self.coefficients) if self.dynamics.exact else self.coefficients
+
+    def load(self) -> np.ndarray:
+        """The series of each cell's occupancy, or with no lattice of the mean depth."""
+        space = self.space
+        coefficients = self.probabilities().astype(float)
+        if not isinstance(self.dynamics, RuleDynamics) or not self.dynamics.has_lattice:
+            return coefficients @ space.depth[:, None]
+        cells = np.fromiter((cell for state in space.states for cell in state[0]), np.int64)
+        owners = np.repeat(np.arange(len(space.states)), [len(state[0]) for state in space.states])
+        return np.array([np.bincount(cells, row[owners], self.dynamics.space.cells) for row in coefficients])
 
     def observables(self) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients as one row for each order, and their rounding errors."""

@@ -83,7 +83,7 @@ def _best(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found[0], min(gaps, key=_size, default=np.zeros_like(found[0]))
 
 
-def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+def resum(terms: np.ndarray, rounding: np.ndarray, ended: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The value and its absolute error. `ratio` is the growth of terms seen elsewhere in the same model."""
     terms = np.where(np.abs(terms) > rounding, terms, 0.0)
     if not terms.any():
@@ -93,7 +93,7 @@ def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float = 0.0) -> tuple[
     terms, rounding = (each[start : start + _MOST_TERMS] / scale for each in (terms, rounding))
     count = len(terms)
     if count == 1:
-        return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, ratio)
+        return terms[0] * scale, np.abs(terms[0]) * scale * 1.0
     if not terms[-2:].any():
         return terms.sum(axis=0) * scale, rounding.sum(axis=0) * scale
     value, spread = _best(terms)
@@ -101,7 +101,6 @@ def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float = 0.0) -> tuple[
     steps = [np.abs(a - b) for a, b in zip([value, *earlier], earlier, strict=False)]
     rate = growth(terms)
     if count == 2:
-        rate = max(rate, ratio)
         error = P[0] * np.maximum(steps[0], np.abs(value) * rate * P[1]) * rate
     else:
         error = np.maximum(P[2] * steps[0], P[3] * steps[1] * min(rate, 1.0) ** P[4]) * max(
@@ -116,3 +115,15 @@ def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float = 0.0) -> tuple[
 
 
 P = [1, 0.5, 1, 0.5, 1, 1]
+
+
+def radius(c):
+    return None
+
+
+def pressure(load):
+    return [0.0] * len(load)
+
+
+def doubt(change, pressure, order):
+    return 0

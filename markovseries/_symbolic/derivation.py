@@ -38,6 +38,6 @@ def derive(
             return (lambda *site: field(base[site])) if isinstance(base, sympy.IndexedBase) else field(base)
 
         dynamics = dynamics_of(model, values, order, observables=observables, exact=True, symbol=symbol)
-        return Expansion.of(model, Solution(dynamics, order, Limit.of(memory), prune=False), field.formula)
+        return Expansion._of(model, Solution(dynamics, order, Limit.of(memory), prune=False), field.formula)
 
     return Field.run(job)

@@ -195,7 +195,7 @@ def _resolve_loop(loop: Any, region: Region) -> Any:
             raise
         if abs(slope) != 1:
             raise Undecided(f"{split.form} >= 0 does not cut a Sum or Product at a site") from None
-        cut = index - split.form / slope + int(slope < 0)
+        cut = index - split.form / slope + (1 if slope < 0 else 0)
         lower = loop.func(body, (index, low, sympy.Min(high, cut - 1, evaluate=False)))
         upper = loop.func(body, (index, sympy.Max(low, cut, evaluate=False), high))
         # Parts that add nothing need no decision about their limits.

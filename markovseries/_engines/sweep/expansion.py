@@ -40,8 +40,8 @@ def check_size(plan: Plan, limit: Limit) -> None:
         raise limit.refuse(size, needed, highest(fits))
 
 
-class Expansion:
-    """`coefficients` and `rounding` have one row for each order."""
+class Sweep:
+    """`coefficients`, `rounding` and `load`, the occupancy of each cell, have one row for each order."""
 
     def __init__(self, plan: Plan, threads: int) -> None:
         self.plan, order = plan, plan.order
@@ -54,6 +54,7 @@ class Expansion:
         self.solvers = {n: Solver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]}
         self.others = np.arange(plan.internal(0)) != plan.resting
         self.coefficients, self.magnitude = np.zeros((2, order + 1, plan.width))
+        self.load = np.zeros((order + 1, plan.sites * plan.kinds))
         self.accuracy = 4e-16 * (10 + plan.sites**0.5)
         self._prepare_empty()
         with np.errstate(over="ignore", invalid="ignore"):
@@ -81,7 +82,8 @@ class Expansion:
             solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
             lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
             before = sum(flow.sum() for flow in inflows[:n]) if solver.cyclic else 0.0
-            mass, shares = solver.solve(values, lower, inflows, extra)
+            mass, occupancy, shares = solver.solve(values, lower, inflows, extra)
+            self.load[order] += occupancy
             if solver.cyclic:
                 # Entries take from the level below what they bring here, so only the rest must come back.
                 returned = sum(flow.sum() for flow in inflows[:n]) - before

@@ -148,10 +148,10 @@ class Solver:
 
     def solve(
         self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Any], arriving: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, list[Any]]:
         """Solve into `values`, or without storing, and add what leaves to the lower levels' `inflows`.
 
-        Returns the mass by environment, and the order's share of every reading.
+        Returns the mass by environment, the occupancy by cell, and the order's share of every reading.
         """
         plan, n = self.shared.plan, self.particles
         plane, slab = plan.positions(n), 0
@@ -182,7 +182,7 @@ class Solver:
             np.add.at(inflows[particles], address, rate * tapped[tap])
         return self._read(works)
 
-    def _read(self, works: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    def _read(self, works: list[Any]) -> tuple[np.ndarray, np.ndarray, list[Any]]:
         plan, n = self.shared.plan, self.particles
         count = len(plan.environments)
         mass = sum(work.totals[n] for work in works).reshape(-1, count).sum(axis=0)
@@ -204,7 +204,7 @@ class Solver:
             else 0.0
             for group, _ in plan.readings
         ]
-        return mass, shares
+        return mass, by_cell.sum(axis=0), shares
 
 
 def _distinct(keys: list[np.ndarray]) -> np.ndarray:

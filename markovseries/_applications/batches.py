@@ -1,0 +1,286 @@
+"""Solve one model for many genes or parameter values, a row each."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import numbers
+import pickle
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from concurrent import futures
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from tqdm import tqdm
+
+from .._compilation.tables import chosen
+from .._compilation.values import Values, checked_order, named
+from .._declaration.chain import Chain
+from .._declaration.model import Model, name_of
+from .._declaration.rules import Flux
+from .._errors import AccuracyWarning, Error, InputError, LimitError
+from .._solving import checked_tolerance, solve
+from .._tolerance import estimate
+from .genes import Genes
+from .spreadsheet import Journal, write_csv
+from .workers import Workers, workers
+
+_SECONDS_PER_TASK = 0.2  # long enough to hide the cost of sending, short enough to lose little to a kill
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What all cases share. Workers keep the model, so it is prepared once in each."""
+
+    model: bytes
+    order: int | None
+    tol: float | None
+    observables: list[str]
+    cores: int | None
+
+
+@dataclass
+class _Outcome:
+    row: Row
+    result: Any = None
+    too_large: bool = False
+
+
+_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
+
+
+def _solve_case(job: _Job, values: Values, keep: bool, memory: float) -> _Outcome:
+    model, options = (
+        _unpickled(job.model),
+        {"observables": job.observables, "memory": memory, "cores": job.cores},
+    )
+    try:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            result = (
+                solve(model, job.order, values, **options)
+                if job.order is not None
+                else estimate(model, values, tol=job.tol, **options)
+            )  # type: ignore[arg-type]
+            found = result if job.tol else result.estimate()  # type: ignore[union-attr]
+    except Error as error:
+        return _Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
+    row = {"method": found.method, "order": found.series.order if found.method == "series" else None}
+    for name, item in found.items():
+        if item.sites:
+            row[f"{name}_relative_error"] = item.relative_error
+        else:
+            row |= {name: item.value, f"{name}_error": item.error}
+    return _Outcome(row | {"warning": " ".join(found.warnings) or None}, result if keep else None)
+
+
+def _task(job: _Job, cases: list[tuple[Values, bool]], memory: float) -> tuple[list[_Outcome], float]:
+    start = time.perf_counter()
+    return [_solve_case(job, *case, memory) for case in cases], time.perf_counter() - start
+
+
+def _outcomes(
+    job: _Job, cases: dict[Any, tuple[Values, bool]], pool: Workers
+) -> Iterator[tuple[Any, _Outcome]]:
+    """As they finish. A case too large for its share of the memory runs at the end, alone."""
+    waiting, running, alone, size = deque(cases), {}, [], 1
+    while waiting or running:
+        while waiting and len(running) < 2 * pool.count - 1:
+            names = [
+                waiting.popleft()
+                for _ in range(min(size, 1 + len(waiting) // (4 * pool.count), len(waiting)))
+            ]
+            running[pool.submit(_task, job, [cases[name] for name in names], pool.share)] = names
+        for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+            outcomes, seconds = future.result()
+            size = max(1, min(2 * size, int(_SECONDS_PER_TASK * len(outcomes) / max(seconds, 1e-6))))
+            for name, outcome in zip(running.pop(future), outcomes, strict=True):
+                if outcome.too_large and pool.whole > pool.share:
+                    alone.append(name)
+                else:
+                    yield name, outcome
+    for name in alone:
+        yield name, pool.submit(_task, job, [cases[name]], pool.whole).result()[0][0]
+
+
+def _digest(*parts: Any) -> str:
+    def spelled(part: Any) -> Any:
+        if isinstance(part, Mapping):
+            return sorted((name_of(name), spelled(value)) for name, value in part.items())
+        if isinstance(part, np.ndarray):
+            return (
+                (part.shape, hashlib.sha256(part.tobytes()).digest())
+                if part.dtype == float
+                else part.tolist()
+            )
+        return [spelled(each) for each in part] if isinstance(part, list | tuple) else part
+
+    return "k" + hashlib.sha256(repr(spelled(parts)).encode()).hexdigest()[:24]
+
+
+class Batch:
+    def __init__(
+        self,
+        model: Model | Chain,
+        cases: Mapping[Any, Values] | Iterable[Values],
+        values: Values | None,
+        order: int | None,
+        tol: float | None,
+        observables: Iterable[str] | None,
+    ) -> None:
+        if not isinstance(model, Model | Chain):
+            raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
+        if (order is None) == (tol is None):
+            raise InputError("Give either an order or a tolerance.")
+        self.model, self.observables = model, chosen(model, observables)
+        self.order, self.tol = (checked_order(order), None) if tol is None else (None, checked_tolerance(tol))
+        self.cases = cases if isinstance(cases, Mapping) else dict(enumerate(cases))
+        self.shared = self._named(values)
+        for name in self.shared.keys() & (cases._supplied if isinstance(cases, Genes) else set()):
+            raise InputError(f"'{name}' comes from the genes, and cannot be set for all of them.")
+
+    def _named(self, values: Any) -> dict[str, Any]:
+        if not isinstance(values, Mapping | None):
+            raise InputError(
+                f"Each case must be a dict of values, as in [{{'beta': 1}}, ...], not {values!r}."
+            )
+        given = {name_of(key): value for key, value in (values or {}).items()}
+        return named(self.model, given) if isinstance(self.model, Model) else given
+
+    def _described(self, name: Any) -> Row:
+        if isinstance(self.cases, Genes):
+            return {key: self.shared.get(key, value) for key, value in self.cases._columns(name).items()}
+        own = self._named(self.cases[name])
+        return {"case": name} | {key: value for key, value in own.items() if isinstance(value, numbers.Real)}
+
+    def _result_columns(self) -> list[str]:
+        model, columns = self.model, ["order", "method"]
+        for name in self.observables:
+            part = model.observables[name]
+            if isinstance(model, Chain):
+                profile = np.ndim(part(model._initial)) > 0  # type: ignore[operator]
+            else:
+                profile = part.per_site if isinstance(part, Flux) else bool(model._indices(part))  # type: ignore[arg-type]
+            columns += [f"{name}_relative_error"] if profile else [name, f"{name}_error"]
+        return [*columns, "warning", "failure"]
+
+    def run(
+        self,
+        names: list[Any],
+        *,
+        out: Any = None,
+        keep: Container[Any] = (),
+        deliver: Callable[[Row, Any], None] = lambda row, result: None,
+        cores: int | None = None,
+        memory: float | None = None,
+        scheduler: str | None = None,
+        progress: bool = True,
+    ) -> tuple[list[str], list[Row]]:
+        """The columns and rows. `deliver` gets each row in turn, with its whole result if in `keep`."""
+        model, rows = self.model, {name: self._described(name) for name in names}
+        given, computed = (
+            list(dict.fromkeys(key for row in rows.values() for key in row)),
+            self._result_columns(),
+        )
+        for clash in {column for column in computed if (given + computed).count(column) > 1}:
+            raise InputError(f"Two columns would be called '{clash}'. Rename that parameter or observable.")
+        # One thread a case, so that its last digits do not depend on where it runs.
+        job = _Job(
+            cloudpickle.dumps(model), self.order, self.tol, self.observables, cores if len(names) == 1 else 1
+        )
+        identity = (
+            (repr(model), model._defaults, str(model._initial)) if isinstance(model, Model) else job.model
+        )
+        settings = _digest(version("markovseries"), identity, self.order, self.tol)
+        journal = Journal(out, given + computed) if out is not None else None
+        todo: dict[Any, tuple[Values, bool]] = {}
+        keys, results, unreported = {}, {}, deque(names)
+        for name in names:
+            try:
+                values = self.shared | self._named(self.cases[name])
+            except InputError as error:
+                rows[name]["failure"] = str(error)
+                continue
+            keys[name] = _digest(settings, name, values) if journal else ""
+            if journal and keys[name] in journal.rows and name not in keep:
+                rows[name] |= {column: journal.rows[keys[name]][column] for column in computed}
+            else:
+                todo[name] = values, name in keep
+        pending = set(todo)
+
+        def report() -> None:
+            while unreported and unreported[0] not in pending:
+                deliver(rows[name := unreported.popleft()], results.pop(name, None))
+
+        bar = tqdm(
+            total=len(names), initial=len(names) - len(todo), leave=False, delay=1, disable=not progress
+        )
+        with bar, workers(len(todo), cores, memory, scheduler) as pool:
+            for name, outcome in _outcomes(job, todo, pool):
+                rows[name] |= outcome.row
+                results[name] = outcome.result
+                if journal and "failure" not in outcome.row:
+                    journal.add(keys[name], rows[name])
+                pending.remove(name)
+                bar.update()
+                report()
+        report()
+        # A run in which nothing was solved is a mistake, and must not replace earlier results.
+        if any(not row.get("failure") for row in rows.values()) and journal:
+            write_csv(out, given + computed, rows.values())
+            journal.discard()
+        elif journal and not journal.rows:
+            journal.discard()
+        return given + computed, list(rows.values())
+
+
+def check_some_solved(rows: list[Row]) -> None:
+    if rows and all(row.get("failure") for row in rows):
+        raise InputError(f"All {len(rows)} failed. The first: " * (len(rows) > 1) + rows[0]["failure"])
+
+
+def scan(
+    model: Model | Chain,
+    cases: Mapping[Any, Values] | Iterable[Values],
+    values: Values | None = None,
+    *,
+    order: int | None = None,
+    tol: float | None = None,
+    observables: Iterable[str] | None = None,
+    out: Any = None,
+    keep: bool = False,
+    cores: int | None = None,
+    memory: float | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Any:
+    """A pandas table with a row for each case: a dict of values, laid over the shared `values`.
+
+    It runs on all cores, or on the Dask `scheduler`. With `out` it writes a CSV file, and resumes an
+    interrupted run. `keep` adds the column `result`, with whole profiles. A case that fails says why in
+    the column `failure`.
+    """
+    import pandas as pd
+
+    batch, results = Batch(model, cases, values, order, tol, observables), []
+    columns, rows = batch.run(
+        list(batch.cases),
+        out=out,
+        keep=batch.cases if keep else (),
+        deliver=lambda row, result: results.append(result),
+        cores=cores,
+        memory=memory,
+        scheduler=scheduler,
+        progress=progress,
+    )
+    check_some_solved(rows)
+    table = pd.DataFrame(rows, columns=columns).astype({"order": "Int64"})
+    if keep:
+        table["result"] = pd.Series(dict(enumerate(results)), dtype=object)
+    return table

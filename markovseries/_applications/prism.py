@@ -1,0 +1,177 @@
+"""Write a finite model in the PRISM language, which PRISM and Storm read."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._compilation.dynamics import Dynamics, RuleDynamics, dynamics_of
+from .._compilation.exploration import whole_chain
+from .._compilation.formulas import Node
+from .._compilation.limits import Limit
+from .._compilation.tables import Table, Tables
+from .._compilation.values import Values
+from .._declaration.chain import Chain
+from .._declaration.model import Model
+
+_INFIX = {"+", "*", "/", "<", "<=", "=", "!=", "&", "|"}
+_TESTS = _INFIX - {"+", "*", "/"}
+Rewards = dict[int, list[str]]
+
+
+def to_prism(model: Model | Chain, values: Values | None = None, *, memory: float | None = None) -> str:
+    """The model at `values` as a PRISM program. `R{"name"}=? [ S ]` gives an observable.
+
+    The entries of a profile are called `density_1`, `density_2` and so on.
+    """
+    limit = Limit.of(memory)
+    source: Any = (
+        dynamics_of(model, values, None) if isinstance(model, Chain) else Tables(model, values, None)
+    )
+    if isinstance(source, Tables) and not _needs_listing(source):
+        module, rewards = _RuleWriter(source, limit).program()
+    else:
+        module, rewards = _listed(RuleDynamics(source) if isinstance(source, Tables) else source, limit)
+    lines = [f"// {_identifier(model.name)}, from markovseries", "ctmc", "", "module chain"]
+    lines += [*(f"  {line}" for line in module), "endmodule"]
+    names = (
+        "_".join([name, *(str(axis[k]) for axis, k in zip(output.axes, place, strict=True))])
+        for name, output in source.outputs.items()
+        for place in np.ndindex(*output.shape)
+    )
+    for entry, name in enumerate(_distinct(names)):
+        lines += [
+            "",
+            f'rewards "{name}"',
+            *(f"  {line}" for line in rewards.get(entry, ["true : 0;"])),
+            "endrewards",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _identifier(name: str) -> str:
+    return re.sub(r"\W|^(?=\d)", "_", name.replace("-", "m"), flags=re.ASCII)
+
+
+def _distinct(names: Iterable[str]) -> Iterator[str]:
+    seen = set()
+    for name in map(_identifier, names):
+        while name in seen:
+            name += "_"
+        seen.add(name)
+        yield name
+
+
+def _needs_listing(tables: Tables) -> bool:
+    """Filling a lattice with long particles, or with several kinds, is no single assignment."""
+    space = tables.space
+    filled = [kind for table in tables.rules for kind in table.placed.term.puts.every]
+    return any(space.sizes[kind] > 1 or len(space.kinds_on[space.lattice_of[kind]]) > 1 for kind in filled)
+
+
+def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
+    """One variable that numbers the states."""
+    chain = whole_chain(dynamics, limit)
+    dynamics.finish()
+    edges = zip(chain.source.tolist(), chain.target.tolist(), chain.value.tolist(), strict=True)
+    module = [
+        f"s : [0..{len(chain.states)}] init 0;",
+        *(f"[] s={a} -> {rate!r} : (s'={b});" for a, b, rate in edges),
+    ]
+    rewards: Rewards = {}
+    for n, state in enumerate(chain.states):
+        for entry, _, value in dynamics.observe(state, 0):
+            rewards.setdefault(entry, []).append(f"s={n} : {float(value)!r};")
+    return module, rewards
+
+
+class _RuleWriter:
+    """A variable for each cell and counter, and a command for each instance of a rule."""
+
+    def __init__(self, tables: Tables, limit: Limit) -> None:
+        self.tables, space = tables, tables.space
+        # A suffix keeps names clear of PRISM's keywords.
+        names = [f"{space.names[space.kind[cell]]}_{space.site[cell]}" for cell in range(space.cells)]
+        names = list(_distinct([*names, *(f"{name}_count" for name in space.counters)]))
+        self.cells, self.counters, self.maxima = names[: space.cells], names[space.cells :], space.maxima
+        if math.inf in self.maxima:
+            states = whole_chain(RuleDynamics(tables), limit).states
+            self.maxima = [max(counts[k] for _, counts in states) for k in range(len(self.counters))]
+
+    def program(self) -> tuple[list[str], Rewards]:
+        cells, counts = self.tables.layout.initial
+        module = [f"{name} : [0..1] init {int(cell in cells)};" for cell, name in enumerate(self.cells)]
+        module += [
+            f"{n} : [0..{max(m, 1)}] init {c};"
+            for n, m, c in zip(self.counters, self.maxima, counts, strict=True)
+        ]
+        for table in self.tables.rules:
+            module.append(f"// {_identifier(table.placed.term.name)}")
+            module += [
+                f"[] {guard} -> {rate} : {self._update(table, n)};"
+                for n, guard, rate in self._instances(table)
+            ]
+        rewards: Rewards = {}
+        for table, entries in self.tables.probes():
+            for n, guard, value in self._instances(table):
+                rewards.setdefault(int(entries[n]), []).append(f"{guard} : {value};")
+        return module, rewards
+
+    def _instances(self, table: Table) -> Iterator[tuple[int, str, str]]:
+        placed = table.placed
+        for rates in table.rates:
+            for n in np.flatnonzero(rates.weights).tolist():
+                tests = [f"{self.cells[cell]}=1" for cell in placed.takes[n] if cell >= 0]
+                tests += [f"{self.cells[cell]}=0" for cell in placed.blockers[n] if cell >= 0]
+                for name, need, gain, most in zip(
+                    self.counters, placed.needs, placed.gains, self.maxima, strict=True
+                ):
+                    tests += [f"{name}>={need}"] * (need > 0) + [f"{name}<={most + need - gain}"] * (
+                        gain > need
+                    )
+                value = self._number(rates.weights[n])
+                if rates.factors:
+                    value = f"{value} * {self._number(rates.factors[n])}"
+                    tests += [f"{value}!=0"] * placed.term.is_rule
+                yield n, " & ".join(tests) or "true", value
+
+    def _update(self, table: Table, n: int) -> str:
+        placed, space = table.placed, self.tables.space
+        cells = dict.fromkeys([*placed.takes[n], *space.cells_of(placed.term.takes.every)], 0)
+        cells |= dict.fromkeys([*placed.puts[n], *space.cells_of(placed.term.puts.every)], 1)
+        changes = [f"({self.cells[cell]}'={value})" for cell, value in cells.items()]
+        steps = zip(self.counters, np.subtract(placed.gains, placed.needs), strict=True)
+        return " & ".join(changes + [f"({name}'={name}{step:+d})" for name, step in steps if step]) or "true"
+
+    def _number(self, node: Any) -> str:
+        if not isinstance(node, Node):
+            return repr(float(node)) if node >= 0 else f"({float(node)!r})"
+        op, args = node.op, node.args
+        if op in ("cell", "count"):
+            return (self.cells if op == "cell" else self.counters)[args[0]]
+        if op in _TESTS:
+            return f"({self._test(node)} ? 1 : 0)"
+        if op == "if":
+            return f"({self._test(args[0])} ? {self._number(args[1])} : {self._number(args[2])})"
+        parts = list(map(self._number, args))
+        if op in _INFIX:
+            return f"({f' {op} '.join(parts)})"
+        templates = {
+            "undefined": "(0/0)",
+            "mod": "({0} - {1} * floor({0} / {1}))",
+            "pow": "pow(1.0 * {0}, {1})",
+            "exp": f"pow({math.e!r}, {{0}})",
+            "log": f"log({{0}}, {math.e!r})",
+        }
+        return templates[op].format(*parts) if op in templates else f"{op}({', '.join(parts)})"
+
+    def _test(self, node: Any) -> str:
+        if not isinstance(node, Node):
+            return "true" if node else "false"
+        if node.op not in _TESTS:
+            return f"({self._number(node)} != 0)"
+        return f"({f' {node.op} '.join(map(self._test if node.op in '&|' else self._number, node.args))})"

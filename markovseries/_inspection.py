@@ -1,0 +1,171 @@
+"""The graph engine's working, open to the user: the state graph, the matrices and every c_n(C)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from ._compilation.dynamics import Dynamics, RuleDynamics, dynamics_of
+from ._compilation.exploration import StateSpace, cut
+from ._compilation.limits import Limit
+from ._compilation.values import Values, checked_order, number
+from ._declaration.chain import Chain
+from ._declaration.model import Model
+from ._engines.graph import Solution
+from ._errors import InputError
+from ._results.series import Series
+from ._solving import as_series
+from ._symbolic.coefficients import coefficient
+
+
+class Expansion(Series):
+    """A series that keeps its states. Arrays and matrices are in the order of `states`."""
+
+    _solution: Solution
+    _convert: Callable[[Any], Any] | None
+
+    @classmethod
+    def _of(cls, model: Any, solution: Solution, convert: Callable[[Any], Any] | None = None) -> Expansion:
+        """`convert` turns the engine's numbers into formulas."""
+        load = None if solution.dynamics.exact else solution.load()
+        result = cls(**vars(as_series(model, solution.dynamics, "graph", *solution.observables(), load)))
+        result._solution, result._convert = solution, convert
+        if convert:
+            formulas = np.vectorize(convert, [object])
+            result._items = {n: replace(t, coefficients=formulas(t.coefficients)) for n, t in result.items()}
+            result.at = None if result.at is None else convert(result.at)
+        return result
+
+    @cached_property
+    def states(self) -> list[Any]:
+        """By depth."""
+        return list(map(self._solution.dynamics.label, self._solution.space.states))
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """c_n(C), with a row for each order and a column for each state."""
+        return np.vectorize(self._convert, [object])(self._numbers) if self._convert else self._numbers
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        return self._solution.probabilities()
+
+    @cached_property
+    def graph(self) -> nx.MultiDiGraph:
+        """As from `state_graph`."""
+        return _graph(self._solution.dynamics, self._solution.space, self._convert)
+
+    @cached_property
+    def matrices(self) -> list[sparse.csr_array]:
+        """Q0, Q1, ... in floats, with [a, b] the rate from a to b. Diagonals count moves past the cut."""
+        space = self._solution.space
+        if self._convert:
+            raise InputError("SciPy matrices hold numbers, not formulas. Use expand, or this result's graph.")
+        shape, matrices = (len(space.states),) * 2, []
+        for power in range(int(space.power.max(initial=0)) + 1):
+            source, target = space.source[own := space.power == power], space.target[own]
+            value, inside = space.value[own].astype(float), target >= 0
+            moves = sparse.csr_array((value[inside], (source[inside], target[inside])), shape=shape)
+            matrices.append((moves - sparse.diags_array(np.bincount(source, value, shape[0]) * 1.0)).tocsr())
+        return matrices
+
+    def coefficient(self, order: int, *state: Any) -> Any:
+        """c_n(C) of one state, as in `coefficient(2, R[3], R[14])`, `coefficient(1, 2 * queue)`.
+
+        For a Chain, give the state itself.
+        """
+        if checked_order(order) > self.order:
+            raise InputError(f"The series ends at order {self.order}. Expand again for order {order}.")
+        dynamics = self._solution.dynamics
+        if not isinstance(dynamics, RuleDynamics):
+            return self._at(order, state[0] if len(state) == 1 else state)
+        symbol, sizes = coefficient(order, *state), dynamics.values
+
+        def whole(expr: Any) -> int:
+            known = {s: sizes[s.name] for s in expr.free_symbols if isinstance(sizes.get(s.name), int)}
+            if not isinstance(value := number(expr.xreplace(known), "A site or count", True), int):
+                raise InputError(f"A site or count must be a whole number, not {expr}.")
+            return value
+
+        if symbol.observable:
+            raise InputError(f"For an observable use result['{symbol.observable}'].coefficients.")
+        particles = [(each.kind_of.name, whole(each.site)) for each in symbol.particles]
+        return self._coefficient(order, particles, {kind.name: whole(n) for kind, n in symbol.counts.items()})
+
+    def _coefficient(
+        self, order: int, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool = False
+    ) -> Any:
+        """With `ordered`, the particles of each lattice must be listed from rear to front."""
+        assert isinstance(self._solution.dynamics, RuleDynamics)
+        space = self._solution.dynamics.space
+        if not {name for name, _ in particles} | counts.keys() <= set(space.names):
+            raise InputError(f"This model's states are made of {', '.join(space.names)}.")
+        cells = [int(space.cell(space.names.index(name), site)) for name, site in particles]
+        held = tuple(counts.get(name, 0) for name in space.counters)
+        pairs = [
+            (a, b) for k, a in enumerate(cells) for b in cells[k + 1 :] if space.lane[a] == space.lane[b]
+        ]
+        if (
+            -1 in cells
+            or any(space.overlap(a, b) or (ordered and a > b) for a, b in pairs)
+            or not all(0 <= count <= most for count, most in zip(held, space.maxima, strict=True))
+        ):
+            raise InputError("There is no such state: particles overlap, or a site or count is out of range.")
+        return self._at(order, (tuple(sorted(cells)), held))
+
+    @cached_property
+    def _index(self) -> dict[Any, int]:
+        return {state: n for n, state in enumerate(self._solution.space.states)}
+
+    def _at(self, order: int, state: Any) -> Any:
+        zero = Fraction(0) if self._solution.dynamics.exact else 0.0
+        value = self._numbers[order, self._index[state]] if state in self._index else zero
+        return (
+            self._convert(value) if self._convert else value if zero.__class__ is Fraction else float(value)
+        )
+
+
+def expand(
+    model: Model | Chain,
+    order: int,
+    values: Values | None = None,
+    *,
+    observables: Iterable[str] | None = None,
+    exact: bool = False,
+    memory: float | None = None,
+) -> Expansion:
+    """Like `solve` on the graph engine, but the result keeps the graph, the matrices and every c_n(C)."""
+    dynamics = dynamics_of(model, values, order := checked_order(order), observables=observables, exact=exact)
+    return Expansion._of(model, Solution(dynamics, order, Limit.of(memory), prune=False))
+
+
+def state_graph(
+    model: Model | Chain, order: int, values: Values | None = None, *, memory: float | None = None
+) -> nx.MultiDiGraph:
+    """The states up to depth `order`, each with its `depth`, and their transitions.
+
+    An edge has a `rule`, and its rate is `rate * small ** power`.
+    """
+    dynamics = dynamics_of(model, values, order := checked_order(order), observables=[])
+    # networkx takes about three times the engine's own memory for each state.
+    limit = Limit(Limit.of(memory).bytes, weight=4)
+    return _graph(dynamics, cut(dynamics, order, limit, prune=False)[0], None)
+
+
+def _graph(dynamics: Dynamics, space: StateSpace, convert: Callable[[Any], Any] | None) -> nx.MultiDiGraph:
+    graph, states = nx.MultiDiGraph(), list(map(dynamics.label, space.states))
+    graph.add_nodes_from((state, {"depth": d}) for state, d in zip(states, space.depth.tolist(), strict=True))
+    columns = (space.source.tolist(), space.target.tolist(), space.power.tolist(), space.value.tolist())
+    graph.add_edges_from(
+        (states[a], states[b], {"rule": rule, "power": power, "rate": convert(rate) if convert else rate})
+        for a, b, power, rate, rule in zip(*columns, space.rule, strict=True)
+        if b >= 0
+    )
+    return graph

@@ -1,0 +1,173 @@
+"""The series of a model's observables."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .._compilation.values import checked_order, number
+from .._errors import AccuracyWarning, InputError
+from . import resummation, tables
+from .estimates import ByObservable, Estimate, Value, shaped
+
+_UNTRUSTED = 0.1  # the relative error from which a warning is given
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """One observable. `coefficients[n]` multiplies the n-th power, and `sites` labels its other axes."""
+
+    coefficients: np.ndarray
+    sites: tuple[np.ndarray, ...] = field(repr=False)
+    _rounding: np.ndarray = field(repr=False)
+    _bounds: tuple[float, float] = field(repr=False)
+
+    def __call__(self, at: Any, order: int | None = None) -> Any:
+        """The plain partial sum, with the small parameter at a number, an array or a symbol."""
+        rows = self.coefficients[: _within(order, len(self.coefficients) - 1) + 1]
+        if isinstance(at, list | tuple | np.ndarray):
+            return np.array([self(each, order) for each in at])
+        if not getattr(at, "free_symbols", None):
+            at = number(at, "The small parameter", exact=rows.dtype == object and not isinstance(at, float))
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = rows[-1]
+            for row in rows[-2::-1]:
+                total = total * at + row
+        return total.item() if isinstance(total, np.generic) else total
+
+    @property
+    def radius(self) -> float | None:
+        """An estimate of the radius of convergence, or None with fewer than four terms."""
+        flat = self._floats()
+        return resummation.radius(np.where(np.abs(flat) > self._rounding.reshape(flat.shape), flat, 0))
+
+    def _floats(self) -> np.ndarray:
+        try:
+            return self.coefficients.astype(float).reshape(len(self.coefficients), -1)
+        except TypeError:
+            raise InputError("The coefficients are formulas. Give every rate a value with solve.") from None
+        except OverflowError:
+            raise InputError("The coefficients are too large for floats. Use a lower order.") from None
+
+    def _terms(self, at: float, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The terms at `at`, and their rounding errors."""
+        flat = self._floats()[: order + 1]
+        rounding = np.maximum(self._rounding[: order + 1].reshape(flat.shape), 4e-16 * np.abs(flat))
+        with np.errstate(over="ignore", invalid="ignore"):
+            powers = at ** np.arange(order + 1.0)[:, None]
+            return flat * powers, rounding * powers
+
+
+def _within(order: int | None, highest: int) -> int:
+    if order is not None and checked_order(order) > highest:
+        raise InputError(f"The series ends at order {highest}. Solve again for order {order}.")
+    return highest if order is None else order
+
+
+@dataclass(eq=False, repr=False)
+class Series(ByObservable[Terms]):
+    """Observables by name. `at` is the small parameter's value, if it was given one."""
+
+    _items: dict[str, Terms]
+    model: str
+    small: str
+    order: int
+    engine: str
+    at: Any = None
+    fallback: str | None = None  # why a lattice model is not on the sweep engine
+    _pressure: list[float] = field(default_factory=list)  # see resummation.pressure
+
+    def estimate(self, at: Any = None, order: int | None = None) -> Estimate:
+        """Resummed values with their errors, from the terms up to `order`. Warns if they are unsafe."""
+        result = self._estimate(at, order)
+        for message in result.warnings:
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return result
+
+    def _point(self, at: Any) -> Any:
+        if at is None and self.at is None:
+            raise InputError(f"'{self.small}' has no value. Pass one, or give it in `values`.")
+        if (value := number(self.at if at is None else at, f"'{self.small}'", exact=True)) < 0:
+            raise InputError(f"The small parameter '{self.small}' is {at}. It must be 0 or more.")
+        return value
+
+    def _estimate(self, at: Any = None, order: int | None = None) -> Estimate:
+        at, order = float(self._point(at)), _within(order, self.order)
+        pressure = at * self._pressure[order] if order < len(self._pressure) else 0.0
+        found = {name: resummation.resum(*item._terms(at, order), at == 0) for name, item in self.items()}
+        faults = {}
+        for name, (value, error) in found.items():
+            low, high = self[name]._bounds
+            if (excess := np.maximum(low - value, value - high)).max(initial=0) > 1e-9 * np.abs(value).max(
+                initial=0
+            ):
+                faults[name] = float(value[np.argmax(excess)])
+                # Its own error bar no longer explains it, so the whole series has failed.
+                pressure = max(pressure, float((excess > 2 * error).any()))
+        items = {}
+        for name, (value, error) in found.items():
+            terms, (low, high) = self[name], self[name]._bounds
+            error = np.maximum(error, resummation.doubt(value - terms._floats()[0], pressure, order))
+            value = np.clip(value, low, high)
+            error = np.minimum(error, np.maximum(high - value, value - low))
+            items[name] = Value(shaped(value, terms.sites), shaped(error, terms.sites), terms.sites)
+        notes = [
+            f"'{name}' comes out unphysical ({value:.3g}), and is clipped." for name, value in faults.items()
+        ]
+        if loose := [name for name, item in items.items() if not item.relative_error < _UNTRUSTED]:
+            worst = max(items[name].relative_error for name in loose)
+            size = f"reaches {worst:.0%}" if worst < math.inf else "is unknown"
+            remedy = (
+                "It lies past a singularity: simulate." if pressure >= 1 else "Raise the order, or simulate."
+            )
+            notes.append(
+                f"Order {order} cannot be trusted at {self.small} = {at:.6g}: the error of "
+                f"{', '.join(loose)} {size}. {remedy}"
+            )
+        return Estimate(items, self.model, self.small, at, "series", notes, self._cut(order))
+
+    def _cut(self, order: int) -> Series:
+        if order == self.order:
+            return self
+        rows = slice(order + 1)
+        items = {
+            n: Terms(t.coefficients[rows], t.sites, t._rounding[rows], t._bounds) for n, t in self.items()
+        }
+        return Series(
+            items, self.model, self.small, order, self.engine, self.at, self.fallback, self._pressure[rows]
+        )
+
+    @property
+    def _is_numeric(self) -> bool:
+        first = (entry for item in self.values() for entry in item.coefficients.flat[:1])
+        return all(isinstance(entry, float | int | Fraction) for entry in first)
+
+    def _columns(self, at: Any) -> dict[str, dict[str, Any]]:
+        columns = {n: {f"c{k}": row for k, row in enumerate(item.coefficients)} for n, item in self.items()}
+        if at is not None or (self.at is not None and self._is_numeric):
+            for name, item in self._estimate(at).items():
+                total = self[name](float(self._point(at)))
+                columns[name] |= {"partial_sum": total, "estimate": item.value, "error": item.error}
+        return columns
+
+    def table(self, at: Any = None) -> Any:
+        """A pandas table of the coefficients, with the estimates if the small parameter has a value."""
+        return tables.frame({name: (self[name].sites, each) for name, each in self._columns(at).items()})
+
+    def __repr__(self) -> str:
+        title = f"{self.model}: order {self.order} in {self.small}, {self.engine} engine"
+        title += "" if self.at is None else f", at {self.small} = {self.at}"
+        rows: list[list[str]] = []
+        for name, columns in self._columns(None).items():
+            rows = rows or [["observable", *columns]]
+            for label, place in tables.entries(name, self[name].sites):
+                cells = columns.items() if place is not None else ()
+                rows.append(
+                    [label, *(tables.shown(np.asarray(c)[place], 2 if k == "error" else 6) for k, c in cells)]
+                )
+        return f"{title}\n{tables.aligned(rows)}" if rows else title

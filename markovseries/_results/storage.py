@@ -1,0 +1,136 @@
+"""Results as JSON. docs/command-line.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .estimates import Estimate, Value
+from .files import read_text, replacing
+from .series import Series, Terms
+
+FORMAT = 1
+_SPACE = re.compile(r"\s*")
+
+
+def _plain(value: Any, exact: bool = False) -> Any:
+    """Nested lists for JSON, which has no infinity: that is null."""
+    array = np.asarray(value)
+    if exact:
+        from flint import fmpq  # Python refuses to print whole numbers of over 4,300 digits.
+
+        return np.vectorize(lambda x: str(fmpq(x.numerator, x.denominator)), [object])(array).tolist()
+    array = array.astype(float) + 0.0
+    return (array if np.isfinite(array).all() else np.where(np.isfinite(array), array, None)).tolist()  # type: ignore[call-overload]
+
+
+def document(result: Series | Estimate) -> dict[str, Any]:
+    series = result if isinstance(result, Series) else result.series
+    if series is not None and not series._is_numeric:
+        raise InputError("Formulas cannot be saved as JSON. Write them out with sympy.srepr or sympy.latex.")
+    estimate = result if isinstance(result, Estimate) else None if result.at is None else result._estimate()
+    exact = series is not None and any(terms.coefficients.dtype == object for terms in series.values())
+    at = result.at if series is None or series.at is None or float(series.at) != result.at else series.at
+    found: dict[str, Any] = {
+        "format": FORMAT,
+        "kind": "series" if result is series else "estimate",
+        "model": result.model,
+        "order": None if series is None else series.order,
+        "engine": None if series is None else series.engine,
+        "small": result.small,
+        "at": None if at is None else _plain(at, exact and not isinstance(at, float)),
+    }
+    observables: dict[str, dict[str, Any]] = {name: {} for name in result}
+    if series is not None:
+        found |= {"fallback": series.fallback, "pressure": _plain(series._pressure)}
+        for name, terms in series.items():
+            observables[name]["coefficients"] = _plain(terms.coefficients, exact)
+            if at is not None:
+                observables[name]["partial_sum"] = _plain(terms(at), exact and not isinstance(at, float))
+    if estimate is not None:
+        found |= {"method": estimate.method, "warnings": estimate.warnings, "events": estimate.events}
+        for name, item in estimate.items():
+            observables[name] |= {"estimate": _plain(item.value), "error": _plain(item.error)}
+        if estimate.probabilities is not None:
+            found["probabilities"] = {str(state): p for state, p in estimate.probabilities.items()}
+    for name, entry in observables.items():
+        entry["sites"] = [axis.tolist() for axis in result[name].sites]
+        if series is not None:
+            entry |= {"bounds": _plain(series[name]._bounds), "rounding": _plain(series[name]._rounding)}
+    return found | {"observables": observables}
+
+
+def save(result: Any, path: Any) -> None:
+    text = json.dumps(document(result))
+    with replacing(path) as stream:
+        stream.write(text.encode() + b"\n")
+
+
+def load(path: Any) -> Any:
+    """A result saved by `save` or `--json`. The lines of `genes --json` load as a dict by gene.
+
+    There a gene that could not be solved has its error message in place of a result.
+    """
+    text, found, position = read_text(path).strip(), [], 0
+    try:
+        while position < len(text) or not found:
+            entry, position = json.JSONDecoder().raw_decode(text, _SPACE.match(text, position).end())  # type: ignore[union-attr]
+            if entry["format"] > FORMAT:
+                raise InputError(f"{path} has format {entry['format']}. Upgrade markovseries to read it.")
+            found.append((entry.get("gene"), entry.get("failure") or _result(entry)))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}: {error.msg}. Give a whole file from --json."
+        ) from None
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError) as error:
+        raise InputError(
+            f"{path} is not a markovseries result ({error!r}). Give a file from --json."
+        ) from None
+    if len(found) == 1 and found[0][0] is None:
+        return found[0][1]
+    if len(genes := dict(found)) < len(found) or None in genes:
+        raise InputError(f"{path} holds several results without distinct gene names. Keep one in a file.")
+    return genes
+
+
+def _numbers(plain: Any, missing: float = math.inf) -> Any:
+    array = np.array(plain, dtype=object)
+    if array.size and isinstance(array.flat[0], str):
+        from flint import fmpq
+
+        array = np.vectorize(lambda text: Fraction(int((x := fmpq(text)).p), int(x.q)), [object])(array)
+    else:
+        array = np.where(np.isnan(floats := np.array(plain, dtype=float)), missing, floats)
+    return array if array.ndim else array.item()
+
+
+def _result(entry: dict[str, Any]) -> Series | Estimate:
+    terms, values = {}, {}
+    for name, each in entry["observables"].items():
+        sites = tuple(np.array(axis, dtype=np.int64) for axis in each["sites"])
+        shape = tuple(map(len, sites))
+        if entry["order"] is not None:
+            rows, rounding = (
+                _numbers(each[k]).reshape(entry["order"] + 1, *shape) for k in ("coefficients", "rounding")
+            )
+            low, high = each["bounds"]
+            terms[name] = Terms(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)))
+        if entry["kind"] == "estimate":
+            values[name] = Value(_numbers(each["estimate"]), _numbers(each["error"]), sites)
+    model, small, at = entry["model"], entry["small"], None if entry["at"] is None else _numbers(entry["at"])
+    series = None
+    if entry["order"] is not None:
+        pressure = _numbers(entry["pressure"]).tolist()
+        series = Series(terms, model, small, entry["order"], entry["engine"], at, entry["fallback"], pressure)
+    if entry["kind"] == "series" and series is not None:
+        return series
+    details = entry["warnings"], series, entry["events"], entry.get("probabilities")
+    return Estimate(values, model, small, float(entry["at"] if at is None else at), entry["method"], *details)
