@@ -34,7 +34,7 @@ class Expansion(Series):
     @classmethod
     def _of(cls, model: Any, solution: Solution, convert: Callable[[Any], Any] | None = None) -> Expansion:
         """`convert` turns the engine's numbers into formulas."""
-        load = None if solution.dynamics.exact else solution.load()
+        load = None if convert else solution.load()
         result = cls(**vars(as_series(model, solution.dynamics, "graph", *solution.observables(), load)))
         result._solution, result._convert = solution, convert
         if convert:

@@ -20,8 +20,8 @@ from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._errors import AccuracyWarning, ConvergenceError, InputError, LimitError, unknown
 from ._results.estimates import Estimate, Value, shaped
-from ._results.resummation import pressure
 from ._results.series import Series, Terms
+from ._results.trust import trends
 
 _DEFAULT_EVENTS = 2_000_000
 _DRIFT_EVENTS = 50_000_000  # averages that still drift by then may have no steady state
@@ -69,7 +69,7 @@ def solve(
         raise type(error)(
             f"{error} The sweep engine was not used: {fallback}." if fallback else error
         ) from None
-    series = as_series(model, dynamics, "graph", *solution.observables(), None if exact else solution.load())
+    series = as_series(model, dynamics, "graph", *solution.observables(), solution.load())
     series.fallback = fallback
     return series
 
@@ -126,23 +126,26 @@ def as_series(
     load: np.ndarray | None,
 ) -> Series:
     order = len(coefficients) - 1
-    if (
-        coefficients.dtype != object
-        and not (finite := np.isfinite(coefficients + rounding).all(axis=1)).all()
-    ):
-        raise InputError(
-            f"The coefficients of order {np.argmin(finite)} are too large for floats. Use a lower order, "
-            "exact arithmetic, or a unit of time in which the rates are nearer to 1."
-        )
+    if coefficients.dtype != object:
+        _check_range(coefficients, rounding)
     items = {}
     for name, part, sites in _parts(source):
         shape = (order + 1, *map(len, sites))
         rows, errors = coefficients[:, part].reshape(shape), rounding[:, part].reshape(shape)
         items[name] = Terms(rows, sites, errors, source.bounds(name))
-    pressures = [] if load is None else pressure(load)
-    return Series(
-        items, model.name, model.small, order, engine, source.values.get(model.small), None, pressures
-    )
+    at = source.values.get(model.small)
+    return Series(items, model.name, model.small, order, engine, at, None, trends(load, order))
+
+
+def _check_range(coefficients: np.ndarray, rounding: np.ndarray) -> None:
+    sizes = rounding.max(axis=1, initial=0)
+    remedy = "Use a lower order, exact arithmetic, or a unit of time in which the rates are nearer to 1."
+    if not (finite := np.isfinite(coefficients).all(axis=1) & np.isfinite(sizes)).all():
+        raise InputError(f"The coefficients of order {np.argmin(finite)} are too large for floats. {remedy}")
+    for n, size in enumerate(sizes[1:-1].tolist(), 1):
+        # An order that has underflowed looks like 0, so judge it by the one before.
+        if 0 < size < 1 and size ** (1 + 1 / n) < 1e-305:
+            raise InputError(f"The coefficients of order {n + 1} are too small for floats. {remedy}")
 
 
 def _as_estimate(model: Any, source: Tables | Dynamics, method: str, values: Any, errors: Any) -> Estimate:

@@ -69,7 +69,7 @@ def estimate(
         last = series._estimate()
         if not last.warnings and all(_SERIES_MARGIN * item.relative_error <= tol for item in last.values()):
             return last
-        if order >= 5 and last.at * series._pressure[-1] >= 1:
+        if order >= 5 and last.at * series._trends[-1, 1] >= 1:
             break
     result = None
     if (seconds := simulation_cost()) > _SHORT:

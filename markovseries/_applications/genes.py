@@ -128,7 +128,8 @@ def _records(path: Any) -> dict[str, tuple[int, str]]:
     """Each gene's line and bases."""
     from Bio.SeqIO.FastaIO import SimpleFastaParser
 
-    lines = [line.strip(' \t"') for line in read_text(path).split("\n")]
+    lines = [line.strip() for line in read_text(path).split("\n")]
+    lines = [line.strip('"') if line[:1] == '"' else line for line in lines]  # as a spreadsheet saves them
     lines = [line if line[:1] == ">" else _REMARK.sub("", line) for line in lines]
     starts = [n for n, line in enumerate(lines, 1) if line[:1] == ">"]
     for n, line in enumerate(lines[: starts[0] - 1] if starts else lines, 1):

@@ -12,7 +12,7 @@ from typing import Any
 from .._errors import InputError
 from .._results.files import read_text
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?\d+/\d+", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+\.?|\d*[.,]\d+)([eEdD][+-]?\d+)?|[+-]?\d+/\d+", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMENT = re.compile(r"\s*\"?(#|%|!|//|sep=.$)")
 _REMARK = re.compile(r"\s+(#(?![A-Z/]{3})|//|! ).*")  # but not a spreadsheet's #N/A
@@ -178,32 +178,22 @@ def _delimiter(lines: list[str]) -> str:
 def _start(rows: list[Row], shapes: list[tuple[str, ...]], usual: tuple[str, ...]) -> int:
     """The first row of data."""
     start = shapes.index(usual)
-    # A title such as "Table 1" can look like data, but then a header follows it.
-    for n in range(start + 1, min(start + 3, len(rows) - 1)):
-        words = shapes[n].count("text") >= len(usual) and "number" not in shapes[n]
-        if (
-            words
-            and not _MISSING & {cell.lower() for cell in rows[n].cells}
-            and usual in shapes[n:]
-            and start == 0
-        ):
-            return shapes.index(usual, n)
+    # A title such as "Table 1" looks like a gene and its rate, but a header follows it.
+    if start == 0 and usual[0] == "text" and usual in shapes[2:3] and not _is_damaged(rows[1], usual):
+        return 2 if shapes[1].count("text") >= len(usual) else 0
     # A damaged first row is data too, so that it is reported and not dropped.
-    while start and len(shapes[start - 1]) <= len(usual) + 1 and _is_damaged(rows[start - 1], usual):
+    while start and _is_damaged(rows[start - 1], usual):
         start -= 1
     return start
 
 
 def _is_damaged(row: Row, usual: tuple[str, ...]) -> bool:
-    numeric = [row[k] for k, kind in enumerate(usual) if kind == "number"]
     if len(row.cells) < len(usual):
-        return row.shape[0] == "codon" or (row.shape[0] == usual[0] == "number")
-    starts_as_number = (
-        re.match(r"[+-]?[.,]?\d\S*$", cell) or cell.lower() in _MISSING - {""} | {"inf"} for cell in numeric
-    )
-    return all(starts_as_number) and (
-        "text" in usual or "text" not in row.shape or len(row.cells) == len(usual)
-    )
+        return row.shape[0] == usual[0] != "text"
+    if len(row.cells) > len(usual) and "text" in row.shape[1:] or usual[0] == "codon" and len(row[0]) > 3:
+        return False
+    numeric = [row[k].lower() for k, kind in enumerate(usual) if kind == "number"]
+    return all(re.match(r"[+-]?([.,]?\d\S*|inf)$", cell) or cell in _MISSING - {""} for cell in numeric)
 
 
 def checked(number: str | InputError) -> str:

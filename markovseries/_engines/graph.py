@@ -18,6 +18,7 @@ from . import linear
 from .singular import class_weights
 
 _SMALL_CYCLE = 64
+_HUGE = 10**300
 
 
 def _fast(value: Any) -> Any:
@@ -146,10 +147,13 @@ class Solution:
     def probabilities(self) -> np.ndarray:
         return np.vectorize(_plain, [object])(self.coefficients) if self.dynamics.exact else self.coefficients
 
+    @np.errstate(invalid="ignore")
     def load(self) -> np.ndarray:
         """The series of each cell's occupancy, or with no lattice of the mean depth."""
         space = self.space
-        coefficients = self.probabilities().astype(float)
+        coefficients = self.coefficients
+        if self.dynamics.exact:
+            coefficients = np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(coefficients)
         if not isinstance(self.dynamics, RuleDynamics) or not self.dynamics.has_lattice:
             return coefficients @ space.depth[:, None]
         cells = np.fromiter((cell for state in space.states for cell in state[0]), np.int64)

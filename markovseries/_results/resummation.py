@@ -11,6 +11,8 @@ import numpy as np
 from scipy.special import comb
 
 _MOST_TERMS = 60  # beyond this floats have no digits left to resum
+# Calibrated on the genes and models that benchmarks/accuracy.py does not report.
+_NEXT_TERM, _MEMORY, _FLOOR = 0.7, 0.36, 0.3
 
 
 def _size(row: np.ndarray) -> float:
@@ -21,7 +23,7 @@ def growth(terms: np.ndarray) -> float:
     """The ratio of successive terms, fitted to the later half. 0 for a series that has ended."""
     sizes = np.abs(terms).sum(axis=1)
     orders = np.flatnonzero(sizes)
-    if len(orders) < 2 or not sizes[-2:].any():
+    if len(orders) < 2 or len(sizes) - 1 - orders[-1] >= 2 * np.diff(orders).max():
         return 0.0
     orders = orders[-max(3, len(orders) // 2) :]
     centred = orders - orders.mean()
@@ -34,15 +36,16 @@ def _rational(terms: np.ndarray, degree: int) -> np.ndarray | None:
     level = terms / scale ** np.arange(count)[:, None]
     rows = range(count - min(degree, count - degree), count)
     system = np.concatenate([level[n - degree : n][::-1].T for n in rows])
-    fitted = np.linalg.lstsq(system, -level[rows[0] :].ravel(), rcond=1e-13)[0]
+    goal = -level[rows[0] :].ravel()
+    fitted = np.linalg.lstsq(system, goal, rcond=1e-13)[0]
     denominator = np.append(1.0, fitted * scale ** np.arange(1, degree + 1))
     if not np.isfinite(denominator).all():
         return None
     poles = np.roots(denominator[::-1])
     if ((poles.real > 0) & (poles.real < 1.02) & (np.abs(poles.imag) < 0.05 * poles.real)).any():
         return None
-    # A numerator of lower degree leaves out sums whose terms would only cancel.
-    top = count if count <= 4 else rows[0]
+    # If the last terms do cancel, leaving them out of the numerator saves their rounding errors.
+    top = rows[0] if count > 4 and _size(system @ fitted - goal) <= 1e-6 * _size(goal) else count
     sums = np.cumsum(terms[:top], axis=0)[::-1][: degree + 1]
     return denominator[: len(sums)] @ sums / denominator.sum()
 
@@ -76,54 +79,59 @@ def _candidates(terms: np.ndarray) -> list[np.ndarray]:
 def _best(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The value, and how far the nearest rival method is from it."""
     found = _candidates(terms)
+    if len(found) < 3:
+        return np.mean(found, axis=0) if len(terms) <= 4 else found[0], np.ptp(found, axis=0)
     if len(terms) <= 4:
-        value = np.median(found, axis=0)
-        return value, np.ptp(found, axis=0)
-    gaps = [np.abs(other - found[0]) for other in found[1:]]
-    return found[0], min(gaps, key=_size, default=np.zeros_like(found[0]))
+        low, value, high = np.sort(found, axis=0)
+        return value, np.minimum(value - low, high - value)
+    return found[0], min((np.abs(other - found[0]) for other in found[1:]), key=_size)
 
 
-def resum(terms: np.ndarray, rounding: np.ndarray, ended: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The value and its absolute error. `ratio` is the growth of terms seen elsewhere in the same model."""
+def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarray]:
+    """The value and its absolute error. `ratio` is the growth of terms in the model as a whole."""
     terms = np.where(np.abs(terms) > rounding, terms, 0.0)
-    if not terms.any():
+    orders = np.flatnonzero(terms.any(axis=1))
+    if not len(orders):
         return terms.sum(axis=0), np.full(terms.shape[1], math.inf)
-    start = int(np.flatnonzero(terms.any(axis=1))[0])
-    scale = np.abs(terms[start]).max()
-    terms, rounding = (each[start : start + _MOST_TERMS] / scale for each in (terms, rounding))
-    count = len(terms)
-    if count == 1:
-        return terms[0] * scale, np.abs(terms[0]) * scale * 1.0
-    if not terms[-2:].any():
-        return terms.sum(axis=0) * scale, rounding.sum(axis=0) * scale
+    if len(terms) - 1 - orders[-1] >= (2 * np.diff(orders).max() if len(orders) > 1 else 1):
+        # It seems to have ended, which is believed as far as the model as a whole converges.
+        unseen = np.abs(terms[orders[-1]]) * min(ratio or 1.0, 1.0) ** (len(terms) - orders[-1])
+        return terms.sum(axis=0), rounding.sum(axis=0) + unseen
+    # A series in a power of the small parameter is resummed in that power.
+    stride = math.gcd(*np.diff(orders)) if len(orders) > 2 else 1
+    scale = np.abs(terms[orders[0]]).max()
+    terms, rounding = (each[orders[0] :: stride][:_MOST_TERMS] / scale for each in (terms, rounding))
+    if len(terms) == 1:
+        return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, ratio)
     value, spread = _best(terms)
-    earlier = [_best(terms[:n])[0] for n in range(count - 1, max(count - 4, 0), -1)]
-    steps = [np.abs(a - b) for a, b in zip([value, *earlier], earlier, strict=False)]
-    rate = growth(terms)
-    if count == 2:
-        error = P[0] * np.maximum(steps[0], np.abs(value) * rate * P[1]) * rate
-    else:
-        error = np.maximum(P[2] * steps[0], P[3] * steps[1] * min(rate, 1.0) ** P[4]) * max(
-            1.0, P[5] * min(rate, 2)
-        )
-    error = np.maximum(error, spread)
+    error = np.maximum(spread, _truncation(terms, value, ratio**stride))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], terms.shape)
-    error = error + np.abs(_best(terms + signs * rounding * (terms != 0))[0] - value) + rounding[0]
+    if (rounding > 1e-4 * _size(error) / len(error)).any():
+        error = error + np.abs(_best(terms + signs * rounding * (terms != 0))[0] - value)
     # An entry's own error can vanish by chance; that of the whole profile cannot.
-    error = np.maximum(error, 0.5 * np.abs(value) * _size(error) / (_size(value) or 1.0))
+    error = np.maximum(error + rounding[0], 0.5 * np.abs(value) * _size(error) / (_size(value) or 1.0))
     return value * scale, error * scale
 
 
-P = [1, 0.5, 1, 0.5, 1, 1]
+def _truncation(terms: np.ndarray, value: np.ndarray, ratio: float) -> np.ndarray:
+    """From how the value moved with the last few orders."""
+    count, rate = len(terms), growth(terms)
+    if count == 2 or terms.shape[1] == 1:  # So few terms can be small by chance.
+        rate = max(rate, ratio)
+    values = [value, *(_best(terms[:n])[0] for n in range(count - 1, max(count - 4, 0), -1))]
+    steps = np.abs(np.diff(values, axis=0))
+    if count == 2:
+        return np.maximum(steps[0], _NEXT_TERM * np.abs(value) * rate) * rate
+    carried = (_MEMORY * min(rate, 1.0)) ** np.arange(len(steps))[:, None] * steps
+    floor = _FLOOR * np.abs(value) * min(ratio, 1.0) ** count if count <= 4 else 0.0
+    # High approximants can stall for several orders before they improve again.
+    caution = np.clip(rate, 1, 2) * np.clip(count / 6, 1, 4)
+    return np.maximum(carried.max(axis=0) * caution, floor)
 
 
-def radius(c):
-    return None
-
-
-def pressure(load):
-    return [0.0] * len(load)
-
-
-def doubt(change, pressure, order):
-    return 0
+def radius(coefficients: np.ndarray) -> float | None:
+    """From the growth of the later coefficients: infinite if they have ended, None if too few."""
+    orders = np.flatnonzero(coefficients.any(axis=1))
+    if not len(orders) or len(coefficients) - orders[0] < 4:
+        return None
+    return 1 / rate if (rate := growth(coefficients)) else math.inf

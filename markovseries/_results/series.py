@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -12,10 +11,9 @@ import numpy as np
 
 from .._compilation.values import checked_order, number
 from .._errors import AccuracyWarning, InputError
-from . import resummation, tables
+from . import resummation, tables, trust
 from .estimates import ByObservable, Estimate, Value, shaped
 
-_UNTRUSTED = 0.1  # the relative error from which a warning is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,10 @@ class Terms:
         rounding = np.maximum(self._rounding[: order + 1].reshape(flat.shape), 4e-16 * np.abs(flat))
         with np.errstate(over="ignore", invalid="ignore"):
             powers = at ** np.arange(order + 1.0)[:, None]
-            return flat * powers, rounding * powers
+            terms = flat * powers
+        if not np.isfinite(terms).all():
+            raise InputError(f"At {at:g} the terms of the series are too large for floats. Simulate instead.")
+        return terms, rounding * powers
 
 
 def _within(order: int | None, highest: int) -> int:
@@ -78,9 +79,9 @@ class Series(ByObservable[Terms]):
     small: str
     order: int
     engine: str
-    at: Any = None
-    fallback: str | None = None  # why a lattice model is not on the sweep engine
-    _pressure: list[float] = field(default_factory=list)  # see resummation.pressure
+    at: Any
+    fallback: str | None  # why a lattice model is not on the sweep engine
+    _trends: np.ndarray  # see trust.trends
 
     def estimate(self, at: Any = None, order: int | None = None) -> Estimate:
         """Resummed values with their errors, from the terms up to `order`. Warns if they are unsafe."""
@@ -88,6 +89,12 @@ class Series(ByObservable[Terms]):
         for message in result.warnings:
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return result
+
+    def invert(self, observable: str, value: Any) -> Value:
+        """The least value of the small parameter at which `observable` equals `value`, with its error."""
+        from .inversion import invert
+
+        return invert(self, observable, number(value, f"The value of '{observable}'", exact=False))
 
     def _point(self, at: Any) -> Any:
         if at is None and self.at is None:
@@ -98,37 +105,11 @@ class Series(ByObservable[Terms]):
 
     def _estimate(self, at: Any = None, order: int | None = None) -> Estimate:
         at, order = float(self._point(at)), _within(order, self.order)
-        pressure = at * self._pressure[order] if order < len(self._pressure) else 0.0
-        found = {name: resummation.resum(*item._terms(at, order), at == 0) for name, item in self.items()}
-        faults = {}
-        for name, (value, error) in found.items():
-            low, high = self[name]._bounds
-            if (excess := np.maximum(low - value, value - high)).max(initial=0) > 1e-9 * np.abs(value).max(
-                initial=0
-            ):
-                faults[name] = float(value[np.argmax(excess)])
-                # Its own error bar no longer explains it, so the whole series has failed.
-                pressure = max(pressure, float((excess > 2 * error).any()))
-        items = {}
-        for name, (value, error) in found.items():
-            terms, (low, high) = self[name], self[name]._bounds
-            error = np.maximum(error, resummation.doubt(value - terms._floats()[0], pressure, order))
-            value = np.clip(value, low, high)
-            error = np.minimum(error, np.maximum(high - value, value - low))
-            items[name] = Value(shaped(value, terms.sites), shaped(error, terms.sites), terms.sites)
-        notes = [
-            f"'{name}' comes out unphysical ({value:.3g}), and is clipped." for name, value in faults.items()
-        ]
-        if loose := [name for name, item in items.items() if not item.relative_error < _UNTRUSTED]:
-            worst = max(items[name].relative_error for name in loose)
-            size = f"reaches {worst:.0%}" if worst < math.inf else "is unknown"
-            remedy = (
-                "It lies past a singularity: simulate." if pressure >= 1 else "Raise the order, or simulate."
-            )
-            notes.append(
-                f"Order {order} cannot be trusted at {self.small} = {at:.6g}: the error of "
-                f"{', '.join(loose)} {size}. {remedy}"
-            )
+        terms = {name: (*item._terms(at, order), item._bounds) for name, item in self.items()}
+        found, notes = trust.assess(terms, order, self._trends[order] * at, f"{self.small} = {at:.6g}")
+        if at == 0:
+            found, notes = {name: (rows[0], rounding[0]) for name, (rows, rounding, _) in terms.items()}, []
+        items = {n: Value(shaped(v, self[n].sites), shaped(e, self[n].sites), self[n].sites) for n, (v, e) in found.items()}
         return Estimate(items, self.model, self.small, at, "series", notes, self._cut(order))
 
     def _cut(self, order: int) -> Series:
@@ -139,7 +120,7 @@ class Series(ByObservable[Terms]):
             n: Terms(t.coefficients[rows], t.sites, t._rounding[rows], t._bounds) for n, t in self.items()
         }
         return Series(
-            items, self.model, self.small, order, self.engine, self.at, self.fallback, self._pressure[rows]
+            items, self.model, self.small, order, self.engine, self.at, self.fallback, self._trends[rows]
         )
 
     @property

@@ -48,7 +48,7 @@ def document(result: Series | Estimate) -> dict[str, Any]:
     }
     observables: dict[str, dict[str, Any]] = {name: {} for name in result}
     if series is not None:
-        found |= {"fallback": series.fallback, "pressure": _plain(series._pressure)}
+        found |= {"fallback": series.fallback, "trends": _plain(series._trends)}
         for name, terms in series.items():
             observables[name]["coefficients"] = _plain(terms.coefficients, exact)
             if at is not None:
@@ -128,8 +128,8 @@ def _result(entry: dict[str, Any]) -> Series | Estimate:
     model, small, at = entry["model"], entry["small"], None if entry["at"] is None else _numbers(entry["at"])
     series = None
     if entry["order"] is not None:
-        pressure = _numbers(entry["pressure"]).tolist()
-        series = Series(terms, model, small, entry["order"], entry["engine"], at, entry["fallback"], pressure)
+        trends = _numbers(entry["trends"])
+        series = Series(terms, model, small, entry["order"], entry["engine"], at, entry["fallback"], trends)
     if entry["kind"] == "series" and series is not None:
         return series
     details = entry["warnings"], series, entry["events"], entry.get("probabilities")

@@ -33,7 +33,8 @@ class Claim:
         for symbol in symbols:
             self._check(symbol)
         self.order = max(symbol.order for symbol in symbols)
-        self.subjects = [s for s in sorted(self.lhs.atoms(Coefficient), key=str) if not s.has(sympy.Dummy)]
+        self.subjects = [s for s in self.lhs.atoms(Coefficient) if not s.has(sympy.Dummy)]
+        self.subjects.sort(key=lambda symbol: (-symbol.order, str(symbol)))
         known = {*model.parameters, *names_in(*values.values())}
         self.indices = [sympy.Symbol(name) for name in sorted(names_in(*self.subjects) - known)]
         for name in names_in(whole) - known - names_in(*self.indices):

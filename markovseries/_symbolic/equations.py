@@ -10,7 +10,7 @@ from .._declaration.model import Model
 from .._errors import InputError
 from .balance import Balance, substitutions
 from .coefficients import Coefficient
-from .regions import Region, Undecided, cases, where
+from .regions import Region, Undecided, cases, merged, where
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _listed(balance: Balance, order: int) -> Equations:
     names = [n for n in ("i", "j", "m", "n", "p", "r", "s", "t") if n not in balance.model.parameters]
     if order >= len(names):
         raise Undecided("the order is too high")
-    *sites, step = sympy.symbols(names[: order + 1])
+    sites = sympy.symbols(names[:order])
     margins = [order * balance.plain(k.size) + 2 * order + 2 for k in balance.kinds]
     lengths = [
         balance.ends(k)[1] - balance.ends(k)[0] - m for k, m in zip(balance.kinds, margins, strict=True)
@@ -88,24 +88,27 @@ def _listed(balance: Balance, order: int) -> Equations:
             else:
                 sides = sympy.Tuple(*balance.sides(order, particles, counts))
             for valid in where(balance.in_order(particles), long.within(variables=sites[:count][::-1])):
-                for region, (exits, rest) in cases(sides, valid):
-                    solved = region.equalities()
-                    readable = solved | dict.fromkeys(rest.atoms(sympy.Dummy), step)
-                    if len(rest.atoms(sympy.Dummy)) > 1 and any(
-                        len(s.limits) > 1 for s in rest.atoms(sympy.Sum)
-                    ):
-                        readable = solved
+                for region, (exits, rest) in merged(cases(sides, valid)):
+                    solved, rest = region.equalities(), _with_indices(rest, sympy.symbols(names[count:]))
                     # With no way in or out, the state is never reached.
                     sides_here = (
                         [(exits or 1) * own, _collected(rest)] if exits != 0 or rest == 0 else [0, rest]
                     )
                     equation = sympy.Eq(
-                        *(sympy.sympify(s).xreplace(readable) for s in sides_here), evaluate=False
+                        *(sympy.sympify(s).xreplace(solved) for s in sides_here), evaluate=False
                     )
                     tests = sympy.And(*region.conditions(long.within(variables=sites)))
                     state = own.xreplace(solved)
                     found.append(Equation(state, _case(balance, particles, region), tests, equation))
     return found
+
+
+def _with_indices(expr: Any, spare: list[Any]) -> Any:
+    """Give the indices of sums names to read, from the inside out."""
+    if not isinstance(expr, sympy.Sum):
+        return expr.func(*(_with_indices(arg, spare) for arg in expr.args)) if expr.has(sympy.Sum) else expr
+    named = expr.xreplace(dict(zip(expr.variables, spare, strict=False)))
+    return sympy.Sum(_with_indices(named.function, spare[len(expr.limits) :]), *named.limits)
 
 
 def _collected(expr: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -236,3 +237,14 @@ def cases(expr: Any, region: Region) -> list[tuple[Region, Any]]:
 def where(test: Any, region: Region) -> list[Region]:
     """The parts of `region` in which `test` holds."""
     return [part for part, value in cases(when(test, 1), region) if value]
+
+
+def merged(found: list[tuple[Region, Any]]) -> list[tuple[Region, Any]]:
+    """Join cases with one form wherever together they make one region."""
+    for (a, (one, form)), (b, (other, same)) in itertools.combinations(enumerate(found), 2):
+        if form == same:
+            shared = [f for f in one.forms if other.implies(f)] + [f for f in other.forms if one.implies(f)]
+            hull = Region(one.variables, tuple(dict.fromkeys(shared)))
+            if all(hull.within(-f - 1).implies(g) for f in one.forms if f not in shared for g in other.forms):
+                return merged([*found[:a], (hull, form), *found[a + 1 : b], *found[b + 1 :]])
+    return found

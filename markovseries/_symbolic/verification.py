@@ -101,14 +101,14 @@ class _Search:
         self.held: list[dict[str, int]] = []
         self.length, self.done, self.error = -1, 0, ""
 
-    def _sizes(self, length: int) -> Iterator[dict[str, int]]:
-        for others in itertools.product((1, 2, 3), repeat=max(len(self.names) - 1, 0)):
+    def _sizes(self, length: int, choices: tuple[int, ...]) -> Iterator[dict[str, int]]:
+        for others in itertools.product(choices, repeat=max(len(self.names) - 1, 0)):
             yield dict(zip(self.names, (length, *others), strict=False))
 
-    def _check(self, length: int) -> tuple[Verdict | None, int]:
+    def _check(self, length: int, others: tuple[int, ...] = (1, 2, 3)) -> tuple[Verdict | None, int]:
         """A refutation, if any, and the number of states solved."""
         states = 0
-        for size in self._sizes(length):
+        for size in self._sizes(length, others):
             try:
                 self.last = check = Check(self.claim, size)
             except Error as error:  # such as a size too small for the model
@@ -147,6 +147,11 @@ class _Search:
                 while length - 1 > self.length and (lower := self._check(length - 1)[0]) is not None:
                     verdict, length = lower, length - 1
                 return verdict
+        near = {n + k for n in numbers for k in (0, 1) if 3 < n + k < _MOST_STATES and self.names[1:]}
+        for other in sorted(near):
+            for length in (1, 2, 3, other + 2, 2 * other + 3):
+                if (verdict := self._check(length, (other,))[0]) is not None:
+                    return verdict
         return None
 
     def without_sizes(self) -> Verdict:

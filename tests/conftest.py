@@ -1,0 +1,46 @@
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import hypothesis
+import matplotlib
+import pytest
+
+from markovseries._applications.cli import main
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("EXAMPLES", 60)),
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*arguments, status=0):
+        words = [word for each in arguments for word in (each.split() if isinstance(each, str) else [str(each)])]
+        try:
+            code = main(words)
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return SimpleNamespace(out=out, err=err, json=lambda: [json.loads(line) for line in out.splitlines()])
+
+    return run
+
+
+@pytest.fixture
+def write(tmp_path):
+    def file(name, content):
+        path = Path(tmp_path, name)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return file

@@ -1,0 +1,105 @@
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from references import dehp_current
+
+import markovseries as ms
+from markovseries._applications import batches
+from markovseries._compilation import terms
+from markovseries.models import tasep, translation
+
+CASES = [{"L": length, "alpha": 0.02 * length} for length in range(1, 7)]
+
+
+def scan(cases=CASES, **options):
+    return ms.scan(tasep.model, cases, {"beta": 1}, **({"order": 8, "progress": False} | options))
+
+
+def test_all_cores_give_the_table_of_one():
+    table = scan(cores=2, keep=True)
+    np.testing.assert_allclose(table["current"], [dehp_current(c["L"], c["alpha"], 1) for c in CASES], 1e-4)
+    assert [len(result["density"].sites[0]) for result in table.pop("result")] == list(range(1, 7))
+    pd.testing.assert_frame_equal(table, scan(cores=1), check_exact=True)
+
+
+def test_a_dask_cluster_gives_the_same_table(cli, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster:
+        pd.testing.assert_frame_equal(scan(scheduler=cluster.scheduler_address), scan(cores=1))
+        remote = cli(f"genes examples --order 2 --scheduler {cluster.scheduler_address}").out
+    assert remote == cli("genes examples --order 2 --cores 1").out
+
+
+def test_a_batch_prepares_once_whatever_the_lengths(monkeypatch):
+    runs, original = [], terms._Preparation.run
+    monkeypatch.setattr(terms._Preparation, "run", lambda self: runs.append(1) or original(self))
+    table = ms.scan(translation.model.variant(name="fresh"), ms.read_genes(), order=2, cores=1, progress=False)
+    assert list(table["codons"]) == [468, 296, 62, 199] and len(runs) == 1
+
+
+def test_a_faulty_gene_stops_nothing(cli, write, tmp_path):
+    fasta = write("g", ">stop\nATGTAAAAATAA\n>good\nATGAAATAA\n>unlisted\nATGAAATAA\n>blank\nATGTAA\n")
+    command = "genes", fasta, "--order 2 --cores 1 --alpha", write("a", "gene,alpha\nblank,NA\ngood,0.1\nstop,0.1\n")
+    run = cli(*command, "--json --out", tmp_path / "t.csv")
+    table = pd.read_csv(tmp_path / "t.csv", index_col="gene")
+    assert list(table["current"].notna()) == [False, True, False, False]
+    assert "stop codon" in table["failure"]["stop"] and "no alpha" in table["failure"]["unlisted"]
+    assert "line 2: 'NA'" in table["failure"]["blank"]
+    loaded = ms.load(write("all.json", run.out))
+    assert list(loaded) == list(table.index)
+    assert loaded["good"].estimate()["current"].value == pytest.approx(table["current"]["good"], rel=1e-14)
+
+
+def test_workers_share_the_memory_and_a_large_case_runs_alone():
+    cases = [{"L": 10}, {"L": 400}, {"L": 5000}, {"L": 12}]
+    table = ms.scan(tasep.model, cases, {"beta": 1, "alpha": 0.1}, order=4, memory=1.2, cores=2, progress=False)
+    assert list(table["failure"].notna()) == [False, False, True, False] and "0.6 GB" in table["failure"][2]
+
+
+def test_an_interrupted_run_resumes_and_reuses_only_the_same_inputs(monkeypatch, tmp_path):
+    solved, original = [], batches._solve_case
+
+    def solve_case(job, values, *rest):
+        if len(solved) == 5 and stop:
+            raise KeyboardInterrupt
+        solved.append(values["L"])
+        return original(job, values, *rest)
+
+    monkeypatch.setattr(batches, "_solve_case", solve_case)
+    monkeypatch.setattr(batches, "_SECONDS_PER_TASK", 0)
+    stop, out = True, tmp_path / "t.csv"
+    with pytest.raises(KeyboardInterrupt):
+        scan(out=out, cores=1)
+    partial = tmp_path / "t.csv.partial"
+    partial.write_bytes(partial.read_bytes()[:-9])
+    stop, changed = False, [CASES[0] | {"alpha": 0.01}, *CASES[1:]]
+    resumed = scan(changed, out=out, cores=1)
+    assert solved == [1, 2, 3, 4, 5, 1, 5, 6] and not partial.exists()
+    pd.testing.assert_frame_equal(resumed, scan(changed, out=tmp_path / "whole.csv", cores=1), check_exact=True)
+    assert out.read_bytes() == (tmp_path / "whole.csv").read_bytes()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_command_leaves_no_workers_and_resumes(cli, write, tmp_path, stop):
+    fasta = write("g", "".join(f">gene{n}\nATG{'AAACCC' * (200 + n)}TAA\n" for n in range(50)))
+    out, partial = write("t.csv", "old"), tmp_path / "t.csv.partial"
+    arguments = f"genes {fasta} --alpha 0.05 --order 3 --cores 2 --out"
+    process = subprocess.Popen([sys.executable, "-m", "markovseries", *arguments.split(), out], stderr=subprocess.PIPE, text=True)
+    while process.poll() is None and not (partial.exists() and partial.read_text().count("\n") > 3):
+        time.sleep(0.01)
+    children = psutil.Process(process.pid).children(recursive=True)
+    process.send_signal(stop)
+    assert "Traceback" not in process.communicate(timeout=120)[1]
+    assert process.returncode in (130, -signal.SIGKILL) and out.read_text() == "old"
+    _, alive = psutil.wait_procs(children, timeout=3)
+    assert children and all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
+    cli(arguments, out)
+    cli(arguments, tmp_path / "whole.csv")
+    assert out.read_bytes() == (tmp_path / "whole.csv").read_bytes()

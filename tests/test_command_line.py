@@ -1,0 +1,74 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from references import dehp_current
+
+import markovseries as ms
+
+VALUES = "--set L=3 --set beta=1/2 --set alpha=0.1"
+MINE = """
+import markovseries as ms
+from markovseries.models import tasep
+model = tasep.model.variant(name="mine", add=[ms.Rule("skip", tasep.P[1] >> tasep.P[3], 1)])
+"""
+
+
+def test_models_lists_the_catalogue(cli):
+    names = [line.split()[0] for line in cli("models").out.splitlines() if not line.startswith(" ")]
+    assert len(names) == 12 and "translation" in names
+    assert "hop: particle[i] -> particle[i + 1]  at omega[i]" in cli("models tasep").out
+    assert r"\xrightarrow" in ms.load_model("tasep")._repr_latex_()
+
+
+@pytest.mark.parametrize(
+    "command, accuracy",
+    [("solve tasep --order 9", 1e-6), ("solve tasep --tol 1e-6", 1e-6), ("steady-state tasep", 1e-12), ("simulate tasep --tol 0.002", 0.01)],
+)
+def test_every_method_gives_the_same_observables(cli, tmp_path, command, accuracy):
+    (found,) = cli(command, VALUES, "--json --out", tmp_path / "t.csv", "--plot", tmp_path / "p.svg").json()
+    assert list(found["observables"]) == ["density", "mean_density", "current"] and found["format"] == 1
+    assert found["observables"]["current"]["estimate"] == pytest.approx(dehp_current(3, 0.1, 0.5), rel=accuracy)
+    assert len(found["observables"]["density"]["error"]) == 3
+    assert list(pd.read_csv(tmp_path / "t.csv")["site"][:3]) == [1, 2, 3]
+    assert "<svg" in (tmp_path / "p.svg").read_text()
+    assert "estimate" in (table := cli(command, VALUES).out) and "error" in table
+
+
+def test_estimates_need_a_value_of_the_small_parameter(cli):
+    (found,) = cli("solve tasep --order 2 --set L=3 --set beta=1 --json").json()
+    assert not {"partial_sum", "estimate", "error"} & found["observables"]["current"].keys()
+    (found,) = cli("solve tasep --order 2 --exact --json", VALUES).json()
+    assert found["observables"]["current"]["partial_sum"] == "9/100"
+
+
+def test_a_users_file_gets_the_sweep_engine(cli, write):
+    (found,) = cli("solve", write("mine.py", MINE), "--order 1 --json", VALUES).json()
+    assert (found["model"], found["engine"]) == ("mine", "sweep")
+    assert found["observables"]["density"]["coefficients"][1] == [0.5, 0.5, 2]
+
+
+def test_the_rule_that_needs_the_graph_engine_is_named(cli, write):
+    source = MINE.replace("tasep.P[1] >> tasep.P[3]", "tasep.P[1] >> tasep.P[1] + tasep.P[3]")
+    assert "Rule 'skip' adds particles" in cli("solve", write("mine.py", source), "--order 1", VALUES).err
+
+
+def test_another_package_registers_a_model(cli, write, tmp_path, monkeypatch):
+    (tmp_path / "extra-1.0.dist-info").mkdir()
+    write("extra-1.0.dist-info/METADATA", "Name: extra\nVersion: 1.0\n")
+    write("extra-1.0.dist-info/entry_points.txt", "[markovseries.models]\nskipping = extra_models:model\n")
+    write("extra_models.py", MINE)
+    monkeypatch.syspath_prepend(tmp_path)
+    assert "skipping" in cli("models").out and ms.load_model("skipping").name == "mine"
+
+
+def test_expanding_in_another_parameter(cli):
+    (found,) = cli("solve tasep --order 2 --small beta --set L=3 --set alpha=1 --exact --json").json()
+    assert found["observables"]["mean_density"]["coefficients"][0] == "1"
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, markovseries._applications.cli; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"numpy", "sympy", "numba"} & set(loaded)

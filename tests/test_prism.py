@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import sympy
+from references import SMALL, values_of
+
+import markovseries as ms
+from markovseries.models import tasep
+
+stormpy = pytest.importorskip("stormpy")
+
+
+def assert_storm_agrees(model, values, write):
+    program = stormpy.parse_prism_program(str(write("model.prism", ms.to_prism(model, values))), prism_compatibility=True)
+    chain = stormpy.build_model(program)
+    for name, item in ms.steady_state(model, values).items():
+        labels = [f"{name}_{site}" for site in item.sites[0]] if item.sites else [name]
+        queries = stormpy.parse_properties(";".join(f'R{{"{label}"}}=? [ S ]' for label in labels), program)
+        found = [stormpy.model_checking(chain, q).at(chain.initial_states[0]) for q in queries]
+        np.testing.assert_allclose(found, np.atleast_1d(item.value), rtol=1e-4)
+
+
+FINITE = [case for case in SMALL if case["model"] not in ("telegraph", "batch_queue", "tandem_queue")]
+
+
+@pytest.mark.parametrize("case", FINITE, ids=lambda case: case["model"])
+def test_catalogue(case, write):
+    model = ms.load_model(case["model"])
+    assert_storm_agrees(model, values_of(case) | {model.small: 0.3}, write)
+
+
+def test_functions_of_the_state_and_a_counter_bounded_by_a_guard(write):
+    n, e = ms.counter("max"), sympy.Symbol("e")
+    rules = [
+        ms.Rule("up", ms.nothing >> n, e * sympy.exp(-n / 2) * (1 + sympy.Mod(n, 2)), when=(n < 5) & ~sympy.Eq(n, 7)),
+        ms.Rule("down", n >> ms.nothing, sympy.Max(sympy.log(1 + n), n ** sympy.Rational(1, 2)) + sympy.floor(n / 2)),
+    ]
+    assert_storm_agrees(ms.Model(rules, e, {"mean": ms.mean(n - 9)}), {"e": 2}, write)
+
+
+def test_models_that_are_listed_state_by_state(write):
+    chain = ms.Chain(lambda k: [((k + 1) % 4, (k, 1))], 0, "e", {"mean": lambda k: k})
+    assert_storm_agrees(chain, {"e": 0.5}, write)
+    filling = tasep.model.variant(add=[ms.Rule("fill", ms.nothing >> tasep.P.all, tasep.alpha)])
+    assert_storm_agrees(filling, {"L": 5, "ell": 2, "beta": 1, "alpha": 0.4}, write)
+
+
+def test_an_infinite_model_is_refused(cli):
+    run = cli("export batch_queue --set batch=1 --set servers=1 --set mu=1 --set lam=0.1", status=2)
+    assert "infinitely many" in run.err

@@ -1,0 +1,84 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from random_models import Move, Spec, eps, specs
+
+import markovseries as ms
+from markovseries._engines.sweep import passes
+
+ONE = Fraction(1)
+ONE_SITE = Spec(1, 1, 1, [Move([], [(0, 0)], ONE, 1, 1), Move([(0, 0)], [], ONE, 1)])
+SHORTER_THAN_A_PARTICLE = Spec(2, 3, 1, [ONE_SITE.moves[0], Move([(0, 0)], [(0, 1)], ONE), Move([(0, 0)], [], ONE, 2)])
+orders = st.integers(0, 5)
+
+
+def assert_same(found, expected):
+    for name in expected:
+        rows = expected[name].coefficients.astype(float)
+        np.testing.assert_allclose(found[name].coefficients, rows, rtol=1e-9, atol=1e-9 * max(1, np.abs(rows).max()))
+
+
+@settings(max_examples=3 * settings().max_examples)
+@given(specs(), orders)
+@example(ONE_SITE, 5)
+@example(SHORTER_THAN_A_PARTICLE, 4)
+def test_engines_agree(spec, order):
+    model = spec.model()
+    exact, automatic = ms.solve(model, order, exact=True), ms.solve(model, order)
+    assert_same(ms.solve(model, order, engine="graph"), exact)
+    assert_same(automatic, exact)
+    if all(len(move.puts) - len(move.takes) <= move.power for move in spec.moves):
+        assert automatic.engine == "sweep", automatic.fallback
+
+
+@given(specs(), orders)
+@example(ONE_SITE, 3)
+@example(SHORTER_THAN_A_PARTICLE, 4)
+def test_truncation_error_falls_with_the_next_power(spec, order):
+    series, small = ms.solve(spec.model(), order + 1, exact=True), Fraction(1, 10**14)
+    for name, truth in spec.exact(small).items():
+        scaled = (truth - series[name](small, order)) / small ** (order + 1)
+        following = np.array(series[name].coefficients[-1], float)
+        np.testing.assert_allclose(np.array(scaled, float), following, rtol=1e-6, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+@given(specs())
+def test_both_checks_match_a_dense_solve(spec):
+    model, values = spec.model(), {"eps": 0.5}
+    steady, simulated = ms.steady_state(model, values), ms.simulate(model, values, events=100_000)
+    for name, truth in spec.exact(Fraction(1, 2)).items():
+        np.testing.assert_allclose(steady[name].value, truth := np.array(truth, float), rtol=1e-10, atol=1e-13)
+        assert np.all(np.abs(simulated[name].value - truth) <= 6 * simulated[name].error + 1e-4)
+
+
+@settings(max_examples=15)
+@given(specs())
+def test_squaring_the_small_parameter_spreads_the_series(spec):
+    model = spec.model()
+    squared = model.variant(replace=[ms.Rule(r.name, r.change, r.rate.subs(eps, eps**2)) for r in model.rules])
+    plain, spread = ms.solve(model, 2), ms.solve(squared, 5)
+    for name in plain:
+        np.testing.assert_allclose(spread[name].coefficients[::2], plain[name].coefficients, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(spread[name].coefficients[1::2], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "name, values",
+    [
+        ("translation", {"omega": 4, "eta": 0.99}),
+        ("translation", {"omega": np.linspace(1, 9, 28), "mu": 0.1}),
+        ("two_step", {"k": 3}),
+        ("asep", {"beta": 1, "q": 1}),
+        ("langmuir", {"beta": 1, "attach": 0.5, "detach": 0.1}),
+        ("collision", {"beta": 0.5, "rescue": 2}),
+        ("bursty_entry", {"beta": 0.5, "k_on": 2, "k_off": 1}),
+    ],
+)
+def test_two_threads_match_the_graph_engine(monkeypatch, name, values):
+    monkeypatch.setattr(passes, "_STATES_PER_PIECE", 10)
+    model, values = ms.load_model(name), values | {"L": 30, "ell": 3}
+    assert_same(ms.solve(model, 3, values, engine="sweep", cores=2), ms.solve(model, 3, values, engine="graph"))
