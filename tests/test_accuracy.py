@@ -3,8 +3,6 @@ import math
 import numpy as np
 import pytest
 import sympy
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from references import GENES, dehp_current, distance
 
 import markovseries as ms
@@ -74,13 +72,13 @@ def test_gaps_between_orders_are_not_taken_for_the_end(order):
 
 
 @quiet
-@settings(max_examples=30)
-@given(st.integers(5, 100), st.floats(0.1, 40))
-def test_the_error_covers_rounding(order, rho):
+def test_the_error_covers_rounding():
     """With the gene always on, m is Poisson, and the terms of P(0) cancel to exp(-rho)."""
-    values = {"k_on": 1, "k_off": 0, "delta": 1, "rho": rho}
-    found = ms.solve(telegraph.model, order, values, observables=["empty"]).estimate()["empty"]
-    assert abs(found.value - math.exp(-rho)) <= 2 * found.error
+    series = ms.solve(telegraph.model, 100, {"k_on": 1, "k_off": 0, "delta": 1}, observables=["empty"])
+    for order in (12, 24, 36, 50, 100):
+        for rho in (0.1, 1, 3, 6, 9, 14, 20, 40):
+            found = series.estimate(rho, order)["empty"]
+            assert abs(found.value - math.exp(-rho)) <= 2 * found.error, (order, rho)
 
 
 def test_a_flux_at_rate_zero_is_exactly_zero():

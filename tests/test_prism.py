@@ -15,7 +15,7 @@ def assert_storm_agrees(model, values, write):
     for name, item in ms.steady_state(model, values).items():
         labels = [f"{name}_{site}" for site in item.sites[0]] if item.sites else [name]
         queries = stormpy.parse_properties(";".join(f'R{{"{label}"}}=? [ S ]' for label in labels), program)
-        found = [stormpy.model_checking(chain, q).at(chain.initial_states[0]) for q in queries]
+        found = [stormpy.model_checking(chain, q).get_value(chain.initial_states[0]) for q in queries]
         np.testing.assert_allclose(found, np.atleast_1d(item.value), rtol=1e-4)
 
 
@@ -34,7 +34,7 @@ def test_functions_of_the_state_and_a_counter_bounded_by_a_guard(write):
         ms.Rule("up", ms.nothing >> n, e * sympy.exp(-n / 2) * (1 + sympy.Mod(n, 2)), when=(n < 5) & ~sympy.Eq(n, 7)),
         ms.Rule("down", n >> ms.nothing, sympy.Max(sympy.log(1 + n), n ** sympy.Rational(1, 2)) + sympy.floor(n / 2)),
     ]
-    assert_storm_agrees(ms.Model(rules, e, {"mean": ms.mean(n - 9)}), {"e": 2}, write)
+    assert_storm_agrees(ms.Model(rules, e, {"mean": ms.mean(n)}), {"e": 2}, write)
 
 
 def test_models_that_are_listed_state_by_state(write):

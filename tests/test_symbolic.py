@@ -96,9 +96,16 @@ def test_balance_equations_cover_every_state_once_and_hold(name, order):
     found = ms.expand(model, order, values, exact=True)
     known, covered = {sympy.Symbol(p): sympy.S(v) for p, v in values.items()}, []
 
+    def spelled_out(expr):
+        if not isinstance(expr, Sum):
+            return expr.func(*map(spelled_out, expr.args)) if expr.has(Sum) else expr
+        *inner, (index, low, high) = expr.limits
+        body = Sum(expr.function, *inner) if inner else expr.function
+        return sympy.Add(*(spelled_out(body.subs(index, k)) for k in range(low, high + 1)))
+
     def number(expr, at):
-        expr = expr.replace(sympy.Indexed, lambda base, site: values[base.name]).xreplace(known).subs(at).doit()
-        return expr.replace(type(c(0)), lambda n, *state: sympy.Rational(found.coefficient(int(n), *state)))
+        expr = expr.replace(sympy.Indexed, lambda base, site: values[base.name]).xreplace(known).subs(at)
+        return spelled_out(expr).replace(type(c(0)), lambda n, *state: sympy.Rational(found.coefficient(int(n), *state)))
 
     for case in ms.balance_equations(model, order):
         for sites in np.ndindex(15, 15):

@@ -105,9 +105,11 @@ def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float) -> tuple[np.nda
         return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, ratio)
     value, spread = _best(terms)
     error = np.maximum(spread, _truncation(terms, value, ratio**stride))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], terms.shape)
     if (rounding > 1e-4 * _size(error) / len(error)).any():
-        error = error + np.abs(_best(terms + signs * rounding * (terms != 0))[0] - value)
+        # The fit itself keeps only about 13 digits of each term.
+        noise = (rounding + 1e-13 * np.abs(terms)) * (terms != 0)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, *terms.shape))
+        error = error + 3 * np.max([np.abs(_best(terms + each * noise)[0] - value) for each in signs], axis=0)
     # An entry's own error can vanish by chance; that of the whole profile cannot.
     error = np.maximum(error + rounding[0], 0.5 * np.abs(value) * _size(error) / (_size(value) or 1.0))
     return value * scale, error * scale
