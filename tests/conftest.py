@@ -24,7 +24,9 @@ hypothesis.settings.load_profile("quick")
 @pytest.fixture
 def cli(capsys):
     def run(*arguments, status=0):
-        words = [word for each in arguments for word in (each.split() if isinstance(each, str) else [str(each)])]
+        words = [
+            word for each in arguments for word in (each.split() if isinstance(each, str) else [str(each)])
+        ]
         try:
             code = main(words)
         except SystemExit as stop:

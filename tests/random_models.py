@@ -60,12 +60,16 @@ class Spec:
         particles, gate = state
         for n, move in enumerate(self.moves):
             for at in range(1, self.length + 1) if move.site is None else [move.site]:
-                takes, puts = ({(at + offset, kind) for kind, offset in side} for side in (move.takes, move.puts))
+                takes, puts = (
+                    {(at + offset, kind) for kind, offset in side} for side in (move.takes, move.puts)
+                )
                 after, held = sorted([*(set(particles) - takes), *puts]), gate - move.gate[0]
                 sites = [site for site, _ in after]
                 fits = all(1 <= site <= self.length for site in sites) and all(np.diff(sites) >= self.size)
                 if takes <= set(particles) and fits and 0 <= held <= 1 - move.gate[1]:
-                    watched = move.watches is not None and any(site == at + move.watches for site, _ in particles)
+                    watched = move.watches is not None and any(
+                        site == at + move.watches for site, _ in particles
+                    )
                     rate = move.rate * small**move.power * (1 + move.slope * at) * (3 if watched else 1)
                     yield (tuple(after), held + move.gate[1]), rate, n
 
@@ -84,10 +88,17 @@ class Spec:
             matrix[0, a] = 1
         solved = matrix.solve(flint.fmpq_mat([[1]] + [[0]] * (len(states) - 1)))
         weights = np.array([Fraction(int(p.p), int(p.q)) for p in solved.entries()])
-        occupied = np.array([[sum(s == site for s, _ in p) for site in range(1, self.length + 1)] for p, _ in states], object)
+        occupied = np.array(
+            [[sum(s == site for s, _ in p) for site in range(1, self.length + 1)] for p, _ in states], object
+        )
         counts = occupied.sum(axis=1)
         flux = [sum(rate for _, rate, n in found if n in (0, len(self.moves) - 1)) for found in moves]
-        readings = {"density": occupied, "pairs": counts * (counts - 1), "first_free": 1 - occupied[:, 0], "flux": flux}
+        readings = {
+            "density": occupied,
+            "pairs": counts * (counts - 1),
+            "first_free": 1 - occupied[:, 0],
+            "flux": flux,
+        }
         return {name: weights @ np.array(reading, object) for name, reading in readings.items()}
 
 
@@ -136,4 +147,9 @@ def specs(draw):
         ]
     if gated:
         extras += [lambda: move([0], [], gate=(1, 0)), lambda: move([0], [0], gate=(0, 1))]
-    return Spec(length, size, kinds, moves + [extra() for extra in draw(st.lists(st.sampled_from(extras), max_size=4))])
+    return Spec(
+        length,
+        size,
+        kinds,
+        moves + [extra() for extra in draw(st.lists(st.sampled_from(extras), max_size=4))],
+    )

@@ -17,7 +17,12 @@ QUEUE = {"batch": 2, "servers": 1, "mu": 1}
 def test_errors_are_honest_up_to_and_past_the_radius(name, rate):
     model, random, pairs = ms.load_model(name), np.random.default_rng(0), []
     for _ in range(5):
-        values = {"L": 6, "omega": random.uniform(0.5, 2, 5), "beta": random.uniform(0.3, 2), rate: random.random()}
+        values = {
+            "L": 6,
+            "omega": random.uniform(0.5, 2, 5),
+            "beta": random.uniform(0.3, 2),
+            rate: random.random(),
+        }
         series = ms.solve(model, 12, values)
         for alpha in series["density"].radius * np.array([0.2, 0.5, 1, 2, 4]):
             exact = ms.steady_state(model, values | {"alpha": alpha})

@@ -41,8 +41,14 @@ GENE = "solve translation --order 2 --set L=5 --set omega=1"
         ("solve missing.py --order 1", ["missing.py cannot be read"]),
         ("solve tasep --tol 5 --set L=4 --set beta=1", ["between 0 and 1"]),
         ("solve moran --order 1 --set N=3 --set fitness=1 --set bias=1 --engine sweep", ["0 lattices"]),
-        ("solve translation --order 7 --set L=500 --set omega=5", ["Order 7 has", "highest order that fits is 4", "--memory"]),
-        ("solve translation --order 4 --set L=500 --set omega=5 --exact", ["highest order that fits is 2", "--memory"]),
+        (
+            "solve translation --order 7 --set L=500 --set omega=5",
+            ["Order 7 has", "highest order that fits is 4", "--memory"],
+        ),
+        (
+            "solve translation --order 4 --set L=500 --set omega=5 --exact",
+            ["highest order that fits is 2", "--memory"],
+        ),
         ("steady-state tasep --set L=60 --set beta=1 --set alpha=1", ["whole chain", "--memory"]),
         ("genes examples --order 1 --gene YDR", ["no gene 'YDR'"]),
         ("genes examples --order 1 --alpha -1", ["0 or more"]),
@@ -61,15 +67,27 @@ def test_one_message_that_names_the_cause(cli, command, words):
 @pytest.mark.parametrize(
     "declare, message",
     [
-        (lambda: tasep.model.variant(add=[ms.Rule("far", P[L + 1] >> ms.nothing, 1)]), "'far' can never fire.*1..4"),
+        (
+            lambda: tasep.model.variant(add=[ms.Rule("far", P[L + 1] >> ms.nothing, 1)]),
+            "'far' can never fire.*1..4",
+        ),
         (lambda: tasep.model.variant(add=[ms.Rule("far", P[i] >> P[i + 9], 1)]), "'far' can never fire"),
-        (lambda: tasep.model.variant(add=[ms.Rule("hop", P[i] >> P[i + 1], 1)]), "Two rules are called 'hop'"),
+        (
+            lambda: tasep.model.variant(add=[ms.Rule("hop", P[i] >> P[i + 1], 1)]),
+            "Two rules are called 'hop'",
+        ),
         (lambda: tasep.model.variant(remove=["hops"]), "Did you mean 'hop'"),
         (lambda: tasep.model.variant(small="rho"), "no rate parameter"),
         (lambda: tasep.model.variant(observables={"x": ms.flux("leave")}), "no rule 'leave'"),
         (lambda: tasep.model.variant(observables={"x": ms.mean(P[9])}), "site 9"),
-        (lambda: tasep.model.variant(add=[ms.Rule("root", P[i] >> ms.nothing, sympy.sqrt(alpha))]), "polynomial"),
-        (lambda: tasep.model.variant(add=[ms.Rule("pole", P[i] >> ms.nothing, 1 / alpha)]), "infinite at alpha = 0"),
+        (
+            lambda: tasep.model.variant(add=[ms.Rule("root", P[i] >> ms.nothing, sympy.sqrt(alpha))]),
+            "polynomial",
+        ),
+        (
+            lambda: tasep.model.variant(add=[ms.Rule("pole", P[i] >> ms.nothing, 1 / alpha)]),
+            "infinite at alpha = 0",
+        ),
         (lambda: ms.Rule("text", P[i] >> ms.nothing, "__import__('os')"), "SymPy expression"),
         (lambda: ms.Rule("guard", P[i] >> ms.nothing, 1, when=i == 2), r"sympy\.Eq"),
         (lambda: ms.Chain.from_matrices([[[-1, 2], [1, -2]]]), "transpose"),

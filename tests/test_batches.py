@@ -30,7 +30,12 @@ def test_all_cores_give_the_table_of_one():
 
 def test_a_dask_cluster_gives_the_same_table(cli, tmp_path):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with distributed.LocalCluster(**options) as cluster:
         pd.testing.assert_frame_equal(scan(scheduler=cluster.scheduler_address), scan(cores=1))
         remote = cli(f"genes examples --order 2 --scheduler {cluster.scheduler_address}").out
@@ -40,13 +45,20 @@ def test_a_dask_cluster_gives_the_same_table(cli, tmp_path):
 def test_a_batch_prepares_once_whatever_the_lengths(monkeypatch):
     runs, original = [], terms._Preparation.run
     monkeypatch.setattr(terms._Preparation, "run", lambda self: runs.append(1) or original(self))
-    table = ms.scan(translation.model.variant(name="fresh"), ms.read_genes(), order=2, cores=1, progress=False)
+    table = ms.scan(
+        translation.model.variant(name="fresh"), ms.read_genes(), order=2, cores=1, progress=False
+    )
     assert list(table["codons"]) == [468, 296, 62, 199] and len(runs) == 1
 
 
 def test_a_faulty_gene_stops_nothing(cli, write, tmp_path):
     fasta = write("g", ">stop\nATGTAAAAATAA\n>good\nATGAAATAA\n>unlisted\nATGAAATAA\n>blank\nATGTAA\n")
-    command = "genes", fasta, "--order 2 --cores 1 --alpha", write("a", "gene,alpha\nblank,NA\ngood,0.1\nstop,0.1\n")
+    command = (
+        "genes",
+        fasta,
+        "--order 2 --cores 1 --alpha",
+        write("a", "gene,alpha\nblank,NA\ngood,0.1\nstop,0.1\n"),
+    )
     run = cli(*command, "--json --out", tmp_path / "t.csv")
     table = pd.read_csv(tmp_path / "t.csv", index_col="gene")
     assert list(table["current"].notna()) == [False, True, False, False]
@@ -59,7 +71,9 @@ def test_a_faulty_gene_stops_nothing(cli, write, tmp_path):
 
 def test_workers_share_the_memory_and_a_large_case_runs_alone():
     cases = [{"L": 10}, {"L": 400}, {"L": 5000}, {"L": 12}]
-    table = ms.scan(tasep.model, cases, {"beta": 1, "alpha": 0.1}, order=4, memory=1.2, cores=2, progress=False)
+    table = ms.scan(
+        tasep.model, cases, {"beta": 1, "alpha": 0.1}, order=4, memory=1.2, cores=2, progress=False
+    )
     assert list(table["failure"].notna()) == [False, False, True, False] and "0.6 GB" in table["failure"][2]
 
 
@@ -82,7 +96,9 @@ def test_an_interrupted_run_resumes_and_reuses_only_the_same_inputs(monkeypatch,
     stop, changed = False, [CASES[0] | {"alpha": 0.01}, *CASES[1:]]
     resumed = scan(changed, out=out, cores=1)
     assert solved == [1, 2, 3, 4, 5, 1, 5, 6] and not partial.exists()
-    pd.testing.assert_frame_equal(resumed, scan(changed, out=tmp_path / "whole.csv", cores=1), check_exact=True)
+    pd.testing.assert_frame_equal(
+        resumed, scan(changed, out=tmp_path / "whole.csv", cores=1), check_exact=True
+    )
     assert out.read_bytes() == (tmp_path / "whole.csv").read_bytes()
 
 
@@ -91,7 +107,9 @@ def test_a_stopped_command_leaves_no_workers_and_resumes(cli, write, tmp_path, s
     fasta = write("g", "".join(f">gene{n}\nATG{'AAACCC' * (200 + n)}TAA\n" for n in range(50)))
     out, partial = write("t.csv", "old"), tmp_path / "t.csv.partial"
     arguments = f"genes {fasta} --alpha 0.05 --order 3 --cores 2 --out"
-    process = subprocess.Popen([sys.executable, "-m", "markovseries", *arguments.split(), out], stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "markovseries", *arguments.split(), out], stderr=subprocess.PIPE, text=True
+    )
     while process.poll() is None and not (partial.exists() and partial.read_text().count("\n") > 3):
         time.sleep(0.01)
     children = psutil.Process(process.pid).children(recursive=True)

@@ -24,12 +24,19 @@ def test_models_lists_the_catalogue(cli):
 
 @pytest.mark.parametrize(
     "command, accuracy",
-    [("solve tasep --order 9", 1e-6), ("solve tasep --tol 1e-6", 1e-6), ("steady-state tasep", 1e-12), ("simulate tasep --tol 0.002", 0.01)],
+    [
+        ("solve tasep --order 9", 1e-6),
+        ("solve tasep --tol 1e-6", 1e-6),
+        ("steady-state tasep", 1e-12),
+        ("simulate tasep --tol 0.002", 0.01),
+    ],
 )
 def test_every_method_gives_the_same_observables(cli, tmp_path, command, accuracy):
     (found,) = cli(command, VALUES, "--json --out", tmp_path / "t.csv", "--plot", tmp_path / "p.svg").json()
     assert list(found["observables"]) == ["density", "mean_density", "current"] and found["format"] == 1
-    assert found["observables"]["current"]["estimate"] == pytest.approx(dehp_current(3, 0.1, 0.5), rel=accuracy)
+    assert found["observables"]["current"]["estimate"] == pytest.approx(
+        dehp_current(3, 0.1, 0.5), rel=accuracy
+    )
     assert len(found["observables"]["density"]["error"]) == 3
     assert list(pd.read_csv(tmp_path / "t.csv")["site"][:3]) == [1, 2, 3]
     assert "<svg" in (tmp_path / "p.svg").read_text()
@@ -70,5 +77,7 @@ def test_expanding_in_another_parameter(cli):
 
 def test_help_loads_nothing_heavy():
     code = "import sys, markovseries._applications.cli; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
     assert not {"numpy", "sympy", "numba"} & set(loaded)

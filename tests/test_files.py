@@ -58,26 +58,51 @@ def assert_clean(genes):
 @pytest.mark.parametrize("headed", [True, False])
 def test_every_form_reads_as_the_clean_one(write, saved, typed, headed):
     def table(header, rows):
-        return write(header[-1] + str(len(header)), saved("".join(typed(row) + "\n" for row in [header] * headed + rows)))
+        return write(
+            header[-1] + str(len(header)),
+            saved("".join(typed(row) + "\n" for row in [header] * headed + rows)),
+        )
 
     alphas, codons = table(("gene", "alpha"), ALPHAS), table(("codon", "k"), CODONS)
     assert_clean(ms.read_genes(write("genes", saved(FASTA)), alphas, codon_rates=codons))
     indexed = [(str(n), rate) for n, (_, rate) in enumerate(CODONS, 2)]
-    for header, rows in ((("codon", "rate"), CODONS), (("site", "rate"), indexed), (("rate",), [r[1:] for r in CODONS])):
+    for header, rows in (
+        (("codon", "rate"), CODONS),
+        (("site", "rate"), indexed),
+        (("rate",), [r[1:] for r in CODONS]),
+    ):
         assert list(map(float, read_list(table(header, rows), "omega"))) == [12.5, 0.001, 7]
 
 
 def test_lower_case_and_rna(write):
     fasta = FASTA.lower().replace("atg", "aug").replace("taa", "uaa")
-    assert_clean(ms.read_genes(write("g", fasta), write("a", "FIRST 0.125\nSECOND 1e-3"), codon_rates=write("c", "aaa 12.5\nccc .001\nggg 7\nuaa 0")))
+    assert_clean(
+        ms.read_genes(
+            write("g", fasta),
+            write("a", "FIRST 0.125\nSECOND 1e-3"),
+            codon_rates=write("c", "aaa 12.5\nccc .001\nggg 7\nuaa 0"),
+        )
+    )
 
 
 @pytest.mark.parametrize(
     "text",
-    ["1.5,2,3", "1.5 2 3", "[1.5, 2, 3]", "1,5;2;3", "3/2\n2\n3", "1.5,\n2,\n3,", "omega\t1.5\t2\t3", "Table 1\nAAA 1.5\nCCC 2\nAAA 3", "a,omega,c\n9,1.5,9\n8,2,8\n7,3,7"],
+    [
+        "1.5,2,3",
+        "1.5 2 3",
+        "[1.5, 2, 3]",
+        "1,5;2;3",
+        "3/2\n2\n3",
+        "1.5,\n2,\n3,",
+        "omega\t1.5\t2\t3",
+        "Table 1\nAAA 1.5\nCCC 2\nAAA 3",
+        "a,omega,c\n9,1.5,9\n8,2,8\n7,3,7",
+    ],
 )
 def test_shapes_of_a_rate_list(cli, write, text):
-    (found,) = cli("solve tasep --order 1 --set L=4 --set beta=1 --exact --json", f"--set omega=@{write('w', text)}").json()
+    (found,) = cli(
+        "solve tasep --order 1 --set L=4 --set beta=1 --exact --json", f"--set omega=@{write('w', text)}"
+    ).json()
     assert found["observables"]["density"]["coefficients"][1] == ["2/3", "1/2", "1/3", "1"]
 
 
@@ -143,7 +168,14 @@ def test_the_size_limit_holds_after_unpacking(write, monkeypatch):
 def test_gene_names_stay_text(cli, write, tmp_path):
     names = ["=1+1", "@x", "-2", "SEPT2", "1E5", "007", "x;=1", "../up", "$\\bad{$", 'a,"b"', "\u03b1"]
     fasta = write("g", "".join(f">{name}\nATGAAATAA\n" for name in names))
-    cli("genes", fasta, "--alpha 0.1 --order 2 --cores 1 --out", tmp_path / "t.csv", "--plot", tmp_path / "p.png")
+    cli(
+        "genes",
+        fasta,
+        "--alpha 0.1 --order 2 --cores 1 --out",
+        tmp_path / "t.csv",
+        "--plot",
+        tmp_path / "p.png",
+    )
     found = [row["gene"] for row in csv.DictReader((tmp_path / "t.csv").read_text("utf-8-sig").splitlines())]
     assert found == [f"'{name}" for name in names[:6]] + names[6:]
     assert sorted(os.listdir(tmp_path)) == ["g", "p.png", "t.csv"]

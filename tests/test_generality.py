@@ -45,21 +45,32 @@ def test_four_ways_in_give_one_answer():
     for k in range(3):
         graph.add_edge(k, k + 1, rate=e)
         graph.add_edge(k + 1, k, rate=2)
-    matrices = [sparse.diags_array([2.0] * 3, offsets=-1), sparse.diags_array([[1.0] * 3, [-1, -1, -1, 0]], offsets=[1, 0])]
+    matrices = [
+        sparse.diags_array([2.0] * 3, offsets=-1),
+        sparse.diags_array([[1.0] * 3, [-1, -1, -1, 0]], offsets=[1, 0]),
+    ]
     observables = {"mean": lambda k: k}
-    chains = [ms.Chain(moves, 0, e, observables), ms.Chain.from_graph(graph, e, observables), ms.Chain.from_matrices(matrices, e, observables)]
+    chains = [
+        ms.Chain(moves, 0, e, observables),
+        ms.Chain.from_graph(graph, e, observables),
+        ms.Chain.from_matrices(matrices, e, observables),
+    ]
     mean = sum(k * (e / 2) ** k for k in range(4)) / sum((e / 2) ** k for k in range(4))
     for chain in chains:
         assert list(ms.solve(chain, 6, exact=True)["mean"].coefficients) == taylor(mean, 6)
         assert ms.steady_state(chain, {"e": 3})["mean"].value == pytest.approx(float(mean.subs(e, 3)))
-        assert ms.estimate(chain, {"e": 30}, tol=1e-8)["mean"].value == pytest.approx(float(mean.subs(e, 30)), rel=1e-8)
+        assert ms.estimate(chain, {"e": 30}, tol=1e-8)["mean"].value == pytest.approx(
+            float(mean.subs(e, 30)), rel=1e-8
+        )
 
 
 @given(st.data())
 def test_singular_perturbations_of_random_chains(data):
     size = data.draw(st.integers(2, 6))
     state, rate = st.integers(0, size - 1), st.tuples(st.integers(1, 5), st.integers(0, 3))
-    links = [(k, (k + 1) % size) for k in range(size)] + data.draw(st.lists(st.tuples(state, state), max_size=6))
+    links = [(k, (k + 1) % size) for k in range(size)] + data.draw(
+        st.lists(st.tuples(state, state), max_size=6)
+    )
     graph, generator = nx.MultiDiGraph(), sympy.zeros(size)
     small = sympy.Rational(1, 10**20)
     for a, b in links:
@@ -73,12 +84,16 @@ def test_singular_perturbations_of_random_chains(data):
     exact = ms.solve(chain, 3, exact=True)["p"]
     assert max(abs(a - b) for a, b in zip(exact(small), truth, strict=True)) < small**3 / 10**6
     rows = exact.coefficients.astype(float)
-    np.testing.assert_allclose(ms.solve(chain, 3)["p"].coefficients, rows, rtol=1e-8, atol=1e-10 * np.abs(rows).max())
+    np.testing.assert_allclose(
+        ms.solve(chain, 3)["p"].coefficients, rows, rtol=1e-8, atol=1e-10 * np.abs(rows).max()
+    )
 
 
 def test_a_lattice_with_an_unbounded_counter():
     rules = [ms.Rule("exit", tasep.P[tasep.L] >> n, tasep.beta)]
-    model = tasep.model.variant(replace=rules, add=[ms.Rule("decay", n >> ms.nothing, 2 * n)], observables={"n": ms.mean(n)})
+    model = tasep.model.variant(
+        replace=rules, add=[ms.Rule("decay", n >> ms.nothing, 2 * n)], observables={"n": ms.mean(n)}
+    )
     series = ms.solve(model, 4, {"L": 3, "beta": 1})
     assert "Rule 'exit'" in series.fallback
     np.testing.assert_allclose(2 * series["n"].coefficients, series["current"].coefficients, atol=1e-12)
@@ -88,7 +103,9 @@ def test_the_initial_state_picks_the_conserved_sector():
     ring = ms.Lattice(1, 4).particle("p")
     i = sympy.Symbol("i")
     rules = [ms.Rule("hop", ring[i] >> ring[i + 1], 1), ms.Rule("wrap", ring[4] >> ring[1], e)]
-    series = ms.solve(ms.Model(rules, e, {"density": ms.mean(ring[i])}, initial=ring[1] + ring[2]), 2, exact=True)
+    series = ms.solve(
+        ms.Model(rules, e, {"density": ms.mean(ring[i])}, initial=ring[1] + ring[2]), 2, exact=True
+    )
     assert list(series["density"].coefficients[0]) == [0, 0, 1, 1]
     assert list(series["density"].coefficients.sum(axis=1)) == [2, 0, 0]
 
@@ -116,7 +133,10 @@ def test_graph_matrices_and_coefficients_are_open():
     assert all(depth == len(state) for state, depth in graph.nodes(data="depth"))
     (q0, q1), c = found.matrices, found.coefficients
     np.testing.assert_allclose([c[0] @ q0, c[1] @ q0 + c[0] @ q1, c[2] @ q0 + c[1] @ q1], 0, atol=1e-12)
-    assert found.coefficient(1, tasep.P[tasep.L]) == 0.5 and found.coefficient(2, tasep.P[1], tasep.P[3], tasep.P[5]) == 0
+    assert (
+        found.coefficient(1, tasep.P[tasep.L]) == 0.5
+        and found.coefficient(2, tasep.P[1], tasep.P[3], tasep.P[5]) == 0
+    )
     with pytest.raises(ms.InputError, match="overlap"):
         found.coefficient(2, tasep.P[1], tasep.P[2])
     batches = ms.expand(batch_queue.model, 1, {"batch": 3, "servers": 1, "mu": 2}, exact=True)
@@ -138,14 +158,20 @@ def test_iterative_solves_match_direct_ones(monkeypatch):
     model, values = ms.load_model("asep"), {"L": 9, "beta": 0.7, "q": 0.6, "alpha": 0.4}
     direct = ms.steady_state(model, values), ms.solve(model, 4, values, engine="graph")
     monkeypatch.setattr(linear, "WIDEST_FRONT", 1)
-    np.testing.assert_allclose(ms.steady_state(model, values)["density"].value, direct[0]["density"].value, 1e-10)
+    np.testing.assert_allclose(
+        ms.steady_state(model, values)["density"].value, direct[0]["density"].value, 1e-10
+    )
     iterated = ms.solve(model, 4, values, engine="graph")
-    np.testing.assert_allclose(iterated["density"].coefficients, direct[1]["density"].coefficients, 1e-8, 1e-9)
+    np.testing.assert_allclose(
+        iterated["density"].coefficients, direct[1]["density"].coefficients, 1e-8, 1e-9
+    )
 
 
 def test_an_iteration_that_does_not_converge_is_an_error(monkeypatch):
     graph = nx.barbell_graph(8, 0).to_directed()
-    nx.set_edge_attributes(graph, {edge: 1e-13 if set(edge) == {7, 8} else 1.0 for edge in graph.edges}, "rate")
+    nx.set_edge_attributes(
+        graph, {edge: 1e-13 if set(edge) == {7, 8} else 1.0 for edge in graph.edges}, "rate"
+    )
     monkeypatch.setattr(linear, "WIDEST_FRONT", 1)
     with pytest.raises(ms.ConvergenceError, match="did not converge"):
         ms.steady_state(ms.Chain.from_graph(graph), {"epsilon": 0})
@@ -154,7 +180,9 @@ def test_an_iteration_that_does_not_converge_is_an_error(monkeypatch):
 @pytest.mark.filterwarnings("ignore:The run is too short")
 def test_simulation_is_seeded_and_its_errors_are_standard_errors():
     values, truth = {"L": 6, "alpha": 0.6, "beta": 0.4}, dehp_current(6, 0.6, 0.4)
-    runs = [ms.simulate(tasep.model, values, events=200_000, seed=seed)["current"] for seed in (0, *range(60))]
+    runs = [
+        ms.simulate(tasep.model, values, events=200_000, seed=seed)["current"] for seed in (0, *range(60))
+    ]
     assert runs[0].value == runs[1].value != runs[2].value
     assert 0.75 < np.std([(run.value - truth) / run.error for run in runs[1:]]) < 1.25
     precise = ms.simulate(tasep.model, values, tol=0.001, burn_in=1000)
@@ -163,7 +191,10 @@ def test_simulation_is_seeded_and_its_errors_are_standard_errors():
 
 
 def test_simulation_admits_what_it_cannot_see():
-    model, values = ms.load_model("repairable"), {"n": 4, "k": 4, "weight": 1, "mu": 1, "common": 0, "lam": 1e-5}
+    model, values = (
+        ms.load_model("repairable"),
+        {"n": 4, "k": 4, "weight": 1, "mu": 1, "common": 0, "lam": 1e-5},
+    )
     with pytest.warns(ms.AccuracyWarning, match="stayed 0"):
         ms.simulate(model, values, events=10_000)
     with pytest.raises(ms.ConvergenceError, match="still 0"):

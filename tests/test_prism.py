@@ -10,7 +10,9 @@ stormpy = pytest.importorskip("stormpy")
 
 
 def assert_storm_agrees(model, values, write):
-    program = stormpy.parse_prism_program(str(write("model.prism", ms.to_prism(model, values))), prism_compatibility=True)
+    program = stormpy.parse_prism_program(
+        str(write("model.prism", ms.to_prism(model, values))), prism_compatibility=True
+    )
     chain = stormpy.build_model(program)
     for name, item in ms.steady_state(model, values).items():
         labels = [f"{name}_{site}" for site in item.sites[0]] if item.sites else [name]
@@ -31,8 +33,17 @@ def test_catalogue(case, write):
 def test_functions_of_the_state_and_a_counter_bounded_by_a_guard(write):
     n, e = ms.counter("max"), sympy.Symbol("e")
     rules = [
-        ms.Rule("up", ms.nothing >> n, e * sympy.exp(-n / 2) * (1 + sympy.Mod(n, 2)), when=(n < 5) & ~sympy.Eq(n, 7)),
-        ms.Rule("down", n >> ms.nothing, sympy.Max(sympy.log(1 + n), n ** sympy.Rational(1, 2)) + sympy.floor(n / 2)),
+        ms.Rule(
+            "up",
+            ms.nothing >> n,
+            e * sympy.exp(-n / 2) * (1 + sympy.Mod(n, 2)),
+            when=(n < 5) & ~sympy.Eq(n, 7),
+        ),
+        ms.Rule(
+            "down",
+            n >> ms.nothing,
+            sympy.Max(sympy.log(1 + n), n ** sympy.Rational(1, 2)) + sympy.floor(n / 2),
+        ),
     ]
     assert_storm_agrees(ms.Model(rules, e, {"mean": ms.mean(n)}), {"e": 2}, write)
 

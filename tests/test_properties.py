@@ -11,14 +11,18 @@ from markovseries._engines.sweep import passes
 
 ONE = Fraction(1)
 ONE_SITE = Spec(1, 1, 1, [Move([], [(0, 0)], ONE, 1, 1), Move([(0, 0)], [], ONE, 1)])
-SHORTER_THAN_A_PARTICLE = Spec(2, 3, 1, [ONE_SITE.moves[0], Move([(0, 0)], [(0, 1)], ONE), Move([(0, 0)], [], ONE, 2)])
+SHORTER_THAN_A_PARTICLE = Spec(
+    2, 3, 1, [ONE_SITE.moves[0], Move([(0, 0)], [(0, 1)], ONE), Move([(0, 0)], [], ONE, 2)]
+)
 orders = st.integers(0, 5)
 
 
 def assert_same(found, expected):
     for name in expected:
         rows = expected[name].coefficients.astype(float)
-        np.testing.assert_allclose(found[name].coefficients, rows, rtol=1e-9, atol=1e-9 * max(1, np.abs(rows).max()))
+        np.testing.assert_allclose(
+            found[name].coefficients, rows, rtol=1e-9, atol=1e-9 * max(1, np.abs(rows).max())
+        )
 
 
 @settings(max_examples=3 * settings().max_examples)
@@ -51,7 +55,9 @@ def test_both_checks_match_a_dense_solve(spec):
     model, values = spec.model(), {"eps": 0.5}
     steady, simulated = ms.steady_state(model, values), ms.simulate(model, values, events=100_000)
     for name, truth in spec.exact(Fraction(1, 2)).items():
-        np.testing.assert_allclose(steady[name].value, truth := np.array(truth, float), rtol=1e-10, atol=1e-13)
+        np.testing.assert_allclose(
+            steady[name].value, truth := np.array(truth, float), rtol=1e-10, atol=1e-13
+        )
         assert np.all(np.abs(simulated[name].value - truth) <= 6 * simulated[name].error + 1e-4)
 
 
@@ -59,10 +65,14 @@ def test_both_checks_match_a_dense_solve(spec):
 @given(specs())
 def test_squaring_the_small_parameter_spreads_the_series(spec):
     model = spec.model()
-    squared = model.variant(replace=[ms.Rule(r.name, r.change, r.rate.subs(eps, eps**2)) for r in model.rules])
+    squared = model.variant(
+        replace=[ms.Rule(r.name, r.change, r.rate.subs(eps, eps**2)) for r in model.rules]
+    )
     plain, spread = ms.solve(model, 2), ms.solve(squared, 5)
     for name in plain:
-        np.testing.assert_allclose(spread[name].coefficients[::2], plain[name].coefficients, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(
+            spread[name].coefficients[::2], plain[name].coefficients, rtol=1e-9, atol=1e-9
+        )
         np.testing.assert_allclose(spread[name].coefficients[1::2], 0, atol=1e-9)
 
 
@@ -81,4 +91,6 @@ def test_squaring_the_small_parameter_spreads_the_series(spec):
 def test_two_threads_match_the_graph_engine(monkeypatch, name, values):
     monkeypatch.setattr(passes, "_STATES_PER_PIECE", 10)
     model, values = ms.load_model(name), values | {"L": 30, "ell": 3}
-    assert_same(ms.solve(model, 3, values, engine="sweep", cores=2), ms.solve(model, 3, values, engine="graph"))
+    assert_same(
+        ms.solve(model, 3, values, engine="sweep", cores=2), ms.solve(model, 3, values, engine="graph")
+    )

@@ -16,7 +16,9 @@ cases = pytest.mark.parametrize("case", SMALL, ids=lambda case: case["model"])
 @cases
 def test_exact_coefficients_digit_for_digit(cli, case):
     (found,) = cli(f"solve {case['model']} --order {case['order']} --exact --json", *options_of(case)).json()
-    assert {name: found["observables"][name]["coefficients"] for name in case["coefficients"]} == case["coefficients"]
+    assert {name: found["observables"][name]["coefficients"] for name in case["coefficients"]} == case[
+        "coefficients"
+    ]
 
 
 @cases
@@ -35,7 +37,10 @@ def test_series_simulation_and_exact_solve_agree(case):
     series = ms.solve(model, 8, values).estimate()
     simulated = ms.simulate(model, values, events=3_000_000, seed=1)
     for name in series:
-        assert np.all(np.abs(simulated[name].value - series[name].value) <= 5 * simulated[name].error + series[name].error)
+        assert np.all(
+            np.abs(simulated[name].value - series[name].value)
+            <= 5 * simulated[name].error + series[name].error
+        )
         assert simulated[name].relative_error < 0.2
     if case["model"] not in ("telegraph", "batch_queue", "tandem_queue"):
         for name, exact in ms.steady_state(model, values).items():
@@ -51,7 +56,10 @@ def test_yeast_genes(case):
     for found, expected in zip(series["density"].coefficients, case["density_coefficients"], strict=False):
         np.testing.assert_allclose(found, expected, 1e-7, 1e-9 * np.abs(expected).max())
     density = series.estimate()["density"]
-    assert distance(density.value, case["simulated_density"]) < density.relative_error + 1.5 * case["simulation_noise"]
+    assert (
+        distance(density.value, case["simulated_density"])
+        < density.relative_error + 1.5 * case["simulation_noise"]
+    )
 
 
 @pytest.mark.parametrize("length", [1, 2, 5, 9])
@@ -60,7 +68,9 @@ def test_exact_steady_state_has_the_dehp_current(length):
     assert result["current"].value == pytest.approx(dehp_current(length, 0.7, 0.4), rel=1e-12)
 
 
-@pytest.mark.parametrize("gene, current, density", [("YDR233C", 0.168462, 0.020964), ("YDR223W", 0.0266636, 0.00513)])
+@pytest.mark.parametrize(
+    "gene, current, density", [("YDR233C", 0.168462, 0.020964), ("YDR223W", 0.0266636, 0.00513)]
+)
 def test_two_step_reproduces_ciandrini_et_al(gene, current, density):
     model = ms.load_model("two_step")
     result = ms.solve(model, 3, ms.read_genes(model=model)[gene] | {"ell": 9}).estimate()
@@ -78,20 +88,26 @@ def test_mathematica_results_published_with_tasepy(size, engine):
 
     *hops, exit_rate = rows("rates_L4").ravel()
     density, current = rows(f"rho-coeff_L4_ll{size}").T, rows(f"current-coeff_L4_ll{size}").ravel()
-    series = ms.solve(tasep.model, len(current), {"L": 4, "ell": size, "omega": hops, "beta": exit_rate}, engine=engine)
+    series = ms.solve(
+        tasep.model, len(current), {"L": 4, "ell": size, "omega": hops, "beta": exit_rate}, engine=engine
+    )
     np.testing.assert_allclose(series["density"].coefficients[: len(density)], density, 1e-12, 1e-12)
     np.testing.assert_allclose(series["current"].coefficients[1:], current, 1e-12, 1e-12)
     states = ms.expand(tasep.model, 5, {"L": 4, "ell": size, "omega": hops, "beta": exit_rate})
     for pattern, *expected in rows(f"prob-coeff_L4_ll{size}"):
         particles = [tasep.P[site] for site, bit in enumerate(f"{pattern:04.0f}", 1) if bit == "1"]
-        np.testing.assert_allclose([states.coefficient(n, *particles) for n in range(6)], expected, 1e-12, 1e-12)
+        np.testing.assert_allclose(
+            [states.coefficient(n, *particles) for n in range(6)], expected, 1e-12, 1e-12
+        )
 
 
 def test_g2_is_one_far_apart_and_zero_where_two_do_not_fit():
     values = {"L": 80, "ell": 3, "omega": np.random.default_rng(0).uniform(1, 4, 78), "mu": 0}
     g2, states = translation.g2(values), ms.expand(translation.model, 2, values)
     R = translation.R
-    contact = states.coefficient(2, R[10], R[13]) / states.coefficient(1, R[10]) / states.coefficient(1, R[13])
+    contact = (
+        states.coefficient(2, R[10], R[13]) / states.coefficient(1, R[10]) / states.coefficient(1, R[13])
+    )
     assert g2[8, 11] == pytest.approx(contact)
     assert g2[8, 70] == pytest.approx(1, abs=1e-6)
     assert g2[8, 8] == g2[8, 10] == 0
@@ -99,7 +115,9 @@ def test_g2_is_one_far_apart_and_zero_where_two_do_not_fit():
 
 def test_alpha_eff_tends_to_its_first_order_value():
     values = {"L": 8, "ell": 2, "omega": 3, "beta": 2, "gamma": 1, "mu": 0, "alpha": Fraction(1, 10**7)}
-    assert translation.alpha_eff(ms.steady_state(translation.model, values))[0] == pytest.approx(1.5e-7, rel=1e-5)
+    assert translation.alpha_eff(ms.steady_state(translation.model, values))[0] == pytest.approx(
+        1.5e-7, rel=1e-5
+    )
 
 
 def test_effective_model_against_exact_solves():
@@ -108,4 +126,6 @@ def test_effective_model_against_exact_solves():
     rate = full["current_in"].value / full["entry_free"].value
     plain = ms.steady_state(translation.model, values | {"eta": 0, "alpha": rate})
     assert found["alpha_eff"] == pytest.approx(rate, rel=1e-5)
-    assert found["density"] == pytest.approx(distance(plain["density"].value, full["density"].value), abs=1e-5)
+    assert found["density"] == pytest.approx(
+        distance(plain["density"].value, full["density"].value), abs=1e-5
+    )

@@ -15,7 +15,11 @@ def survival(last):
 
 
 LOOP = 1 - gamma / (beta + gamma) * survival(L - 1)
-BULK, END, CURRENT = survival(i) / omega[i] / LOOP, survival(L - 1) / (beta + gamma) / LOOP, survival(L - 1) / LOOP
+BULK, END, CURRENT = (
+    survival(i) / omega[i] / LOOP,
+    survival(L - 1) / (beta + gamma) / LOOP,
+    survival(L - 1) / LOOP,
+)
 
 
 @pytest.mark.parametrize(
@@ -43,10 +47,25 @@ def test_the_first_order_of_the_paper_is_proved(claim, when, values, smallest):
         (two_step.model, Eq(c(1, "density", i), 1 / two_step.k[i] + 1 / two_step.translocation), i < L, {}),
         (two_step.model, Eq(c(1, "current"), 1), None, {}),
         (tasep.model, Eq(c(1, "mean_density"), (Sum(1 / omega[j], (j, 1, L - 1)) + 1 / beta) / L), None, {}),
-        (asep.model, Eq(c(1, "density", i), asep.q ** (L - i) / beta + (1 - asep.q ** (L - i)) / (1 - asep.q)), None, {omega: 1}),
+        (
+            asep.model,
+            Eq(c(1, "density", i), asep.q ** (L - i) / beta + (1 - asep.q ** (L - i)) / (1 - asep.q)),
+            None,
+            {omega: 1},
+        ),
         (langmuir.model, Eq(c(1, "density", i), 1 + langmuir.attach * i), i < L, {omega: 1, "detach": 0}),
-        (bursty_entry.model, Eq(c(1, "current"), bursty_entry.k_on / (bursty_entry.k_on + bursty_entry.k_off)), None, {}),
-        (telegraph.model, Eq(c(1, "mean"), telegraph.k_on / (telegraph.k_on + telegraph.k_off) / telegraph.delta), None, {}),
+        (
+            bursty_entry.model,
+            Eq(c(1, "current"), bursty_entry.k_on / (bursty_entry.k_on + bursty_entry.k_off)),
+            None,
+            {},
+        ),
+        (
+            telegraph.model,
+            Eq(c(1, "mean"), telegraph.k_on / (telegraph.k_on + telegraph.k_off) / telegraph.delta),
+            None,
+            {},
+        ),
     ],
 )
 def test_other_models_are_proved_with_no_code_of_their_own(model, claim, when, values):
@@ -80,7 +99,9 @@ def test_a_claim_that_fails_only_for_long_particles_is_refuted():
 def test_a_spot_check_is_never_called_a_proof():
     far = ms.verify(model, Eq(c(1, "current"), Piecewise((CURRENT, L < 10**9), (0, True))))
     assert far.status == "checked" and {"L": 5, "ell": 2} in far.sizes
-    queue = ms.verify(batch_queue.model, Eq(c(1, "empty"), -batch_queue.batch / batch_queue.mu), values={"servers": 1})
+    queue = ms.verify(
+        batch_queue.model, Eq(c(1, "empty"), -batch_queue.batch / batch_queue.mu), values={"servers": 1}
+    )
     assert queue.status == "checked" and "Not proved" in repr(queue)
     assert ms.verify(model, Eq(c(2, "current"), 1), L > 10**9).status == "undecided"
     with pytest.raises(ms.InputError, match="status"):
@@ -105,7 +126,9 @@ def test_balance_equations_cover_every_state_once_and_hold(name, order):
 
     def number(expr, at):
         expr = expr.replace(sympy.Indexed, lambda base, site: values[base.name]).xreplace(known).subs(at)
-        return spelled_out(expr).replace(type(c(0)), lambda n, *state: sympy.Rational(found.coefficient(int(n), *state)))
+        return spelled_out(expr).replace(
+            type(c(0)), lambda n, *state: sympy.Rational(found.coefficient(int(n), *state))
+        )
 
     for case in ms.balance_equations(model, order):
         for sites in np.ndindex(15, 15):

@@ -1,6 +1,8 @@
 """The command line's options and exit statuses. It imports little, so that --help is quick."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -100,6 +102,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if arguments is None:
+        # Collecting among the objects of SymPy and Numba would take a quarter of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings(action="always", category=AccuracyWarning):
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)

@@ -8,7 +8,7 @@ import psutil
 
 from .._errors import InputError, LimitError
 
-DEFAULT_GB = 4.0
+_DEFAULT_BYTES = min(4e9, 0.8 * psutil.virtual_memory().total)
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Limit:
     @classmethod
     def of(cls, gigabytes: Any) -> "Limit":
         if gigabytes is None:
-            return cls(min(DEFAULT_GB * 1e9, 0.8 * psutil.virtual_memory().total))
+            return cls(_DEFAULT_BYTES)
         if not isinstance(gigabytes, int | float) or not 0 < gigabytes < math.inf:
             raise InputError(f"The memory limit is a positive number of gigabytes, not {gigabytes!r}.")
         return cls(gigabytes * 1e9)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -112,7 +113,17 @@ class Tables:
             raise self._bad(placed, placed.where(int(np.argmax(broken))), "is not finite")
         if part.factor is None:
             return Rates(part.power, weights, None)
-        return Rates(part.power, weights, [each.evaluate(part.factor) for each in placed.scopes(self._scope)])
+        nodes = {(node.op, node.args[0]) for node in walk(part.factor) if node.op in ("name", "item")}
+        used = [self.values.get(name) for _, name in sorted(nodes)]
+        # Most factors read sizes and single numbers only, and then serve again while those stay.
+        reusable = all(op == "name" for op, _ in nodes) and all(
+            type(v) in (int, float, NoneType) for v in used
+        )
+        known, factors = placed.cache.get((part.factor, self.exact), (None, None))
+        if not reusable or known != used:
+            factors = [each.evaluate(part.factor) for each in placed.scopes(self._scope)]
+            placed.cache[part.factor, self.exact] = (used if reusable else None), factors
+        return Rates(part.power, weights, factors)
 
     def _check_signs(self, placed: Placed, rates: list[Rates]) -> None:
         """The leading coefficient of a rate cannot be negative. Engines check those with factors."""

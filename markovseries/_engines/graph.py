@@ -153,7 +153,9 @@ class Solution:
         space = self.space
         coefficients = self.coefficients
         if self.dynamics.exact:
-            coefficients = np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(coefficients)
+            coefficients = np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(
+                coefficients
+            )
         if not isinstance(self.dynamics, RuleDynamics) or not self.dynamics.has_lattice:
             return coefficients @ space.depth[:, None]
         cells = np.fromiter((cell for state in space.states for cell in state[0]), np.int64)

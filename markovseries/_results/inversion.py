@@ -26,7 +26,9 @@ def invert(series: Series, name: str, target: float) -> Value:
         return Value(0.0, 0.0, ())
     orders = [n for n in range(1, len(coefficients)) if abs(coefficients[n]) > terms._rounding[n]]
     if not orders:
-        raise InputError(f"'{name}' does not depend on {series.small} up to order {series.order}. Raise the order.")
+        raise InputError(
+            f"'{name}' does not depend on {series.small} up to order {series.order}. Raise the order."
+        )
 
     def miss(at: float) -> float:
         return series._estimate(at)[name].value - target

@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import comb
 
 _MOST_TERMS = 60  # beyond this floats have no digits left to resum
+_BINOMIALS = np.array([[math.comb(n, k) for k in range(_MOST_TERMS)] for n in range(_MOST_TERMS)], float)
 # Calibrated on the genes and models that benchmarks/accuracy.py does not report.
 _NEXT_TERM, _MEMORY, _FLOOR = 0.7, 0.36, 0.3
 
@@ -65,7 +65,7 @@ def _euler(terms: np.ndarray) -> np.ndarray | None:
     if b <= -0.5:
         return None
     n, k = np.ogrid[:count, :count]
-    return (comb(n, k) * b ** np.maximum(n - k, 0) / (1 + b) ** (n + 1)).sum(axis=0) @ terms
+    return (_BINOMIALS[:count, :count] * b ** np.maximum(n - k, 0) / (1 + b) ** (n + 1)).sum(axis=0) @ terms
 
 
 _METHODS: tuple[Callable[[np.ndarray], np.ndarray | None], ...] = (_pade, lambda t: _pade(t, 1), _euler)

@@ -15,7 +15,6 @@ from . import resummation, tables, trust
 from .estimates import ByObservable, Estimate, Value, shaped
 
 
-
 @dataclass(frozen=True, eq=False)
 class Terms:
     """One observable. `coefficients[n]` multiplies the n-th power, and `sites` labels its other axes."""
@@ -109,7 +108,10 @@ class Series(ByObservable[Terms]):
         found, notes = trust.assess(terms, order, self._trends[order] * at, f"{self.small} = {at:.6g}")
         if at == 0:
             found, notes = {name: (rows[0], rounding[0]) for name, (rows, rounding, _) in terms.items()}, []
-        items = {n: Value(shaped(v, self[n].sites), shaped(e, self[n].sites), self[n].sites) for n, (v, e) in found.items()}
+        items = {
+            n: Value(shaped(v, self[n].sites), shaped(e, self[n].sites), self[n].sites)
+            for n, (v, e) in found.items()
+        }
         return Estimate(items, self.model, self.small, at, "series", notes, self._cut(order))
 
     def _cut(self, order: int) -> Series:

@@ -82,7 +82,9 @@ class Check:
         used = {name: value for name, value in claim.values.items() if name in claim.model._used} | self.size
         names = {s.observable for s in sympy.Tuple(claim.lhs, claim.rhs).atoms(Coefficient) if s.observable}
         tables = Tables(claim.model, used, claim.order, observables=sorted(names), exact=True, symbol=symbol)
-        return Expansion._of(claim.model, Solution(RuleDynamics(tables), claim.order, Limit.of(None)), lambda x: x)
+        return Expansion._of(
+            claim.model, Solution(RuleDynamics(tables), claim.order, Limit.of(None)), lambda x: x
+        )
 
     def _reader(
         self, expansion: Expansion, value_of: Callable[[Any], Any]

@@ -75,7 +75,11 @@ def clusters(table: Table, environments: list[Any], order: int, observed: bool) 
             continue  # The search for environments found that it cannot fire here.
         after = before if observed else environments.index(target)
         if dynamic:
-            groups = _with_factors(table, counts, order, blocked)
+            inputs = [(rates.factors, rates.weights.tobytes()) for rates in table.rates]
+            known, groups = placed.cache.get((counts, order, blocked), (None, None))
+            if known != inputs:
+                groups = _with_factors(table, counts, order, blocked)
+                placed.cache[counts, order, blocked] = inputs, groups
         else:
             key = ("clusters", blocked, order)
             if key not in placed.cache:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..._compilation.limits import Limit, highest, rounded
@@ -53,14 +51,14 @@ class Sweep:
         arrivals = [each.target for _, each in self.small if each.particles == order]
         self.solvers = {n: Solver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]}
         self.others = np.arange(plan.internal(0)) != plan.resting
-        self.coefficients, self.magnitude = np.zeros((2, order + 1, plan.width))
-        self.load = np.zeros((order + 1, plan.sites * plan.kinds))
         self.accuracy = 4e-16 * (10 + plan.sites**0.5)
         self._prepare_empty()
         with np.errstate(over="ignore", invalid="ignore"):
             for n in range(order + 1):
                 self._solve_order(n)
-        self.rounding = self.accuracy * self.magnitude * np.arange(1, order + 2)[:, None]
+            self.coefficients, magnitudes = shared.readings.observables()
+            self.rounding = self.accuracy * magnitudes * np.arange(1, order + 2)[:, None]
+            self.load = shared.readings.load()
         self.sweeps = self.solvers[plan.top].sweeps if self.solvers else 0
 
     def _prepare_empty(self) -> None:
@@ -82,8 +80,7 @@ class Sweep:
             solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
             lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
             before = sum(flow.sum() for flow in inflows[:n]) if solver.cyclic else 0.0
-            mass, occupancy, shares = solver.solve(values, lower, inflows, extra)
-            self.load[order] += occupancy
+            total += self.shared.readings.add(order, n, solver.solve(values, lower, inflows, extra))
             if solver.cyclic:
                 # Entries take from the level below what they bring here, so only the rest must come back.
                 returned = sum(flow.sum() for flow in inflows[:n]) - before
@@ -91,13 +88,11 @@ class Sweep:
                 scale = entered + sum(np.abs(flow).sum() for flow in (extra, *inflows[: n + 1]))
                 mismatch = linear.check_balance(inflows[n].sum() + extra.sum(), returned, scale)
                 self.accuracy = max(self.accuracy, mismatch, solver.tolerance)
-            total += mass.sum()
-            self._record(order, shares)
         empty = self.stored[0][order]
         empty[:] = 0
         empty[self.others] = self.solve_empty(inflows[0][self.others])
         empty += ((order == 0) - total - empty.sum()) * self.at_rest
-        self._record(order, [0.0 if group.size else empty[group.before] for group, _ in plan.readings])
+        self.shared.readings.add_shares(order, empty)
 
     def _small_moves(self, order: int, inflows: list[np.ndarray]) -> np.ndarray:
         """Apply the listed moves with the small parameter. Returns the flows into the unstored level."""
@@ -112,10 +107,3 @@ class Sweep:
                 else:
                     arriving.append(flow)
         return np.concatenate(arriving)
-
-    def _record(self, order: int, shares: list[Any]) -> None:
-        for (group, entries), share in zip(self.plan.readings, shares, strict=True):
-            if order + group.power <= self.plan.order and (isinstance(share, np.ndarray) or share):
-                terms = group.weights * share
-                np.add.at(self.coefficients[order + group.power], entries, terms)
-                np.add.at(self.magnitude[order + group.power], entries, np.abs(terms))

@@ -11,8 +11,9 @@ from .. import linear
 from . import passes
 from .coverage import Plan
 from .edges import Edges, edges
-from .kernel import ENTER, HOP, LEAVE, Data, Level
+from .kernel import ENTER, HOP, LEAVE, Data, Level, Work
 from .programs import program
+from .readings import Readings
 
 _END = np.iinfo(np.int64).max  # closes each list of keys
 _NONE = np.zeros(0)
@@ -22,7 +23,7 @@ class Shared:
     """Tables that serve every level."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+        self.plan, self.readings = plan, Readings(plan)
         self.offsets = np.zeros((max(plan.top, 1), plan.sites + 1), np.int64)
         self.offsets[0] = np.arange(plan.sites + 1)
         for j in range(1, plan.top):
@@ -80,7 +81,7 @@ class Solver:
             steps.exits,
             plan.switching[steps.slots[:, 0], steps.slots[:, 1]],
             steps.elimination,
-            *self._clusters(),
+            *shared.readings.clusters,
             *lists,
         )
 
@@ -133,25 +134,12 @@ class Solver:
             rear = rear - offsets[np.searchsorted(offsets, rear, "right") - 1]
         return (keys // internal - rear) * internal
 
-    def _clusters(self) -> tuple[np.ndarray, ...]:
-        plan, n = self.shared.plan, self.particles
-        readings = [(group, entries) for group, entries in plan.readings if 2 <= group.size <= n]
-        cells = np.full((sum(len(entries) for _, entries in readings), n + 2), -1)
-        self.spans, start = {}, 0
-        for group, entries in readings:
-            rows = self.spans[id(group)] = slice(start, start := start + len(entries))
-            cells[rows, : group.size], cells[rows, -1] = group.cells, group.before
-        by_site = np.argsort(cells[:, 1], kind="stable")
-        self.unsorted, cells = np.argsort(by_site), cells[by_site]
-        sites, kinds = np.divmod(cells[:, :-1], plan.kinds)
-        return np.searchsorted(sites[:, 1], np.arange(plan.sites + 1)), sites, kinds, cells[:, -1].copy()
-
     def solve(
         self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Any], arriving: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    ) -> list[Work]:
         """Solve into `values`, or without storing, and add what leaves to the lower levels' `inflows`.
 
-        Returns the mass by environment, the occupancy by cell, and the order's share of every reading.
+        Returns each thread's measurements.
         """
         plan, n = self.shared.plan, self.particles
         plane, slab = plan.positions(n), 0
@@ -160,9 +148,8 @@ class Solver:
             plane = 2 * slab or plane
             values = np.empty(plane * plan.internal(n))
         target, source, row, step = self.program.substitution.T
-        substitution = np.column_stack([target * plane + step, source * plane, row * plan.sites]).astype(
-            np.uint64
-        )
+        substitution = np.empty((len(row), 3), np.uint64)
+        substitution.T[:] = target * plane + step, source * plane, row * plan.sites
 
         def one_pass(guess: Any, driven: bool, final: bool = False) -> Any:
             tapped = np.zeros(self.taps + self.arrivals)
@@ -180,31 +167,7 @@ class Solver:
         tapped, works = one_pass(guess, True, final=True)
         for particles, tap, address, rate in self.descents:
             np.add.at(inflows[particles], address, rate * tapped[tap])
-        return self._read(works)
-
-    def _read(self, works: list[Any]) -> tuple[np.ndarray, np.ndarray, list[Any]]:
-        plan, n = self.shared.plan, self.particles
-        count = len(plan.environments)
-        mass = sum(work.totals[n] for work in works).reshape(-1, count).sum(axis=0)
-        density = sum(work.density.reshape(n + 1, -1)[n] for work in works)
-        by_cell = (
-            density.reshape(-1, count, plan.kinds, plan.sites)
-            .sum(axis=0)
-            .transpose(0, 2, 1)
-            .reshape(count, -1)
-        )
-        found = sum(work.found for work in works)[self.unsorted]
-        shares = [
-            mass[group.before]
-            if group.size == 0
-            else by_cell[group.before][group.cells[:, 0]]
-            if group.size == 1
-            else found[self.spans[id(group)]]
-            if group.size <= n
-            else 0.0
-            for group, _ in plan.readings
-        ]
-        return mass, by_cell.sum(axis=0), shares
+        return works
 
 
 def _distinct(keys: list[np.ndarray]) -> np.ndarray:

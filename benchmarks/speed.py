@@ -1,0 +1,277 @@
+"""Time and memory. docs/benchmarks.md has the commands and the current figures."""
+
+import argparse
+import json
+import signal
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import sympy
+
+import markovseries as ms
+from markovseries._compilation.tables import Tables
+from markovseries._engines.sweep.coverage import Plan
+from markovseries._engines.sweep.expansion import Sweep, count_states
+from markovseries.models import tasep, translation
+
+GENES = ms.read_genes()
+COMMAND = [sys.executable, "-m", "markovseries"]
+# Linux only: getrusage would report the parent's peak.
+PEAK = """
+import json, re, sys, time
+import markovseries as ms
+def peak():
+    return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e9
+name, order, values, warm, options = json.loads(sys.argv[1])
+ms.solve(model := ms.load_model(name), *warm, **options)
+before, start = peak(), time.perf_counter()
+ms.solve(model, order, values, **options)
+print(json.dumps([time.perf_counter() - start, peak(), peak() - before]))
+"""
+
+
+def timed(job: Callable[[], Any], repeats: int = 5) -> float:
+    """The median in seconds. With repeats, one more run warms up."""
+    times = []
+    for _ in range(repeats + (repeats > 1)):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[-repeats:])
+
+
+def in_turns(jobs: dict[Any, Callable[[], Any]]) -> dict[Any, float]:
+    """Medians from alternating runs, so that a busy moment of the machine does not skew their ratios."""
+    rounds = [[timed(job, 2) for job in jobs.values()] for _ in range(7)]
+    return dict(zip(jobs, np.median(rounds, axis=0), strict=True))
+
+
+def in_new_process(name: str, order: int, values: Any, warm: Any, **options: Any) -> list[float]:
+    """Seconds, the whole process's peak in GB, and the solve's share of it."""
+    job = json.dumps([name, order, values, warm, options], default=np.ndarray.tolist)
+    return json.loads(
+        subprocess.run([sys.executable, "-c", PEAK, job], capture_output=True, check=True).stdout
+    )
+
+
+def slope(sizes: Any, costs: Any) -> float:
+    return np.polyfit(np.log(sizes), np.log(costs), 1)[0]
+
+
+def peer(options: argparse.Namespace) -> None:
+    sys.path.insert(0, str(options.tasepy))
+    import TASEPy
+
+    rates = np.loadtxt(options.tasepy / "applications/YAL008W_rates.dat", usecols=1)
+    TASEPy.psa_compute(rates[:30].tolist(), 2, 10)
+    for order, own in ((3, rates), (4, rates[:100])):
+        values, found = {"L": len(own) + 1, "omega": own[:-1], "beta": own[-1], "mu": 0}, []
+        theirs = timed(lambda: found.append(TASEPy.psa_compute(own.tolist(), order, 10)), 1)
+        density = ms.solve(translation.model, order, values)["density"].coefficients
+        gap = np.abs(density.T - found[0][0]).max() / np.abs(density).max()
+        print(f"{len(own)} codons, order {order}: TASEPy {theirs:.2f} s; densities differ by {gap:.0e}")
+        for label, names in (("density and current", ["density", "current"]), ("all six observables", None)):
+            ours = timed(lambda: ms.solve(translation.model, order, values, observables=names), 101)
+            print(f"  {label}: {1e3 * ours:.1f} ms, {theirs / ours:,.0f} times faster")
+
+
+def cycles(options: argparse.Namespace) -> None:
+    costs = in_turns(
+        {
+            eta: partial(ms.solve, translation.model, 3, GENES["YDR233C"] | {"eta": eta})
+            for eta in (0, 0.2, 0.99)
+        }
+    )
+    for eta, seconds in costs.items():
+        print(
+            f"YDR233C, order 3, eta = {eta}: {1e3 * seconds:.0f} ms, {seconds / costs[0]:.1f} times that at 0"
+        )
+    for length, q in ((300, 0.5), (100, 1)):
+        seconds = timed(
+            lambda: ms.solve(ms.load_model("asep"), 3, {"L": length, "beta": 1, "q": q}, engine="sweep"), 1
+        )
+        print(f"asep, {length} sites, order 3, q = {q} omega: {seconds:.1f} s")
+
+
+def variants(options: argparse.Namespace) -> None:
+    P, i = tasep.P, tasep.i
+    paused = tasep.lattice.particle("paused", size=tasep.ell)
+    pausing = tasep.model.variant(
+        add=[ms.Rule("pause", P[i] >> paused[i], 0.1), ms.Rule("resume", paused[i] >> P[i], 1)]
+    )
+    rates = np.random.default_rng(0).uniform(2, 15, 299)
+    plain = {"L": 300, "ell": 10, "omega": rates, "beta": 35}
+    cases = {
+        "translation": {"L": 301, "omega": rates},
+        "two_step": {"L": 301, "k": rates},
+        "langmuir": plain | {"attach": 0.01, "detach": 0.01},
+        "collision": plain | {"rescue": 1},
+        "bursty_entry": plain | {"k_on": 1, "k_off": 1},
+        "pausing": plain,
+    }
+    models = {name: pausing if name == "pausing" else ms.load_model(name) for name in cases}
+    jobs = {
+        n: partial(ms.solve, models[n], 3, v, observables=["density", "current"], cores=1)
+        for n, v in cases.items()
+    }
+    costs = {}
+    for name, seconds in in_turns(jobs).items():
+        plan = Plan(Tables(models[name], cases[name], 3), 3)
+        states, sweeps = count_states(plan, 3), Sweep(plan, 1).sweeps
+        costs[name] = seconds / states / sweeps
+        ratio = costs[name] / costs["translation"]
+        print(
+            f"{name}: {states:.1e} states, {sweeps} sweep, {1e9 * costs[name]:.1f} ns each, {ratio:.1f} times"
+        )
+
+
+def memory(options: argparse.Namespace) -> None:
+    warm = 3, {"L": 40, "omega": 1, "eta": 0.2}
+    for gene, eta, cores in (("YDR233C", 0, 1), ("YDR233C", 0, 2), ("YDR233C", 0.2, 2), ("YDR223W", 0, 2)):
+        seconds, peak, _ = in_new_process("translation", 4, GENES[gene] | {"eta": eta}, warm, cores=cores)
+        print(f"{gene}, order 4, eta = {eta}, {cores} cores: {seconds:.1f} s, peak {peak:.2f} GB")
+
+
+def scaling(options: argparse.Namespace) -> None:
+    import tracemalloc
+
+    lengths, times, peaks = (100, 200, 400, 700, 1000), [], []
+    for length in lengths:
+        values = {"L": length, "omega": np.random.default_rng(0).uniform(2, 15, length - 2)}
+        times.append(timed(lambda: ms.solve(translation.model, 3, values, cores=1)))
+        tracemalloc.start()
+        ms.solve(translation.model, 3, values, cores=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        print(f"sweep, order 3, {length} codons: {1e3 * times[-1]:.1f} ms, {peaks[-1] / 1e6:.2f} MB")
+    print(f"  time as L^{slope(lengths, times):.2f}, memory as L^{slope(lengths, peaks):.2f}")
+    rows = []
+    for length in (40, 85, 182):
+        values = {"L": length, "beta": 1}
+        seconds, _, added = in_new_process("tasep", 3, values, (1, {"L": 3, "beta": 1}), engine="graph")
+        rows.append((states := count_states(Plan(Tables(tasep.model, values, 3), 3), 3), seconds, added))
+        print(
+            f"graph, {states:,} states: {seconds:.2f} s, {1e6 * seconds / states:.0f} us and {1e9 * added / states:.0f} bytes a state"
+        )
+    sizes, times, peaks = zip(*rows, strict=True)
+    print(f"  time as states^{slope(sizes, times):.2f}, memory as states^{slope(sizes, peaks):.2f}")
+
+
+def genome(options: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        whole, resumed = Path(folder, "whole.csv"), Path(folder, "resumed.csv")
+        command = [*COMMAND, "genes", options.fasta, "--alpha", options.alpha, "--order", "2", "--out"]
+        quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        seconds = timed(lambda: subprocess.run([*command, whole], check=True, **quiet), 1)
+        rows = whole.read_text().splitlines()[1:]
+        print(f"{sum(',series,' in row for row in rows)} of {len(rows)} genes at order 2: {seconds:.1f} s")
+        process, peak, deadline = (
+            psutil.Popen([*command, resumed], **quiet),
+            0,
+            time.perf_counter() + seconds / 2,
+        )
+        while time.perf_counter() < deadline:
+            time.sleep(0.5)
+            peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children())))
+        process.send_signal(signal.SIGKILL)
+        done = Path(f"{resumed}.partial").read_text().count("\n") - 1
+        seconds = timed(lambda: subprocess.run([*command, resumed], check=True, **quiet), 1)
+        same = whole.read_bytes() == resumed.read_bytes()
+        print(
+            f"killed after {done} genes at {peak / 1e9:.2f} GB in all, resumed in {seconds:.1f} s; same table: {same}"
+        )
+
+
+def simulation(options: argparse.Namespace) -> None:
+    seconds = timed(lambda: ms.simulate(translation.model, GENES["YDR233C"], events=20_000_000, burn_in=0), 3)
+    print(f"YDR233C: {1e9 * seconds / 20_000_000:.0f} ns an event")
+    long = {"L": 1000, "omega": np.resize(GENES["YDR233C"]["omega"], 998), "alpha": 0.214248}
+    cases = {
+        **GENES,
+        "YOR045W at alpha = 1": GENES["YOR045W"] | {"alpha": 1},
+        "YDR233C repeated to 1,000 codons": long,
+    }
+    for gene, values in cases.items():
+        runs = []
+        seconds = timed(
+            lambda: runs.append(ms.simulate(translation.model, values, tol=0.01, observables="density")), 1
+        )
+        noise = runs[0]["density"].relative_error
+        orders = {}
+        for order in range(2, 12):
+            if count_states(Plan(Tables(translation.model, values, order), order), order) < 3e9:
+                job = lambda: ms.solve(translation.model, order, values, observables="density").estimate()  # noqa: E731
+                orders[order] = job()["density"].relative_error, timed(job, 1)
+        for tol in (0.01, 0.001):
+            enough = [f"order {n}, {t:.3f} s" for n, (error, t) in orders.items() if error <= tol]
+            print(
+                f"{gene} to {tol:.1%}: series {(enough or ['not reached'])[0]}; simulation {seconds * (noise / tol) ** 2:.2g} s"
+            )
+
+
+def startup(options: argparse.Namespace) -> None:
+    for words in ("--help", "solve tasep --order 3 --set L=10 --set beta=1 --set alpha=0.1"):
+        seconds = timed(lambda: subprocess.run([*COMMAND, *words.split()], check=True, capture_output=True))
+        print(f"{words.split()[0]}: {seconds:.2f} s")
+
+
+def symbolic(options: argparse.Namespace) -> None:
+    from markovseries.models import two_step
+    from markovseries.models.translation import L, R, beta, gamma, i, j, model, mu, omega
+
+    def survival(last: Any) -> Any:
+        return sympy.Product(omega[j] / (omega[j] + mu), (j, 2, last))
+
+    c, loop = ms.coefficient, 1 - gamma / (beta + gamma) * survival(L - 1)
+    bulk, end = survival(i) / omega[i] / loop, survival(L - 1) / (beta + gamma) / loop
+    claims = [
+        (model, c(1, R[i]), bulk, i < L, {}),
+        (model, c(1, R[L]), end, None, {}),
+        (model, c(1, "density", i), bulk, i < L, {}),
+        (model, c(1, "density", L), end, None, {}),
+        (model, c(1, "current"), survival(L - 1) / loop, None, {}),
+        (model, c(1, "density", i), (1 + gamma / beta) / omega[i], i < L, {mu: 0}),
+        (model, c(1, "density", L), 1 / beta, None, {mu: 0}),
+        (model, c(1, "current"), 1 + gamma / beta, None, {mu: 0}),
+        (two_step.model, c(1, "density", i), 1 / two_step.k[i] + 1 / two_step.translocation, i < L, {}),
+        (two_step.model, c(1, "density", L), 1 / beta, None, {}),
+        (two_step.model, c(1, "current"), 1, None, {}),
+    ]
+    found: list[str] = []
+    seconds = timed(
+        lambda: found.extend(ms.verify(m, sympy.Eq(a, b), w, values=v).status for m, a, b, w, v in claims), 1
+    )
+    print(f"{found.count('proved')} of {len(claims)} first-order claims proved: {seconds:.1f} s")
+    seconds = timed(lambda: ms.derive(model, 2, {"L": 6, "ell": 2}).coefficients, 1)
+    print(f"order 2 with L = 6, ell = 2, every state and observable: {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    parts = {
+        job.__name__: job
+        for job in (peer, cycles, variants, memory, scaling, genome, simulation, startup, symbolic)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--tasepy", type=Path, help="for `peer`: a checkout of ExclusionProcess-tools/TASEPy")
+    parser.add_argument("--fasta", help="for `genome`: coding sequences")
+    parser.add_argument("--alpha", help="for `genome`: a table of initiation rates")
+    arguments = parser.parse_args()
+    if "peer" in arguments.parts and not arguments.tasepy:
+        parser.error("peer needs --tasepy")
+    if "genome" in arguments.parts and not (arguments.fasta and arguments.alpha):
+        parser.error("genome needs --fasta and --alpha")
+    warnings.simplefilter("ignore", ms.AccuracyWarning)
+    for part in arguments.parts:
+        print(f"== {part}", flush=True)
+        parts[part](arguments)

@@ -1,0 +1,84 @@
+"""From what a pass measures to the coefficients of the observables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .coverage import Plan
+
+
+class Readings:
+    """Measurements form one vector: the mass by environment, the occupancy by cell, then the clusters."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, count, cells = plan, len(plan.environments), plan.sites * plan.kinds
+        self.occupancies = slice(count, count * (1 + cells))
+        large = [group for group, _ in plan.readings if group.size > 1]
+        table, start = np.full((sum(len(group.cells) for group in large), max(plan.top, 1) + 2), -1), 0
+        for group in large:
+            rows = table[start : (start := start + len(group.cells))]
+            rows[:, : group.size], rows[:, -1] = group.cells, group.before
+        by_site = np.argsort(table[:, 1], kind="stable")
+        sites, kinds = np.divmod(table[by_site, :-1], plan.kinds)
+        # As the kernel wants them: filed under their second site.
+        self.clusters = (
+            np.searchsorted(sites[:, 1], np.arange(plan.sites + 1)),
+            sites,
+            kinds,
+            table[by_site, -1],
+        )
+        self.places, cluster_places, start = [], self.occupancies.stop + np.argsort(by_site), 0
+        for group, entries in plan.readings:
+            if group.size > 1:
+                self.places.append(cluster_places[start : (start := start + len(entries))])
+            elif group.size:
+                self.places.append(count + group.before * cells + group.cells[:, 0])
+            else:
+                self.places.append(np.full(len(entries), group.before))
+        # Levels cancel one another, so the sizes of their shares are summed too.
+        self.totals, self.sizes = np.zeros((2, plan.order + 1, self.occupancies.stop + len(table)))
+
+    def add(self, order: int, particles: int, works: list[Any]) -> float:
+        """Take in one level's measurements, and return its mass."""
+        plan, count = self.plan, len(self.plan.environments)
+        mass = sum(work.totals[particles] for work in works).reshape(-1, count).sum(axis=0)
+        density = sum(work.density.reshape(particles + 1, -1)[particles] for work in works)
+        by_cell = density.reshape(-1, count, plan.kinds, plan.sites).sum(axis=0).transpose(0, 2, 1)
+        self.add_shares(order, np.concatenate([mass, by_cell.ravel(), sum(work.found for work in works)]))
+        return mass.sum()
+
+    def add_shares(self, order: int, shares: np.ndarray) -> None:
+        self.totals[order, : len(shares)] += shares
+        self.sizes[order, : len(shares)] += np.abs(shares)
+
+    def load(self) -> np.ndarray:
+        """The occupancy of each cell, by order."""
+        return (
+            self.totals[:, self.occupancies]
+            .reshape(len(self.totals), len(self.plan.environments), -1)
+            .sum(axis=1)
+        )
+
+    def observables(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their coefficients by order, and the sums of the sizes of the terms in each."""
+        orders, width = len(self.totals), self.plan.width
+        coefficients, magnitudes = np.zeros((2, orders * width))
+        for power in {group.power for group, _ in self.plan.readings if group.power < orders}:
+            pairs = zip(self.plan.readings, self.places, strict=True)
+            own = [
+                (entries, group.weights, places) for (group, entries), places in pairs if group.power == power
+            ]
+            entries, weights, places = map(np.concatenate, zip(*own, strict=True))
+            targets, rows = (
+                (np.arange(power, orders)[:, None] * width + entries).ravel(),
+                slice(orders - power),
+            )
+            coefficients += np.bincount(
+                targets, (self.totals[rows, places] * weights).ravel(), orders * width
+            )
+            magnitudes += np.bincount(
+                targets, (self.sizes[rows, places] * abs(weights)).ravel(), orders * width
+            )
+        return coefficients.reshape(orders, width), magnitudes.reshape(orders, width)
