@@ -74,13 +74,16 @@ def genes(options: argparse.Namespace) -> None:
         true, reported, plain = np.array([row[order] for row in rows[: len(sample)]]).T
         print(
             f"order {order}: within 2% {np.mean(true < 0.02):.1%} (partial sum {np.mean(plain < 0.02):.1%}), "
-            f"{honesty(true, reported)}, median true {np.median(true):.2%}, median reported {np.median(reported):.2%}"
+            f"{honesty(true, reported)}, median true {np.median(true):.2%}, "
+            f"median reported {np.median(reported):.2%}"
         )
     high = [row for name, row in zip(names, rows, strict=True) if usable[name]["alpha"] > HIGH_ALPHA]
     for label, group in (("random", rows[: len(sample)]), (f"alpha > {HIGH_ALPHA}", high)):
+        within = sum(row["tol"] <= 0.01 + row["noise"] for row in group)
+        worst, by_series = max(row["tol"] for row in group), sum(row["method"] == "series" for row in group)
         print(
-            f"tol 0.01, {label}: {sum(row['tol'] <= 0.01 + row['noise'] for row in group)} of {len(group)} within 1% "
-            f"plus noise, worst {max(row['tol'] for row in group):.2%}, {sum(row['method'] == 'series' for row in group)} by series"
+            f"tol 0.01, {label}: {within} of {len(group)} within 1% plus noise, "
+            f"worst {worst:.2%}, {by_series} by series"
         )
 
 

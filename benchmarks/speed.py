@@ -161,7 +161,8 @@ def scaling(options: argparse.Namespace) -> None:
         seconds, _, added = in_new_process("tasep", 3, values, (1, {"L": 3, "beta": 1}), engine="graph")
         rows.append((states := count_states(Plan(Tables(tasep.model, values, 3), 3), 3), seconds, added))
         print(
-            f"graph, {states:,} states: {seconds:.2f} s, {1e6 * seconds / states:.0f} us and {1e9 * added / states:.0f} bytes a state"
+            f"graph, {states:,} states: {seconds:.2f} s, "
+            f"{1e6 * seconds / states:.0f} us and {1e9 * added / states:.0f} bytes a state"
         )
     sizes, times, peaks = zip(*rows, strict=True)
     print(f"  time as states^{slope(sizes, times):.2f}, memory as states^{slope(sizes, peaks):.2f}")
@@ -188,7 +189,8 @@ def genome(options: argparse.Namespace) -> None:
         seconds = timed(lambda: subprocess.run([*command, resumed], check=True, **quiet), 1)
         same = whole.read_bytes() == resumed.read_bytes()
         print(
-            f"killed after {done} genes at {peak / 1e9:.2f} GB in all, resumed in {seconds:.1f} s; same table: {same}"
+            f"killed after {done} genes at {peak / 1e9:.2f} GB in all, "
+            f"resumed in {seconds:.1f} s; same table: {same}"
         )
 
 
@@ -215,7 +217,8 @@ def simulation(options: argparse.Namespace) -> None:
         for tol in (0.01, 0.001):
             enough = [f"order {n}, {t:.3f} s" for n, (error, t) in orders.items() if error <= tol]
             print(
-                f"{gene} to {tol:.1%}: series {(enough or ['not reached'])[0]}; simulation {seconds * (noise / tol) ** 2:.2g} s"
+                f"{gene} to {tol:.1%}: series {(enough or ['not reached'])[0]}; "
+                f"simulation {seconds * (noise / tol) ** 2:.2g} s"
             )
 
 

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-
 import numpy as np
 
 from ._compilation.dynamics import Dynamics, RuleDynamics, dynamics_of
@@ -214,8 +213,9 @@ def simulate(
                 continue
             fault = f"'{unseen[0]}' is still 0" if unseen else f"the relative error is {worst:.2g}"
             raise ConvergenceError(
-                f"After {run.events:,} events {fault if run.settled else 'the averages still drift'}, and the "
-                f"tolerance {tol:g} is out of reach within {most:,}. Allow more events or a wider tolerance."
+                f"After {run.events:,} events {fault if run.settled else 'the averages still drift'}, and "
+                f"the tolerance {tol:g} is out of reach within {most:,}. Allow more events, widen the "
+                "tolerance, or check that the model has a steady state."
             )
         break
     for message in result.warnings:

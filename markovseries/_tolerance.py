@@ -84,10 +84,10 @@ def estimate(
         except ConvergenceError as error:
             best = max(item.relative_error for item in last.values()) if last else math.inf
             raise ConvergenceError(
-                f"The tolerance {tol:g} is out of reach. The series stopped at a relative error of {best:.2g}, "
-                f"and the simulation failed too: {error}"
+                f"The tolerance {tol:g} is out of reach. The series stopped at a relative error of "
+                f"{best:.2g}, and the simulation failed too: {error}"
             ) from None
-    result.series = last and last.series
+    result.series = None if last is None else last.series
     return result
 
 

@@ -40,7 +40,7 @@ class _Job:
     """What all cases share. Workers keep the model, so it is prepared once in each."""
 
     model: bytes
-    order: int | None
+    order: int  # not used with a tolerance
     tol: float | None
     observables: list[str]
     cores: int | None
@@ -57,21 +57,21 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
 def _solve_case(job: _Job, values: Values, keep: bool, memory: float) -> _Outcome:
-    model, options = (
-        _unpickled(job.model),
-        {"observables": job.observables, "memory": memory, "cores": job.cores},
-    )
+    model = _unpickled(job.model)
+    options: dict[str, Any] = {"observables": job.observables, "memory": memory, "cores": job.cores}
+    result: Any
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            result = (
-                solve(model, job.order, values, **options)
-                if job.order is not None
-                else estimate(model, values, tol=job.tol, **options)
-            )  # type: ignore[arg-type]
-            found = result if job.tol else result.estimate()  # type: ignore[union-attr]
+            if job.tol is None:
+                found = (result := solve(model, job.order, values, **options)).estimate()
+            else:
+                found = result = estimate(model, values, tol=job.tol, **options)
     except Error as error:
         return _Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
-    row = {"method": found.method, "order": found.series.order if found.method == "series" else None}
+    row: Row = {
+        "method": found.method,
+        "order": found.series.order if found.series and found.method == "series" else None,
+    }
     for name, item in found.items():
         if item.sites:
             row[f"{name}_relative_error"] = item.relative_error
@@ -89,7 +89,8 @@ def _outcomes(
     job: _Job, cases: dict[Any, tuple[Values, bool]], pool: Workers
 ) -> Iterator[tuple[Any, _Outcome]]:
     """As they finish. A case too large for its share of the memory runs at the end, alone."""
-    waiting, running, alone, size = deque(cases), {}, [], 1
+    waiting, alone, size = deque(cases), [], 1
+    running: dict[futures.Future[Any], list[Any]] = {}
     while waiting or running:
         while waiting and len(running) < 2 * pool.count - 1:
             names = [
@@ -139,7 +140,7 @@ class Batch:
         if (order is None) == (tol is None):
             raise InputError("Give either an order or a tolerance.")
         self.model, self.observables = model, chosen(model, observables)
-        self.order, self.tol = (checked_order(order), None) if tol is None else (None, checked_tolerance(tol))
+        self.order, self.tol = checked_order(order or 0), None if tol is None else checked_tolerance(tol)
         self.cases = cases if isinstance(cases, Mapping) else dict(enumerate(cases))
         self.shared = self._named(values)
         for name in self.shared.keys() & (cases._supplied if isinstance(cases, Genes) else set()):
@@ -200,7 +201,8 @@ class Batch:
         settings = _digest(version("markovseries"), identity, self.order, self.tol)
         journal = Journal(out, given + computed) if out is not None else None
         todo: dict[Any, tuple[Values, bool]] = {}
-        keys, results, unreported = {}, {}, deque(names)
+        results: dict[Any, Any] = {}
+        keys, unreported = {}, deque(names)
         for name in names:
             try:
                 values = self.shared | self._named(self.cases[name])

@@ -58,7 +58,8 @@ _COMMANDS = {
     "models": ("list the models, or print one", "model?"),
     "solve": (
         "the steady state as a power series",
-        "model --order|--tol --set --small --observable --engine --exact --match --out --plot --json --memory --cores",
+        "model --order|--tol --set --small --observable --engine --exact --match "
+        "--out --plot --json --memory --cores",
     ),
     "genes": (
         "ribosome density and current for coding sequences",

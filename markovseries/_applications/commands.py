@@ -171,12 +171,9 @@ def genes(options: Namespace) -> None:
         raise InputError("--alpha is needed: one initiation rate, or a table of genes and rates.")
     if alpha is not None and (is_number(alpha) or alpha.lower().lstrip("+-") in ("nan", "inf")):
         alpha = number(alpha if "," in alpha else plain_number(alpha), "--alpha", exact=False)
-    cases = ms.read_genes(
-        fasta,
-        alpha and (alpha.removeprefix("@") if isinstance(alpha, str) else alpha),
-        codon_rates=options.codon_rates,
-        model=model,
-    )
+    elif alpha is not None:
+        alpha = alpha.removeprefix("@")
+    cases = ms.read_genes(fasta, alpha, codon_rates=options.codon_rates, model=model)
     names = list(dict.fromkeys(options.gene or cases))
     for name in names:
         if name not in cases:
@@ -184,19 +181,20 @@ def genes(options: Namespace) -> None:
     # The tolerance is on what the table shows, unless JSON asks for everything.
     usual = [name for name in ("density", "mean_density", "current") if name in model.observables]
     observables = options.observable or (None if options.json or not usual else usual)
-    batch, plotted = Batch(model, cases, _values(options), options.order, options.tol, observables), {}
-    failures: list[dict[str, Any]] = []
-    solved = []
+    batch, solved = Batch(model, cases, _values(options), options.order, options.tol, observables), False
+    plotted: dict[str, Any] = {}
+    unprinted: list[dict[str, Any]] = []
 
     def deliver(row: dict[str, Any], result: Any) -> None:
+        nonlocal solved
+        solved |= result is not None
         if result is not None and options.plot and len(plotted) < _MOST_PLOTTED:
             plotted[row["gene"]] = result
         if options.json:
             head = {"format": FORMAT, "gene": row["gene"], "codons": row["codons"]}
-            failures.append(head | ({"failure": row["failure"]} if result is None else document(result)))
-            solved.extend([True] * (result is not None and not solved))
-            while solved and failures:  # If all fail, one message says so and nothing is printed.
-                print(json.dumps(failures.pop(0)), flush=True)
+            unprinted.append(head | ({"failure": row["failure"]} if result is None else document(result)))
+            while solved and unprinted:  # If all fail, one message says so and nothing is printed.
+                print(json.dumps(unprinted.pop(0)), flush=True)
 
     columns, rows = batch.run(
         names,

@@ -142,16 +142,15 @@ def _records(path: Any) -> dict[str, tuple[int, str]]:
         raise InputError(f"{path} holds no sequence. Give FASTA: a >NAME line, then the bases.")
     first = next(n for n, line in enumerate(lines) if line[:1] == ">")
     records: dict[str, tuple[int, str]] = {}
-    for line, (title, bases) in zip(
-        starts, SimpleFastaParser(io.StringIO("\n".join(lines[first:]))), strict=True
-    ):
+    parsed = SimpleFastaParser(io.StringIO("\n".join(lines[first:])))
+    for n, (title, bases) in zip(starts, parsed, strict=True):
         if not title.split():
-            raise InputError(f"{path}, line {line}: this gene has no name. Write one after the >.")
+            raise InputError(f"{path}, line {n}: this gene has no name. Write one after the >.")
         if (name := title.split()[0]) in records:
             raise InputError(
-                f"{path}, line {line}: gene '{name}' is also on line {records[name][0]}. Rename one."
+                f"{path}, line {n}: gene '{name}' is also on line {records[name][0]}. Rename one."
             )
-        records[name] = line, re.sub(r"[\s\d]+", "", bases).upper().replace("U", "T")
+        records[name] = n, re.sub(r"[\s\d]+", "", bases).upper().replace("U", "T")
     return records
 
 
@@ -175,7 +174,7 @@ def _float(text: str) -> float:
 
 
 def _codon_rates(path: Any, lists: list[str]) -> dict[str, dict[str, float]]:
-    """For `k`, the delivery rate of each codon; for `omega`, the rate of delivery and translocation together."""
+    """By codon: for `k` the rate of delivery, for `omega` that of delivery and then translocation."""
     table = Table(path)
     if not (columns := table.columns("codon")):
         raise table.fault(table.rows[0], "no column holds codons. Give a codon and its rate in each row.")

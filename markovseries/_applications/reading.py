@@ -165,9 +165,11 @@ def _delimiter(lines: list[str]) -> str:
     for mark in "\t;|":
         # A gene's name may hold a bar, but then no number stands next to it alone.
         marked = [line for line in late if mark in (line.strip() if mark == "\t" else line)]
-        if marked and 2 * len(marked) >= len(late):
-            if mark != "|" or all(is_number(line.strip("| ").split("|")[-1].strip()) for line in marked):
-                return mark
+        common = marked and 2 * len(marked) >= len(late)
+        if common and (
+            mark != "|" or all(is_number(line.strip("| ").split("|")[-1].strip()) for line in marked)
+        ):
+            return mark
     if any("," in word and not is_number(word) for line in late for word in line.split()):
         return ","
     # Under a header of two columns, 2,5 is two numbers.

@@ -16,7 +16,7 @@ from .._errors import Error, InputError
 from .dynamics import Dynamics, RuleDynamics
 from .limits import Limit, highest, rounded
 
-BYTES_PER_STATE = 1000
+BYTES_PER_STATE = 1500
 # Past the cut, this many states are searched for further closed classes.
 LOOKAHEAD_STATES = 3000
 LOOKAHEAD_DEPTH = 100

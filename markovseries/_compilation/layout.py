@@ -117,7 +117,7 @@ class Placed:
     def __len__(self) -> int:
         return len(self.takes)
 
-    def keep(self, mask: np.ndarray) -> None:
+    def keep(self, mask: Any) -> None:
         if not mask.all():
             self.indices = {name: values[mask] for name, values in self.indices.items()}
             self.takes, self.puts = self.takes[mask], self.puts[mask]

@@ -99,10 +99,10 @@ def resolve(
             raise InputError(f"The default of '{name}' depends on itself. Give it a value.")
         value = given.get(name, prepared.defaults.get(name))
         sources = formula_names(value)
-        if symbol and name not in given and name not in prepared.structural:
-            if not any(source in given and source not in model._used for source in sources):
-                found[name] = symbol(name)
-                return found[name]
+        implied = any(source in given and source not in model._used for source in sources)
+        if symbol and name not in given and name not in prepared.structural and not implied:
+            found[name] = symbol(name)
+            return found[name]
         if value is None:
             raise InputError(
                 f"Parameter '{name}' has no value. Give one in `values`, or with --set {name}=..."

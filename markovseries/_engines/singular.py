@@ -51,7 +51,7 @@ def class_weights(
     graph.add_weighted_edges_from(
         (a, arrival.get(b, b), power) for power, a, b in sorted(edges, reverse=True)
     )
-    rates = {}
+    rates: dict[tuple[int, int], _Leading] = {}
     for a, root in enumerate(roots):
         distance = nx.single_source_dijkstra_path_length(graph, root)
         powers = {b: distance[-1 - b] for b in range(len(roots)) if b != a and -1 - b in distance}

@@ -93,7 +93,7 @@ def _crowded(table: Instances, walker: Walker, cell: int) -> bool:
 
 
 @njit(**_OPTIONS)
-def _advance(table: Instances, walker: Walker, uniforms: Any, touched: Any) -> tuple[int, int, float]:
+def _advance(table: Instances, walker: Walker, uniforms: Any, touched: Any) -> tuple[Any, int, float]:
     """One event for each uniform number. Returns the status, the events done and the time passed."""
     groups, values, state, one = walker.groups, walker.values, walker.state, uint64(1)
     walker.areas[:] = 0.0
@@ -128,9 +128,10 @@ def _advance(table: Instances, walker: Walker, uniforms: Any, touched: Any) -> t
         for change in range(table.change_starts[chosen], table.change_starts[chosen + one]):
             variable, step = uint64(table.changes[change, 0]), table.changes[change, 1]
             old = state[variable]
-            if table.changes[change, 2]:
-                if _crowded(table, walker, np.int64(variable)) if step > 0 else not old:
-                    continue
+            if table.changes[change, 2] and (
+                _crowded(table, walker, np.int64(variable)) if step > 0 else not old
+            ):
+                continue
             state[variable] = new = old + step
             walker.areas[uint64(len(values)) + variable] -= step * clock
             for watch in range(table.watch_starts[variable], table.watch_starts[variable + one]):
@@ -260,7 +261,7 @@ def _instances(tables: Tables, members: list[Table]) -> Instances:
             note(changes, own, space.cells_of(placed.term.takes.every), -1, 1)
             note(changes, own, placed.puts, 1, 0)
             note(changes, own, space.cells_of(placed.term.puts.every), 1, 1)
-            for k in np.flatnonzero(np.subtract(placed.gains, placed.needs)):
+            for k in np.flatnonzero(np.subtract(placed.gains, placed.needs)).tolist():
                 note(changes, own, space.cells + k, placed.gains[k] - placed.needs[k], 0)
 
     def filed(rows: list[Any], column: int, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -50,7 +50,7 @@ def invert(series: Series, name: str, target: float) -> Value:
             reached.append(found.value)
         at *= _STEP
     raise InputError(
-        f"No {series.small} that gives {name} = {target:g} is in reach. Order {series.order} can be trusted up to "
-        f"{series.small} = {before:.3g}, and covers {min(reached):.4g} to {max(reached):.4g}. "
+        f"No {series.small} that gives {name} = {target:g} is in reach. Order {series.order} can be "
+        f"trusted up to {series.small} = {before:.3g}, and covers {min(reached):.4g} to {max(reached):.4g}. "
         "Check the value, or raise the order."
     )

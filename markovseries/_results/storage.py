@@ -77,7 +77,8 @@ def load(path: Any) -> Any:
 
     There a gene that could not be solved has its error message in place of a result.
     """
-    text, found, position = read_text(path).strip(), [], 0
+    text, position = read_text(path).strip(), 0
+    found: list[tuple[str | None, Any]] = []
     try:
         while position < len(text) or not found:
             entry, position = json.JSONDecoder().raw_decode(text, _SPACE.match(text, position).end())  # type: ignore[union-attr]

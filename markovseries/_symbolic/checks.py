@@ -123,6 +123,7 @@ class Check:
         claim, expansion = self.claim, self.numeric
         numbers = [n for state in expansion.states for _, n in state] + [0]
         numbers += [int(n) for name in expansion for axis in expansion[name].sites for n in axis]
+        assert isinstance(expansion._solution.dynamics, RuleDynamics)
         numbers += [end for ends in expansion._solution.dynamics.space.ends for end in ends]
         test, subjects = parse(claim.when), [(s, [parse(a) for a in _arguments(s)]) for s in claim.subjects]
         scope = self._scope(self._drawn, names_in(claim.when, *claim.subjects) - names_in(*claim.indices))

@@ -104,9 +104,9 @@ class FirstOrder:
                 own = balance.symbol(1, (particle,), counts)
                 for part, inflow in cases(rest, self._sites(kind, region)):
                     equation = own if inflow == 0 else 0 if lumped else exits * own - inflow
-                    if not (lumped and len(balance.environments) > 1 and inflow == 0):
-                        if not vanishes(self.inserted(sympy.sympify(equation), guess), part):
-                            return False
+                    in_lump = lumped and len(balance.environments) > 1 and inflow == 0
+                    if not in_lump and not vanishes(self.inserted(sympy.sympify(equation), guess), part):
+                        return False
             if lumped and not vanishes(
                 self.inserted(self._lumped(kind, SITE), guess), self._sites(kind, region)
             ):
@@ -121,7 +121,8 @@ class FirstOrder:
             )
 
     def _drains(self, region: Region, direction: int) -> bool:
-        balance, links, amounts = self.balance, [], []
+        balance, amounts = self.balance, []
+        links: list[tuple[Any, Any]] = []
         states = [(particles[0], counts) for particles, counts in balance.states([SITE])]
         for particle, counts in states:
             here = balance.on_lattice([particle])
@@ -227,7 +228,7 @@ class FirstOrder:
                 needs = {c for c in formula.atoms(Coefficient) if c.has(SITE)} - {own}
                 if all(before.get(c) in solved for c in needs):
                     earlier = {
-                        c: when(SITE > start, solved[before[c]].xreplace({SITE: SITE - 1}), c) for c in needs
+                        c: when(start < SITE, solved[before[c]].xreplace({SITE: SITE - 1}), c) for c in needs
                     }
                     source = formula.xreplace({own: sympy.S.Zero})
                     ratio, source = tidy((formula - source) / own), source.xreplace(earlier)

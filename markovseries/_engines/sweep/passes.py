@@ -15,7 +15,9 @@ _PIECES_PER_SLAB = 8
 def workspace(level: Level, table_rows: int) -> Work:
     n, internal = level.particles, len(level.environment)
     return Work(
-        *np.zeros((3, n + 1), np.int64),
+        np.zeros(n + 1, np.int64),
+        np.zeros(n + 1, np.int64),
+        np.zeros(n + 1, np.int64),
         np.zeros(2, np.int64),
         np.zeros((n + 1, internal)),
         np.zeros((n + 1, len(level.switching))),
@@ -72,7 +74,7 @@ def _wavefront(level: Level, data: Data, works: list[Work], leaders: range) -> N
 
     with ThreadPoolExecutor(1) as pool:
         other = pool.submit(take_turns, 1)
-        other.add_done_callback(lambda future: future.exception() and cancelled.set())
+        other.add_done_callback(lambda future: cancelled.set() if future.exception() else None)
         try:
             take_turns(0)
             other.result()
