@@ -24,7 +24,7 @@ _STANDARD_ERRORS = 2.5
 # Costs in seconds. They are fixed, not timed, so that the same input always takes the same route.
 _SWEPT_STATE, _GRAPH_STATE, _EVENT = 4e-9, 4e-5, 8e-8
 _SWEEPS_FOR_CYCLES = 12
-_TRIVIAL, _SHORT = 0.3, 5.0
+_TRIVIAL, _SHORT, _LONGEST = 0.3, 5.0, 600.0
 
 
 def estimate(
@@ -59,7 +59,7 @@ def estimate(
 
     for order in _ORDERS:
         cost = _sweep_cost(model, values, order)
-        if cost is not None and cost > _TRIVIAL and cost > simulation_cost():
+        if cost is not None and cost > _TRIVIAL and cost > min(simulation_cost(), _LONGEST):
             break
         room = gigabytes if cost is not None else graph_memory(max(_TRIVIAL, simulation_cost()))
         try:
@@ -124,4 +124,8 @@ def _sweep_cost(model: Model | Chain, values: Values | None, order: int) -> floa
         g.puts.size and g.takes.size and (g.puts.min(axis=1) < g.takes.min(axis=1)).any()
         for g in plan.irregular
     )
-    return min(count_states(plan, order), 1e30) * _SWEPT_STATE * (_SWEEPS_FOR_CYCLES if cyclic else 1)
+    internal = plan.internal(plan.top)
+    effort = 1 + (internal**2 / 16 if plan.reversible else math.log2(internal))
+    return (
+        min(count_states(plan, order), 1e30) * _SWEPT_STATE * effort * (_SWEEPS_FOR_CYCLES if cyclic else 1)
+    )

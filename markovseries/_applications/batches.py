@@ -6,6 +6,7 @@ import functools
 import hashlib
 import numbers
 import pickle
+import sys
 import time
 import warnings
 from collections import deque
@@ -220,8 +221,10 @@ class Batch:
             while unreported and unreported[0] not in pending:
                 deliver(rows[name := unreported.popleft()], results.pop(name, None))
 
+        pause = 0.1 if sys.stderr.isatty() else 5  # A log file keeps every update.
+        done = len(names) - len(todo)
         bar = tqdm(
-            total=len(names), initial=len(names) - len(todo), leave=False, delay=1, disable=not progress
+            total=len(names), initial=done, leave=False, delay=1, mininterval=pause, disable=not progress
         )
         with bar, workers(len(todo), cores, memory, scheduler) as pool:
             for name, outcome in _outcomes(job, todo, pool):

@@ -64,7 +64,7 @@ def plot(
         value, error = np.array([((v := series._estimate(p)[name]).value, v.error) for p in points]).T
     value, error = np.atleast_1d(value, error)
     if series is not None:
-        default = np.unique(np.linspace(1, series.order, min(series.order, _MOST_ORDERS)).round().astype(int))
+        default = sorted({*range(1, min(series.order, _MOST_ORDERS)), series.order})
         for order in default if orders is None else orders:
             ax.plot(
                 x, np.asarray(series[name](points, order), float), "--", linewidth=1, label=f"order {order}"
@@ -89,6 +89,7 @@ def plot(
     margin, (bottom, top) = max(high - low, 0.4 * abs(high)), ax.get_ylim()
     if margin:
         ax.set_ylim(max(bottom, low - 0.3 * margin), min(top, high + 0.7 * margin))
+    ax.locator_params("x", integer=bool(sites))
     ax.set_xlabel("site" if sites else result.small, parse_math=False)
     ax.set_ylabel(name, parse_math=False)
     ax.legend(fontsize="small", ncols=3, framealpha=0.7)

@@ -32,7 +32,7 @@ class Kind(sympy.Atom):
         return self.name, self.lattice.token if self.lattice else "", self.size
 
     def _sympystr(self, printer: Any) -> str:
-        return self.name or "any"
+        return self.name or "lattice"
 
     def _latex(self, printer: Any) -> str:
         return r"\mathrm{" + str(self).replace("_", r"\_") + "}"

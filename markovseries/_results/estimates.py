@@ -44,13 +44,18 @@ class ByObservable(Mapping[str, Item], Generic[Item]):
         save(self, path)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Value:
     """`error` is absolute. Both have the observable's shape, and `sites` labels its axes."""
 
     value: Any
     error: Any
-    sites: tuple[np.ndarray, ...] = field(repr=False)
+    sites: tuple[np.ndarray, ...]
+
+    def __repr__(self) -> str:
+        if self.sites:
+            return f"{np.array2string(self.value, precision=6, threshold=12)} +- {100 * self.relative_error:.2g}%"
+        return f"{self.value:.6g} +- {self.error:.2g}"
 
     @property
     def relative_error(self) -> float:

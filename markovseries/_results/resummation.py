@@ -52,7 +52,7 @@ def _rational(terms: np.ndarray, degree: int) -> np.ndarray | None:
 
 def _pade(terms: np.ndarray, lower_by: int = 0) -> np.ndarray | None:
     highest = min(len(terms) - 1, (len(terms) + (terms.shape[1] > 2)) // 2) - lower_by
-    for degree in range(highest, max(highest - 3, 0), -1):
+    for degree in range(highest, max(highest - 6, 0), -1):
         if (value := _rational(terms, degree)) is not None:
             return value
     return None

@@ -29,8 +29,9 @@ class Terms:
         rows = self.coefficients[: _within(order, len(self.coefficients) - 1) + 1]
         if isinstance(at, list | tuple | np.ndarray):
             return np.array([self(each, order) for each in at])
-        if not getattr(at, "free_symbols", None):
-            at = number(at, "The small parameter", exact=rows.dtype == object and not isinstance(at, float))
+        if getattr(at, "free_symbols", None):
+            return sum(row * at**n for n, row in enumerate(rows))
+        at = number(at, "The small parameter", exact=rows.dtype == object and not isinstance(at, float))
         with np.errstate(over="ignore", invalid="ignore"):
             total = rows[-1]
             for row in rows[-2::-1]:

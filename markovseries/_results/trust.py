@@ -12,7 +12,6 @@ import numpy as np
 from .resummation import resum
 
 _UNTRUSTED = 0.1  # the relative error from which a warning is given
-_LOCAL_WEIGHT = 1.5  # a pile-up at one site spreads, so it counts for more than its size
 _SHARED_ERROR = 0.5  # of a profile's relative error, which the model's other observables take on
 Observable = tuple[np.ndarray, np.ndarray, tuple[float, float]]  # terms, rounding, bounds
 
@@ -38,8 +37,7 @@ def trends(load: np.ndarray | None, order: int) -> np.ndarray:
         if seen[n - 1] and seen[n]:
             overall = sums[n] * math.copysign(1, sums[n - 1]) / totals[n - 1]
             local = load[n][load[n - 1] >= -1e-9 * peaks[n - 1]].max(initial=0) / peaks[n - 1]
-            weight = _LOCAL_WEIGHT if load.shape[1] > 1 and n <= 5 else 1
-            found[n] = max(found[n, 0], totals[n] / totals[n - 1]), max(overall, weight * local)
+            found[n] = max(found[n, 0], totals[n] / totals[n - 1]), max(overall, local)
     return found
 
 

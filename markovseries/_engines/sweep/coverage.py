@@ -18,6 +18,7 @@ from .kernel import ENTER, HOP, LEAVE, SWITCH, reaches_exit
 
 MOST_ENVIRONMENTS = 16
 MOST_INTERNAL_STATES = 1024
+MOST_REVERSIBLE_STATES = 128  # Eliminating them takes their number cubed.
 
 
 class Plan:
@@ -37,8 +38,6 @@ class Plan:
             if table.placed.term.takes.every or table.placed.term.puts.every:
                 raise NotCovered(f"{table.placed.term.label} acts on the whole lattice")
         self.environments = _environments(tables)
-        if self.internal(self.top) > MOST_INTERNAL_STATES:
-            raise NotCovered(f"{self.top} particles have over {MOST_INTERNAL_STATES} internal states")
         # (category, kind before, kind after, environment before, environment after, power) -> rate by site
         self.moves: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(self.sites))
         self.switching = np.zeros((len(self.environments),) * 2)
@@ -46,6 +45,11 @@ class Plan:
         groups = [g for table in tables.rules for g in clusters(table, self.environments, order, False)]
         for group in groups:
             self._file(group)
+        self.reversible = self._kinds_cycle()
+        if self.internal(self.top) > (
+            most := MOST_REVERSIBLE_STATES if self.reversible else MOST_INTERNAL_STATES
+        ):
+            raise NotCovered(f"{self.top} particles have over {most} internal states")
         self.resting = self._resting_environment()
         self._check_draining(groups, tables)
         self.readings = [
@@ -104,6 +108,13 @@ class Plan:
                     self.moves[key] += np.bincount(sites, group.weights[mask], self.sites)
         if (category < 0).any() and group.size + group.power <= self.order:
             self.irregular.append(group.only(category < 0))
+
+    def _kinds_cycle(self) -> bool:
+        """Whether a particle can change its kind and change back, without moving."""
+        links = np.zeros((self.kinds,) * 2)
+        for category, old, new, *_ in self.moves:
+            links[old, new] += category == SWITCH and old != new
+        return bool(links.any() and np.linalg.matrix_power(links, self.kinds).any())
 
     def _resting_environment(self) -> int:
         """An environment that every other leads to while the lattice is empty."""
