@@ -143,7 +143,7 @@ if __name__ == "__main__":
     command.set_defaults(run=genes)
     command.add_argument("fasta")
     command.add_argument("alpha", help="a table of initiation rates")
-    command.add_argument("--count", type=int, default=250)
+    command.add_argument("--count", type=int, default=340)
     command.add_argument("--cache", type=Path, help="a folder that keeps the reference simulations")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ms.AccuracyWarning)

@@ -20,6 +20,7 @@ from ._solving import MOST_EVENTS, checked_tolerance, simulate, solve, steady_st
 
 _ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
 _SERIES_MARGIN = 2.0  # a true error can be twice the reported one
+_SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alone
 _STANDARD_ERRORS = 2.5
 # Costs in seconds. They are fixed, not timed, so that the same input always takes the same route.
 _SWEPT_STATE, _GRAPH_STATE, _EVENT = 4e-9, 4e-5, 8e-8
@@ -67,7 +68,8 @@ def estimate(
         except (LimitError, ConvergenceError, Endless):
             break
         last = series._estimate()
-        if not last.warnings and all(_SERIES_MARGIN * item.relative_error <= tol for item in last.values()):
+        margin = _SERIES_MARGIN if order > 2 else _SECOND_ORDER_MARGIN
+        if not last.warnings and all(margin * item.relative_error <= tol for item in last.values()):
             return last
         if order >= 5 and last.at * series._trends[-1, 1] >= 1:
             break
