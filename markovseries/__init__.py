@@ -14,7 +14,7 @@ _HOMES = {
     "_tolerance": ("estimate",),
     "_inspection": ("expand", "state_graph"),
     "_symbolic.derivation": ("derive",),
-    "_symbolic.coefficients": ("coefficient",),
+    "_results.coefficients": ("coefficient",),
     "_symbolic.equations": ("balance_equations",),
     "_symbolic.verification": ("verify",),
     "_results.storage": ("load",),

@@ -20,9 +20,9 @@ from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._engines.graph import Solution
 from ._errors import InputError
+from ._results.coefficients import coefficient
 from ._results.series import Series
 from ._solving import as_series
-from ._symbolic.coefficients import coefficient
 
 
 class Expansion(Series):

@@ -14,8 +14,9 @@ from .._results.files import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?|\d*[.,]\d+)([eEdD][+-]?\d+)?|[+-]?\d+/\d+", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r"\s*\"?(#|%|!|//|sep=.$)")
-_REMARK = re.compile(r"\s+(#(?![A-Z/]{3})|//|! ).*")  # but not a spreadsheet's #N/A
+_FAILED = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)"  # a spreadsheet's error, which is no comment
+_COMMENT = re.compile(rf"\s*\"?(?!{_FAILED})(#|%|!|//|```|sep=.$)")
+_REMARK = re.compile(rf"\s+(?!{_FAILED})(#|//|! ).*")
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 CODON = re.compile("[ACGTU]{3}", re.IGNORECASE)
 
@@ -108,7 +109,9 @@ class Table:
             return column
         if len(numeric) > 1 and _counts_up([row[numeric[0]] for row in self.rows]):
             numeric = numeric[1:]
-        if len(numeric) != 1:
+        if not numeric:
+            raise self.fault(self.rows[0], "a column is missing. Give a name and its rate in each row.")
+        if len(numeric) > 1:
             cause = (
                 f"{len(numeric)} columns hold numbers. Add a header that calls the right one '{names[0]}'."
             )
@@ -190,12 +193,16 @@ def _start(rows: list[Row], shapes: list[tuple[str, ...]], usual: tuple[str, ...
 
 
 def _is_damaged(row: Row, usual: tuple[str, ...]) -> bool:
-    if len(row.cells) < len(usual):
-        return row.shape[0] == usual[0] != "text"
-    if len(row.cells) > len(usual) and "text" in row.shape[1:] or usual[0] == "codon" and len(row[0]) > 3:
+    """Whether a row that differs from the others is data, rather than a title or a header."""
+    if row.shape[0] == usual[0] != "text" and len(row.cells) <= len(usual):
+        return True
+    if len(row.cells) < len(usual) or (usual == ("codon", "number") and len(row[0]) > 4):
         return False
-    numeric = [row[k].lower() for k, kind in enumerate(usual) if kind == "number"]
-    return all(re.match(r"[+-]?([.,]?\d\S*|inf)$", cell) or cell in _MISSING - {""} for cell in numeric)
+    if len(row.cells) > len(usual) and "text" in row.shape[1:]:
+        return False
+    numeric = [row[k] for k, kind in enumerate(usual) if kind == "number"]
+    like_a_number = re.compile(rf"[+-]?([.,]?\d\S*|inf)|{_FAILED}", re.IGNORECASE)
+    return any(like_a_number.fullmatch(cell) or cell.lower() in _MISSING - {""} for cell in numeric)
 
 
 def checked(number: str | InputError) -> str:

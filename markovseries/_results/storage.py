@@ -124,7 +124,7 @@ def _result(entry: dict[str, Any]) -> Series | Estimate:
             )
             low, high = each["bounds"]
             terms[name] = Terms(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)))
-        if entry["kind"] == "estimate":
+        if {"series": False, "estimate": True}[entry["kind"]]:
             values[name] = Value(_numbers(each["estimate"]), _numbers(each["error"]), sites)
     model, small, at = entry["model"], entry["small"], None if entry["at"] is None else _numbers(entry["at"])
     series = None

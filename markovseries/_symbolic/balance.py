@@ -15,7 +15,7 @@ from .._declaration.model import Model
 from .._declaration.rules import Flux, Rule
 from .._declaration.things import Count, Occupancy, Total, by_name, names_in
 from .._errors import InputError, unknown
-from .coefficients import Coefficient
+from .._results.coefficients import Coefficient
 from .regions import Region, Undecided, when, with_when
 
 MOST_ENVIRONMENTS = 16

@@ -21,8 +21,8 @@ from .._declaration.things import names_in
 from .._engines.graph import Solution
 from .._errors import InputError
 from .._inspection import Expansion
+from .._results.coefficients import Coefficient
 from .claims import Claim
-from .coefficients import Coefficient
 from .ratios import Field
 
 _MOST_SYMBOLS = 12  # beyond this a residual is given as a number only

@@ -8,8 +8,8 @@ from .._declaration.model import Model
 from .._declaration.rules import Flux
 from .._declaration.things import Kind, by_name, condition, names_in
 from .._errors import InputError, unknown
+from .._results.coefficients import Coefficient
 from .balance import substituted
-from .coefficients import Coefficient
 
 
 class Claim:

@@ -8,8 +8,8 @@ import sympy
 from .._compilation.values import Values, checked_order
 from .._declaration.model import Model
 from .._errors import InputError
+from .._results.coefficients import Coefficient
 from .balance import Balance, substitutions
-from .coefficients import Coefficient
 from .regions import Region, Undecided, cases, merged, where
 
 

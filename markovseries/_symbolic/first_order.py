@@ -13,8 +13,8 @@ import sympy
 from sympy.solvers.solveset import NonlinearError
 
 from .._declaration.things import Occupancy
+from .._results.coefficients import Coefficient
 from .balance import Balance, Counts
-from .coefficients import Coefficient
 from .identities import is_zero, normal_form, tidy
 from .regions import Region, Undecided, cases, when
 

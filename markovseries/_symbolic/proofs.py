@@ -5,9 +5,9 @@ from typing import Any
 import sympy
 
 from .._declaration.things import Occupancy
+from .._results.coefficients import Coefficient
 from .balance import Balance
 from .claims import Claim
-from .coefficients import Coefficient
 from .first_order import FirstOrder, Guess, vanishes
 from .identities import is_zero, normal_form
 from .regions import Region, Undecided, cases, when, where, with_when
