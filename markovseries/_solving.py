@@ -20,7 +20,7 @@ from ._declaration.model import Model
 from ._errors import AccuracyWarning, ConvergenceError, InputError, LimitError, unknown
 from ._results.estimates import Estimate, Value, shaped
 from ._results.series import Series, Terms
-from ._results.trust import trends
+from ._results.trust import Gauge
 
 _DEFAULT_EVENTS = 2_000_000
 _DRIFT_EVENTS = 50_000_000  # averages that still drift by then may have no steady state
@@ -133,7 +133,8 @@ def as_series(
         rows, errors = coefficients[:, part].reshape(shape), rounding[:, part].reshape(shape)
         items[name] = Terms(rows, sites, errors, source.bounds(name))
     at = source.values.get(model.small)
-    return Series(items, model.name, model.small, order, engine, at, None, trends(load, order))
+    gauge = Gauge(np.zeros((order + 1, 0)), np.zeros(0)) if load is None else Gauge(load, source.rate_sizes())
+    return Series(items, model.name, model.small, order, engine, at, None, gauge)
 
 
 def _check_range(coefficients: np.ndarray, rounding: np.ndarray) -> None:

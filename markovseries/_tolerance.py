@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ._compilation.exploration import BYTES_PER_STATE, Endless
@@ -25,7 +25,7 @@ _STANDARD_ERRORS = 2.5
 # Costs in seconds. They are fixed, not timed, so that the same input always takes the same route.
 _SWEPT_STATE, _GRAPH_STATE, _EVENT = 4e-9, 4e-5, 8e-8
 _SWEEPS_FOR_CYCLES = 12
-_TRIVIAL, _SHORT, _LONGEST = 0.3, 5.0, 600.0
+_CHEAP, _TRIVIAL, _SHORT, _LONGEST = 0.05, 0.3, 5.0, 600.0
 
 
 def estimate(
@@ -58,20 +58,34 @@ def estimate(
     def graph_memory(seconds: float) -> float:
         return min(gigabytes, seconds / _GRAPH_STATE * BYTES_PER_STATE / 1e9)
 
-    for order in _ORDERS:
+    def attempt(order: int, free: float, seconds: Callable[[], float]) -> Estimate | None:
+        """None if this order costs more than `free` and `seconds()`, which may take a pilot run."""
         cost = _sweep_cost(model, values, order)
-        if cost is not None and cost > _TRIVIAL and cost > min(simulation_cost(), _LONGEST):
-            break
-        room = gigabytes if cost is not None else graph_memory(max(_TRIVIAL, simulation_cost()))
-        try:
-            series = solve(model, order, values, observables=names, memory=room, cores=cores)
-        except (LimitError, ConvergenceError, Endless):
-            break
-        last = series._estimate()
+        if cost is not None and cost > free and cost > seconds():
+            return None
+        room = gigabytes if cost is not None else graph_memory(max(free, seconds()))
+        with contextlib.suppress(LimitError, ConvergenceError, Endless):
+            return solve(model, order, values, observables=names, memory=room, cores=cores)._estimate()
+        return None
+
+    def is_met(found: Estimate, order: int) -> bool:
         margin = _SERIES_MARGIN if order > 2 else _SECOND_ORDER_MARGIN
-        if not last.warnings and all(margin * item.relative_error <= tol for item in last.values()):
+        return not found.warnings and all(margin * item.relative_error <= tol for item in found.values())
+
+    order = 0
+    while order < _ORDERS[-1]:
+        order = next(each for each in _ORDERS if each > order)
+        if (found := attempt(order, _TRIVIAL, lambda: min(simulation_cost(), _LONGEST))) is None:
+            break
+        last = found
+        # A bottleneck shows only at the order that fills it, so look further ahead while that is cheap.
+        for higher in (2 * order + 2, order + 2, order + 1) if is_met(last, order) else ():
+            if (found := attempt(higher, _CHEAP, lambda: 0)) is not None:
+                last, order = found, higher
+                break
+        if is_met(last, order):
             return last
-        if order >= 5 and last.at * series._trends[-1, 1] >= 1:
+        if order >= 5 and last.series and last.at * last.series._gauge.trend(order)[1] >= 1:
             break
     result = None
     if (seconds := simulation_cost()) > _SHORT:

@@ -132,3 +132,45 @@ def test_plots_show_orders_estimate_band_and_check():
         assert labels == ["order 1", "order 2", "order 3", "estimate", "error", "simulation"]
     np.testing.assert_array_equal(ms.plot(series).lines[3].get_ydata(), series.estimate()["density"].value)
     assert ms.plot(series, "pairs").collections[0].get_array().shape == (6, 6)
+
+
+@pytest.mark.parametrize("power", [3, 6, 14])
+def test_a_tolerance_waits_for_the_highest_power_in_a_rate(power):
+    n, e = ms.counter("n"), sympy.Symbol("e")
+    for rate in (e / 10 + e**power, e / 10 + e**power / (1 + e**power)):
+        model = ms.Model(
+            [ms.Rule("in", ms.nothing >> n, rate), ms.Rule("out", n >> ms.nothing, n)], e, {"n": ms.mean(n)}
+        )
+        assert ms.estimate(model, {"e": 0.8}, tol=0.01)["n"].value == pytest.approx(
+            float(rate.subs(e, 0.8)), rel=0.01
+        )
+
+
+@pytest.mark.parametrize(
+    "name, values, observable, tol",
+    [
+        ("bursty_entry", {"L": 5, "beta": 0.13, "alpha": 0.15, "k_on": 1, "k_off": 0.15}, "current", 0.01),
+        ("tasep", {"L": 5, "beta": 0.11, "alpha": 0.03}, "mean_density", 0.001),
+        (
+            "repairable",
+            {"n": 3, "k": 2, "weight": 1, "common": 3.8, "mu": 1, "lam": 0.071},
+            "unavailability",
+            0.01,
+        ),
+    ],
+)
+def test_a_tolerance_holds_for_one_observable_that_stalls(name, values, observable, tol):
+    found = ms.estimate(model := ms.load_model(name), values, tol=tol, observables=[observable])
+    assert found[observable].value == pytest.approx(ms.steady_state(model, values)[observable].value, rel=tol)
+
+
+def test_every_view_of_a_failed_series_says_so():
+    series = ms.solve(tasep.model, 4, {"L": 30, "beta": 0.1, "alpha": 0.4}, observables=["mean_density"])
+    assert "not to be trusted" in repr(series)
+    with pytest.warns(ms.AccuracyWarning):
+        assert series.table()["estimate"][0] <= 1
+
+
+def test_a_chain_that_fills_for_good_has_a_constant_series():
+    found = ms.solve(tasep.model, 6, {"L": 2, "beta": 0, "alpha": 0.001}).estimate()["mean_density"]
+    assert found.value == 1 and found.error < 1e-12

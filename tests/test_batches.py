@@ -1,3 +1,4 @@
+import importlib
 import signal
 import subprocess
 import sys
@@ -121,3 +122,31 @@ def test_a_stopped_command_leaves_no_workers_and_resumes(cli, write, tmp_path, s
     cli(arguments, out)
     cli(arguments, tmp_path / "whole.csv")
     assert out.read_bytes() == (tmp_path / "whole.csv").read_bytes()
+
+
+def test_keys_tell_edited_inputs_apart():
+    rates = pd.Series(np.ones(99))
+    assert batches._digest({"omega": rates}) != batches._digest({"omega": rates.mask(rates.index == 50, 2)})
+
+    def lanes(second):
+        rules = [
+            ms.Rule(kind.name, ms.nothing >> kind[1], tasep.alpha) for kind in (tasep.P, second.particle("q"))
+        ]
+        return ms.Model(rules, "alpha")
+
+    assert batches._identity(lanes(tasep.lattice)) != batches._identity(lanes(ms.Lattice(1, tasep.L)))
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_an_edited_chain_is_solved_afresh(write, tmp_path, monkeypatch, cores):
+    monkeypatch.syspath_prepend(tmp_path)
+    keys = set()
+    for rate in (2, 20):
+        write("edited.py", f"def moves(k):\n    return [(0, {rate})] if k else [(1, (0, 1))]\n")
+        importlib.invalidate_caches()
+        sys.modules.pop("edited", None)
+        chain = ms.Chain(importlib.import_module("edited").moves, 0, "e", {"busy": float})
+        table = ms.scan(chain, [{"e": 0.1}, {"e": 0.1}], order=6, cores=cores, progress=False)
+        np.testing.assert_allclose(table["busy"], 0.1 / (0.1 + rate))
+        keys.add(batches._digest(batches._identity(chain)))
+    assert len(keys) == 2

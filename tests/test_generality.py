@@ -201,3 +201,11 @@ def test_simulation_admits_what_it_cannot_see():
         ms.simulate(model, values, tol=0.1, events=100_000)
     with pytest.raises(ms.ConvergenceError, match="drift"):
         ms.simulate(queue(e), {"e": 2}, tol=0.1, events=1_000_000)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_rounding_does_not_move_a_site_across_a_guard(exact):
+    rule = ms.Rule("loss", tasep.P[tasep.i] >> ms.nothing, 1, when=tasep.i <= 0.29 * tasep.L)
+    model = tasep.model.variant(add=[rule], observables={"density": None})
+    series = ms.solve(model, 1, {"L": 100, "beta": 1}, exact=exact)
+    assert series["current"].coefficients[1] == 2**-29 and "density" not in series

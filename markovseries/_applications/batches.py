@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import itertools
 import numbers
 import pickle
 import sys
 import time
+import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
@@ -33,6 +35,7 @@ from .spreadsheet import Journal, write_csv
 from .workers import Workers, workers
 
 _SECONDS_PER_TASK = 0.2  # long enough to hide the cost of sending, short enough to lose little to a kill
+_PROBED_STATES = 10_000
 Row = dict[str, Any]
 
 
@@ -58,7 +61,7 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
 def _solve_case(job: _Job, values: Values, keep: bool, memory: float) -> _Outcome:
-    model = _unpickled(job.model)
+    model, _ = _unpickled(job.model)
     options: dict[str, Any] = {"observables": job.observables, "memory": memory, "cores": job.cores}
     result: Any
     try:
@@ -115,15 +118,32 @@ def _digest(*parts: Any) -> str:
     def spelled(part: Any) -> Any:
         if isinstance(part, Mapping):
             return sorted((name_of(name), spelled(value)) for name, value in part.items())
-        if isinstance(part, np.ndarray):
+        if hasattr(part, "__array__"):  # The repr of a long one leaves entries out.
+            array = np.asarray(part)
             return (
-                (part.shape, hashlib.sha256(part.tobytes()).digest())
-                if part.dtype == float
-                else part.tolist()
+                (array.shape, hashlib.sha256(array.tobytes()).digest())
+                if array.dtype == float
+                else array.tolist()
             )
         return [spelled(each) for each in part] if isinstance(part, list | tuple) else part
 
     return "k" + hashlib.sha256(repr(spelled(parts)).encode()).hexdigest()[:24]
+
+
+def _identity(model: Model | Chain) -> Any:
+    """What tells this model from an edited one. A function is known by its moves near the start."""
+    if isinstance(model, Model):
+        lattices = [kind.lattice for kind in model._kinds]
+        spelled = [str(model._spelled_out(expr)) for expr in model._expressions()]
+        return repr(model), spelled, list(map(lattices.index, lattices)), model._defaults
+    states, seen, found = [model._initial], {model._initial}, [model.small]
+    for state in itertools.islice(model._states or states, None if model._states else _PROBED_STATES):
+        moves = model._transitions(state) or ()
+        moves = list(moves.items() if isinstance(moves, Mapping) else moves)
+        found.append(_digest(state, moves, [function(state) for function in model.observables.values()]))
+        states += (unseen := [target for target in dict(moves) if target not in seen])
+        seen.update(unseen)
+    return found
 
 
 class Batch:
@@ -192,14 +212,12 @@ class Batch:
         )
         for clash in {column for column in computed if (given + computed).count(column) > 1}:
             raise InputError(f"Two columns would be called '{clash}'. Rename that parameter or observable.")
+        # A Chain's functions may be pickled by name alone, so no earlier copy or worker may stand in for it.
+        fresh = isinstance(model, Chain)
+        packed = cloudpickle.dumps((model, uuid.uuid4() if fresh else None))
         # One thread a case, so that its last digits do not depend on where it runs.
-        job = _Job(
-            cloudpickle.dumps(model), self.order, self.tol, self.observables, cores if len(names) == 1 else 1
-        )
-        identity = (
-            (repr(model), model._defaults, str(model._initial)) if isinstance(model, Model) else job.model
-        )
-        settings = _digest(version("markovseries"), identity, self.order, self.tol)
+        job = _Job(packed, self.order, self.tol, self.observables, cores if len(names) == 1 else 1)
+        settings = out and _digest(version("markovseries"), _identity(model), self.order, self.tol)
         journal = Journal(out, given + computed) if out is not None else None
         todo: dict[Any, tuple[Values, bool]] = {}
         results: dict[Any, Any] = {}
@@ -226,7 +244,7 @@ class Batch:
         bar = tqdm(
             total=len(names), initial=done, leave=False, delay=1, mininterval=pause, disable=not progress
         )
-        with bar, workers(len(todo), cores, memory, scheduler) as pool:
+        with bar, workers(len(todo), cores, memory, scheduler, fresh) as pool:
             for name, outcome in _outcomes(job, todo, pool):
                 rows[name] |= outcome.row
                 results[name] = outcome.result

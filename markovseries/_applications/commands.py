@@ -70,7 +70,8 @@ def _model(options: Namespace) -> Any:
 def _report(result: Any, options: Namespace) -> None:
     print(json.dumps(document(result)) if options.json else result)
     if options.out:
-        table = result.table().astype(object)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # They are out already.
+            table = result.table().astype(object)
         write_csv(options.out, list(table), table.where(table.notna(), None).to_dict("records"))
     if options.plot:
         save_panels(options.plot, {result.model: result}, list(result)[:3])

@@ -112,8 +112,7 @@ def save_panels(path: Any, rows: Mapping[str, Any], observables: list[str]) -> N
         figure.subplots(len(rows), len(observables), squeeze=False), rows.items(), strict=True
     ):
         for ax, name in zip(axes, observables, strict=True):
-            plot(result, name, ax=ax).set_title(
-                f"{title}, {result.small} = {float(result.at):.4g}", parse_math=False
-            )
+            at = f", {result.small} = {float(result.at):.4g}" if result[name].sites else ""
+            plot(result, name, ax=ax).set_title(title + at, parse_math=False)
     with replacing(path) as stream:
         figure.savefig(stream, format=figure_format(path), dpi=110)

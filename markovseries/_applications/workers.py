@@ -52,7 +52,10 @@ def _serve(parent: int) -> None:
 
 
 @contextlib.contextmanager
-def workers(tasks: int, cores: int | None, memory: float | None, scheduler: str | None) -> Iterator[Workers]:
+def workers(
+    tasks: int, cores: int | None, memory: float | None, scheduler: str | None, fresh: bool
+) -> Iterator[Workers]:
+    """`fresh` asks for new local processes, which import every module again."""
     total = Limit.of(memory).bytes / 1e9
     count = min(available_cores(cores), tasks, int(total / (2 * _PROCESS_GB)))
     if scheduler is not None:
@@ -64,7 +67,12 @@ def workers(tasks: int, cores: int | None, memory: float | None, scheduler: str 
         import loky
 
         pool = loky.get_reusable_executor(
-            count, timeout=60, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+            count,
+            reuse=False if fresh else "auto",
+            timeout=60,
+            initializer=_serve,
+            initargs=(os.getpid(),),
+            env=_ONE_THREAD,
         )
         try:
             yield Workers(pool.submit, count, total / count - _PROCESS_GB, total - count * _PROCESS_GB)

@@ -88,7 +88,7 @@ class RuleDynamics:
         self.space, self.has_lattice = tables.space, tables.space.cells > 0
         self._moves = _Index(((table, None) for table in tables.rules), self)
         self._probes = _Index(((table, entries.tolist()) for table, entries in tables.probes()), self)
-        self.initial, self.bounds = tables.layout.initial, tables.bounds
+        self.initial, self.bounds, self.rate_sizes = tables.layout.initial, tables.bounds, tables.rate_sizes
         self.is_bounded = math.inf not in self.space.maxima
 
     def moves(self, state: Any, max_power: float) -> Iterator[Move]:
@@ -175,6 +175,7 @@ class ChainDynamics:
             raise InputError(f"The small parameter '{chain.small}' must be 0 or more.")
         self._used = {chain.small}
         self._formulas: dict[Any, Any] = {}
+        self._largest: dict[int, Any] = {0: 0}
         self._functions = {name: chain.observables[name] for name in chosen(chain, observables)}
         self.outputs = {
             name: Output(tuple(map(np.arange, np.shape(function(self.initial)))), [], (-math.inf, math.inf))
@@ -234,6 +235,9 @@ class ChainDynamics:
             except (InputError, ZeroDivisionError) as error:
                 cause = str(error).rstrip(".") if isinstance(error, InputError) else "it must be finite"
                 raise InputError(f"The rate from {state!r} to {target!r}: {cause}.") from None
+            for power, value in parts:
+                if power and not self._symbol:
+                    self._largest[power] = max(self._largest.get(power, 0), abs(value))
             yield from ((target, power, value, "") for power, value in parts if power <= max_power)
 
     def observe(self, state: Any, max_power: float) -> Iterator[tuple[int, int, Any]]:
@@ -249,6 +253,9 @@ class ChainDynamics:
 
     def label(self, state: Any) -> Any:
         return state
+
+    def rate_sizes(self) -> np.ndarray:
+        return np.array([self._largest.get(power, 0) for power in range(max(self._largest) + 1)], float)
 
     def bounds(self, name: str) -> tuple[float, float]:
         return self.outputs[name].bounds

@@ -46,6 +46,7 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "|": operator.or_,
 }
 UNARY: dict[str, Callable[[Any], Any]] = {"floor": lambda x: x // 1, "exp": np.exp, "log": np.log}
+_STEPPED = ("<", "<=", "=", "!=", "floor", "mod")
 _DIRECT = {
     sympy.Add: "+",
     sympy.Mod: "mod",
@@ -140,6 +141,14 @@ def whole(value: Any, what: str) -> Any:
     return value.astype(np.int64) if isinstance(value, np.ndarray) else int(value)
 
 
+def _snapped(value: Any) -> Any:
+    """In floats 0.29 * 100 falls just short of 29, which must not move a site across a condition."""
+    if not isinstance(value, float) and getattr(value, "dtype", None) != np.float64:
+        return value
+    nearest = np.rint(value)
+    return np.where(np.abs(value - nearest) < 1e-14 * np.abs(nearest), nearest, value)[()]
+
+
 @dataclass
 class Scope:
     """Values for a tree's names. Indices may be arrays if the tree has no branches or loops."""
@@ -190,6 +199,8 @@ class Scope:
             raise InputError(
                 "exp, log and pi have no exact value. Use floats, or a parameter in their place."
             )
+        if op in _STEPPED and not self.exact:
+            values = list(map(_snapped, values))
         if op in ("/", "pow"):
             values[0] = self._combine("*", [Fraction(1) if self.exact else np.float64(1), values[0]])
         if any(isinstance(value, Node) for value in values):

@@ -76,6 +76,14 @@ class Tables:
         )
         return output.bounds if used else (0, 0)
 
+    def rate_sizes(self) -> np.ndarray:
+        """By power of the small parameter, the largest weight in any rule."""
+        parts = [rates for table in self.rules for rates in table.rates]
+        sizes = np.zeros(1 + max((rates.power for rates in parts), default=0))
+        for rates in parts:
+            sizes[rates.power] = max(sizes[rates.power], np.abs(rates.weights).max())
+        return sizes
+
     def _reader(self, name: str) -> Callable[..., Any]:
         value = self.values[name]
         if callable(value):

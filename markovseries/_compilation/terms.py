@@ -265,9 +265,9 @@ class _Preparation:
         quantity = observable.quantity
         if observable.is_probability or all(isinstance(f, Occupancy) for f in sympy.Mul.make_args(quantity)):
             return 0, 1
+        if any(quantity * length in quantity.atoms(Total) for length in self.lengths()):
+            return 0, 1
         signed = quantity.xreplace({v: sympy.Dummy(nonnegative=True) for v in quantity.atoms(Variable)})
-        scale, rest = signed.as_independent(sympy.Dummy, as_Add=False)
-        signed = rest if scale.free_symbols and 1 / scale in self.lengths() else signed
         return (0 if signed.is_nonnegative else -float("inf")), float("inf")
 
     def lengths(self) -> list[Any]:

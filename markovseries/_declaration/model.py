@@ -62,7 +62,7 @@ class Model:
         add: Iterable[Rule] = (),
         replace: Iterable[Rule] = (),
         remove: Iterable[str] = (),
-        observables: Mapping[str, Observable] | None = None,
+        observables: Mapping[str, Observable | None] | None = None,
         defaults: Mapping[Any, Any] | None = None,
         small: Any = None,
         initial: Any = None,
@@ -70,7 +70,7 @@ class Model:
     ) -> Model:
         """This model with rules added, replaced (by name) or removed, and other parts merged in.
 
-        A removed rule leaves every flux, and a flux with no rule left is dropped.
+        A removed rule leaves every flux. A flux with no rule left is dropped, like an observable set to None.
         """
         rules = {rule.name: rule for rule in self.rules}
         replacements = {rule.name: rule for rule in _checked_rules(replace)}
@@ -87,7 +87,7 @@ class Model:
             [rule for key, rule in (rules | replacements).items() if key not in removed]
             + list(_checked_rules(add)),
             self.small if small is None else small,
-            kept | dict(observables or {}),
+            {key: part for key, part in (kept | dict(observables or {})).items() if part is not None},
             defaults=self._defaults | {name_of(key): value for key, value in (defaults or {}).items()},
             requires=self._requires,
             initial=self._initial if initial is None else initial,
@@ -112,7 +112,14 @@ class Model:
             if kind.lattice and not any(k.name and k.lattice == kind.lattice for k in kinds):
                 raise InputError(f"{kind.lattice} is used, but no particle of this model lives on it.")
             if kind.name and not any(side.has(kind) for side in changed):
-                raise InputError(f"'{kind.name}' is used, but no rule or initial state takes or puts it.")
+                parts = {rule.name: rule for rule in self.rules} | self._observables
+                user = next(
+                    key for key, part in parts.items() if any(e.has(kind) for e in part._expressions())
+                )
+                raise InputError(
+                    f"'{user}' uses '{kind.name}', but no rule or initial state takes or puts that. Add "
+                    f"one, or drop '{user}': variant(observables={{'{user}': None}}) drops an observable."
+                )
         return tuple(kinds)
 
     def _find_parameters(self) -> None:

@@ -111,7 +111,12 @@ class Quantity(sympy.Expr):
     __rmul__ = __mul__
 
     def __rshift__(self, other: Any) -> Change:
+        if not isinstance(other, sympy.Expr):
+            self.__rrshift__(other)
         return Change(self.args[0], expression(other, "The right side of >>"))
+
+    def __rrshift__(self, other: Any) -> Change:
+        raise InputError(f"Each side of >> is a sum of particles and counters, or ms.nothing, not {other!r}.")
 
     def _sympystr(self, printer: Any) -> str:
         inner = printer._print(self.args[0])

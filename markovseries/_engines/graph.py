@@ -149,7 +149,7 @@ class Solution:
 
     @np.errstate(invalid="ignore")
     def load(self) -> np.ndarray:
-        """The series of each cell's occupancy, or with no lattice of the mean depth."""
+        """The series of each site's occupancy, or with no lattice of the mean depth."""
         space = self.space
         coefficients = self.coefficients
         if self.dynamics.exact:
@@ -160,7 +160,11 @@ class Solution:
             return coefficients @ space.depth[:, None]
         cells = np.fromiter((cell for state in space.states for cell in state[0]), np.int64)
         owners = np.repeat(np.arange(len(space.states)), [len(state[0]) for state in space.states])
-        return np.array([np.bincount(cells, row[owners], self.dynamics.space.cells) for row in coefficients])
+        layout = self.dynamics.space
+        sites = (
+            np.cumsum((np.diff(layout.site, prepend=0.5) != 0) | (np.diff(layout.lane, prepend=-1) != 0)) - 1
+        )
+        return np.array([np.bincount(sites[cells], row[owners], sites[-1]) for row in coefficients], float)
 
     def observables(self) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients as one row for each order, and their rounding errors."""

@@ -54,7 +54,8 @@ class Value:
 
     def __repr__(self) -> str:
         if self.sites:
-            return f"{np.array2string(self.value, precision=6, threshold=12)} +- {100 * self.relative_error:.2g}%"
+            entries = np.array2string(self.value, precision=6, threshold=12)
+            return f"{entries} +- {100 * self.relative_error:.2g}%"
         return f"{self.value:.6g} +- {self.error:.2g}"
 
     @property
@@ -98,4 +99,5 @@ class Estimate(ByObservable[Value]):
             for label, place in tables.entries(name, item.sites):
                 pairs = ((item.value, 6), (item.error, 2)) if place is not None else ()
                 rows.append([label, *(tables.shown(np.asarray(a)[place], digits) for a, digits in pairs)])
-        return f"{self.model} at {self.small} = {self.at:.6g}: {self._how()}\n{tables.aligned(rows)}"
+        title = f"{self.model} at {self.small} = {self.at:.6g}: {self._how()}"
+        return f"{title}{' (see its warnings)' * bool(self.warnings)}\n{tables.aligned(rows)}"

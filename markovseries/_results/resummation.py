@@ -95,7 +95,7 @@ def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float) -> tuple[np.nda
         return terms.sum(axis=0), np.full(terms.shape[1], math.inf)
     if len(terms) - 1 - orders[-1] >= (2 * np.diff(orders).max() if len(orders) > 1 else 1):
         # It seems to have ended, which is believed as far as the model as a whole converges.
-        unseen = np.abs(terms[orders[-1]]) * min(ratio or 1.0, 1.0) ** (len(terms) - orders[-1])
+        unseen = np.abs(terms[orders[-1]]) * min(ratio, 1.0) ** (len(terms) - orders[-1])
         return terms.sum(axis=0), rounding.sum(axis=0) + unseen
     # A series in a power of the small parameter is resummed in that power.
     stride = math.gcd(*np.diff(orders)) if len(orders) > 2 else 1

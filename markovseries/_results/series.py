@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -81,7 +81,7 @@ class Series(ByObservable[Terms]):
     engine: str
     at: Any
     fallback: str | None  # why a lattice model is not on the sweep engine
-    _trends: np.ndarray  # see trust.trends
+    _gauge: trust.Gauge
 
     def estimate(self, at: Any = None, order: int | None = None) -> Estimate:
         """Resummed values with their errors, from the terms up to `order`. Warns if they are unsafe."""
@@ -106,9 +106,7 @@ class Series(ByObservable[Terms]):
     def _estimate(self, at: Any = None, order: int | None = None) -> Estimate:
         at, order = float(self._point(at)), _within(order, self.order)
         terms = {name: (*item._terms(at, order), item._bounds) for name, item in self.items()}
-        found, notes = trust.assess(terms, order, self._trends[order] * at, f"{self.small} = {at:.6g}")
-        if at == 0:
-            found, notes = {name: (rows[0], rounding[0]) for name, (rows, rounding, _) in terms.items()}, []
+        found, notes = trust.assess(terms, self._gauge, self.small, at, order)
         items = {
             n: Value(shaped(v, self[n].sites), shaped(e, self[n].sites), self[n].sites)
             for n, (v, e) in found.items()
@@ -122,32 +120,36 @@ class Series(ByObservable[Terms]):
         items = {
             n: Terms(t.coefficients[rows], t.sites, t._rounding[rows], t._bounds) for n, t in self.items()
         }
-        return Series(
-            items, self.model, self.small, order, self.engine, self.at, self.fallback, self._trends[rows]
-        )
+        gauge = replace(self._gauge, load=self._gauge.load[rows])
+        return Series(items, self.model, self.small, order, self.engine, self.at, self.fallback, gauge)
 
     @property
     def _is_numeric(self) -> bool:
         first = (entry for item in self.values() for entry in item.coefficients.flat[:1])
         return all(isinstance(entry, float | int | Fraction) for entry in first)
 
-    def _columns(self, at: Any) -> dict[str, dict[str, Any]]:
+    def _columns(self, estimate: Estimate | None) -> dict[str, dict[str, Any]]:
         columns = {n: {f"c{k}": row for k, row in enumerate(item.coefficients)} for n, item in self.items()}
-        if at is not None or (self.at is not None and self._is_numeric):
-            for name, item in self._estimate(at).items():
-                total = self[name](float(self._point(at)))
+        if estimate is not None:
+            for name, item in estimate.items():
+                total = self[name](estimate.at)
                 columns[name] |= {"partial_sum": total, "estimate": item.value, "error": item.error}
         return columns
 
     def table(self, at: Any = None) -> Any:
         """A pandas table of the coefficients, with the estimates if the small parameter has a value."""
-        return tables.frame({name: (self[name].sites, each) for name, each in self._columns(at).items()})
+        estimate = self.estimate(at) if at is not None or (self.at is not None and self._is_numeric) else None
+        return tables.frame(
+            {name: (self[name].sites, each) for name, each in self._columns(estimate).items()}
+        )
 
     def __repr__(self) -> str:
         title = f"{self.model}: order {self.order} in {self.small}, {self.engine} engine"
         title += "" if self.at is None else f", at {self.small} = {self.at}"
+        estimate = self._estimate() if self.at is not None and self._is_numeric else None
+        title += " (not to be trusted)" if estimate and estimate.warnings else ""
         rows: list[list[str]] = []
-        for name, columns in self._columns(None).items():
+        for name, columns in self._columns(estimate).items():
             rows = rows or [["observable", *columns]]
             for label, place in tables.entries(name, self[name].sites):
                 cells = columns.items() if place is not None else ()

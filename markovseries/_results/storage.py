@@ -12,8 +12,9 @@ import numpy as np
 
 from .._errors import InputError
 from .estimates import Estimate, Value
-from .files import read_text, replacing
+from .files import path_of, read_text, replacing
 from .series import Series, Terms
+from .trust import Gauge
 
 FORMAT = 1
 _SPACE = re.compile(r"\s*")
@@ -48,7 +49,8 @@ def document(result: Series | Estimate) -> dict[str, Any]:
     }
     observables: dict[str, dict[str, Any]] = {name: {} for name in result}
     if series is not None:
-        found |= {"fallback": series.fallback, "trends": _plain(series._trends)}
+        gauge = {"load": _plain(series._gauge.load), "rates": _plain(series._gauge.rates)}
+        found |= {"fallback": series.fallback, "gauge": gauge}
         for name, terms in series.items():
             observables[name]["coefficients"] = _plain(terms.coefficients, exact)
             if at is not None:
@@ -67,6 +69,8 @@ def document(result: Series | Estimate) -> dict[str, Any]:
 
 
 def save(result: Any, path: Any) -> None:
+    if path_of(path).suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise InputError(f"save writes JSON, not {path}. For a table use result.table().to_csv(path).")
     text = json.dumps(document(result))
     with replacing(path) as stream:
         stream.write(text.encode() + b"\n")
@@ -129,8 +133,8 @@ def _result(entry: dict[str, Any]) -> Series | Estimate:
     model, small, at = entry["model"], entry["small"], None if entry["at"] is None else _numbers(entry["at"])
     series = None
     if entry["order"] is not None:
-        trends = _numbers(entry["trends"])
-        series = Series(terms, model, small, entry["order"], entry["engine"], at, entry["fallback"], trends)
+        gauge = Gauge(_numbers(entry["gauge"]["load"]), _numbers(entry["gauge"]["rates"]))
+        series = Series(terms, model, small, entry["order"], entry["engine"], at, entry["fallback"], gauge)
     if entry["kind"] == "series" and series is not None:
         return series
     details = entry["warnings"], series, entry["events"], entry.get("probabilities")

@@ -27,7 +27,9 @@ def substitutions(model: Model, values: Values | None) -> dict[str, Any]:
 
     def exact(name: str, value: Any) -> Any:
         if isinstance(value, sympy.Expr):
-            return by_name(sympy.nsimplify(value, rational=True))
+            for index in names_in(value) & {i for rule in model.rules for i in model._indices(rule)}:
+                raise InputError(f"The value of '{name}' uses the site index '{index}'. Put it in the rule.")
+            return substituted(value, {})
         if isinstance(value, list | tuple):
             raise InputError(f"'{name}' is a list, which fits one size only. Give one value, or none.")
         return sympy.Rational(number(value, f"Parameter '{name}'", exact=True))
@@ -44,7 +46,17 @@ def substitutions(model: Model, values: Values | None) -> dict[str, Any]:
 
 
 def substituted(expr: Any, values: dict[str, Any]) -> Any:
-    expr = by_name(expr)
+    """`expr` with `values` put in, in rationals, and with a fresh index for each Sum and Product."""
+
+    def renamed(loop: Any) -> Any:
+        result = loop.function
+        for index, low, high in loop.limits:
+            fresh = sympy.Dummy(index.name)
+            result = loop.func(result.xreplace({index: fresh}), (fresh, low, high))
+        return result
+
+    expr = expr.xreplace({each: sympy.Rational(repr(float(each))) for each in expr.atoms(sympy.Float)})
+    expr = by_name(expr).replace(lambda part: isinstance(part, sympy.Sum | sympy.Product), renamed)
     lists = {item: values[item.base.name] for item in expr.atoms(sympy.Indexed) if item.base.name in values}
     return expr.xreplace(lists).xreplace({sympy.Symbol(name): value for name, value in values.items()})
 
@@ -133,12 +145,17 @@ class Balance:
 
     def _environments(self) -> list[Counts]:
         start = self.plain(self.model._initial)
+        if start.has(Occupancy):
+            raise Undecided("the initial state has particles")
         found = [tuple(int(start.coeff(Count(kind))) for kind in self.counters)]
         for counts in found:
             reached = [self._counts_after(rule, counts) for rule in self.model.rules]
             found += [after for after in dict.fromkeys(reached) if after is not None and after not in found]
             if len(found) > MOST_ENVIRONMENTS:
-                raise Undecided(f"the counters take over {MOST_ENVIRONMENTS} values")
+                names = ", ".join(kind.name for kind in self.counters)
+                raise Undecided(
+                    f"its counters ({names}) have more than {MOST_ENVIRONMENTS} states; a maximum may help"
+                )
         return found
 
     def _apart(self, rear: Any, front: Any) -> Any:
@@ -178,15 +195,20 @@ class Balance:
             *(when(self.in_order(each), symbol) for symbol, each in orders.items() if symbol != 0)
         )
 
-    def _at(self, expr: Any, particles: Any, counts: Counts) -> Any:
-        def occupancy(kind: Any, site: Any) -> Any:
+    def at(self, expr: Any, particles: Any, counts: Counts, occupancy: Any = None) -> Any:
+        """A formula in the state, with `particles` present or a function in the place of each occupancy."""
+
+        def present(kind: Any, site: Any) -> Any:
             return sympy.Add(*(when(sympy.Eq(site, p.site), 1) for p in particles if p.kind_of == kind))
 
         held = {Count(kind): sympy.Integer(n) for kind, n in zip(self.counters, counts, strict=True)}
-        return expr.xreplace(held).replace(Occupancy, occupancy)
+        return expr.xreplace(held).replace(Occupancy, occupancy or present)
 
-    def flows(self, particles: Any, counts: Counts, inward: bool) -> Iterator[Flow]:
-        """Every way in which a rule leaves the state, or with `inward` arrives in it."""
+    def flows(self, particles: Any, counts: Counts, inward: bool, reading: Any = None) -> Iterator[Flow]:
+        """Every way in which a rule leaves the state, or with `inward` arrives in it.
+
+        `reading` evaluates rates that depend on the state, in place of `at`.
+        """
         for rule in self.model.rules:
             fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model._indices(rule)}
             takes, puts = ([p.xreplace(fresh) for p in self._particles(s)] for s in (rule._takes, rule._puts))
@@ -206,8 +228,9 @@ class Balance:
                 anchors = [p.site.xreplace(solved) for p in takes or puts]
                 for power, rate in self.rates[rule.name].items():
                     source = (other, partner) if inward else (particles, counts)
+                    rate = rate.xreplace(fresh).xreplace(solved)
                     rate = when(
-                        matches & self._fit(other), self._at(rate.xreplace(fresh).xreplace(solved), *source)
+                        matches & self._fit(other), reading(rate) if reading else self.at(rate, *source)
                     )
                     yield Flow(
                         rule.name,
@@ -272,12 +295,7 @@ class Balance:
             if not isinstance(observable, Flux):
                 indices = dict(zip(map(sympy.Symbol, self.model._indices(observable)), at, strict=True))
                 formula = self._powers(observable.quantity).get(power, sympy.S.Zero)
-                bound = {
-                    k: sympy.Dummy("k")
-                    for loop in formula.atoms(sympy.Sum, sympy.Product)
-                    for k in loop.variables
-                }
-                return self._at(formula.xreplace(bound | indices), particles, counts)
+                return self.at(formula.xreplace(indices), particles, counts)
             flows = [
                 f
                 for f in self.flows(particles, counts, False)
@@ -320,18 +338,26 @@ class Balance:
         return sympy.And(*tests).xreplace(indices)
 
     def _fires_at(self, rule: Rule, site: Any) -> Any:
-        fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model._indices(rule)}
-        takes, puts = ([p.xreplace(fresh) for p in self._particles(s)] for s in (rule._takes, rule._puts))
-        guards = [
-            test for test in sympy.And.make_args(self.plain(rule.when)) if not test.has(Occupancy, Count)
-        ]
+        takes, puts = self._particles(rule._takes), self._particles(rule._puts)
+        rearmost = ((a, sympy.And(*(p.site >= a.site for p in takes or puts))) for a in takes or puts)
+        return sympy.Or(*(self._applies(rule, anchor.site, site, test) for anchor, test in rearmost))
+
+    def is_put(self, particle: Any) -> Any:
+        """A condition that holds wherever some rule may put `particle`."""
         tests = []
-        for anchor in takes or puts:
-            solved, matches = _match([anchor.site - site], fresh.values())
-            rearmost = sympy.And(*(p.site >= anchor.site for p in takes or puts))
-            test = matches & rearmost & self.on_lattice(takes + puts) & sympy.And(*guards).xreplace(fresh)
-            tests.append(test.xreplace(solved))
+        for rule in self.model.rules:
+            for put in set(self._particles(rule._puts)) - set(self._particles(rule._takes)):
+                if put.kind_of == particle.kind_of and self.rates[rule.name]:
+                    tests.append(self._applies(rule, put.site, particle.site, sympy.true))
         return sympy.Or(*tests)
+
+    def _applies(self, rule: Rule, own: Any, site: Any, test: Any) -> Any:
+        """Whether the rule has an instance with its site `own` at `site`, as far as that one site tells."""
+        fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model._indices(rule)}
+        solved, matches = _match([own.xreplace(fresh) - site], fresh.values())
+        whole = test & self.on_lattice(self._particles(rule._takes + rule._puts)) & self.plain(rule.when)
+        parts = sympy.And.make_args(matches & whole.xreplace(fresh).xreplace(solved))
+        return sympy.And(*(p for p in parts if not p.has(Occupancy, Count, sympy.Indexed, *fresh.values())))
 
 
 def _match(gaps: list[Any], indices: Any) -> tuple[dict[Any, Any], Any]:

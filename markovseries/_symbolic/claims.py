@@ -19,12 +19,7 @@ class Claim:
         if not isinstance(equation, sympy.Eq) or not equation.has(Coefficient):
             raise InputError(f"A claim is sympy.Eq(coefficient(...), formula), not {equation!r}.")
         self.model, self.values = model, values
-        self.lhs, self.rhs = (
-            _fresh_loops(
-                substituted(sympy.nsimplify(side, rational=True) if side.has(sympy.Float) else side, values)
-            )
-            for side in equation.args
-        )
+        self.lhs, self.rhs = (substituted(side, values) for side in equation.args)
         if not self.lhs.has(Coefficient):
             self.lhs, self.rhs = self.rhs, self.lhs
         self.when = substituted(condition(when, "`when`"), values)
@@ -57,16 +52,3 @@ class Claim:
                 raise InputError(
                     f"Observable '{name}' takes {needed} indices, but {symbol} has another number."
                 )
-
-
-def _fresh_loops(expr: Any) -> Any:
-    """Give each Sum and Product an index of its own, so that no substitution can capture it."""
-
-    def renamed(loop: Any) -> Any:
-        result = loop.function
-        for index, low, high in loop.limits:
-            fresh = sympy.Dummy(index.name)
-            result = loop.func(result.xreplace({index: fresh}), (fresh, low, high))
-        return result
-
-    return expr.replace(lambda part: isinstance(part, sympy.Sum | sympy.Product), renamed)

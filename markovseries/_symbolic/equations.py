@@ -10,6 +10,7 @@ from .._declaration.model import Model
 from .._errors import InputError
 from .._results.coefficients import Coefficient
 from .balance import Balance, substitutions
+from .draining import check_draining
 from .regions import Region, Undecided, cases, merged, where
 
 
@@ -75,6 +76,7 @@ def _listed(balance: Balance, order: int) -> Equations:
     long = balance.region.within(
         *(length for length in lengths if not balance.region.within(length).is_empty)
     )
+    check_draining(balance, long)
     found = Equations()
     found.assuming = sympy.And(*long.conditions(Region(long.variables)))
     for count in range(order, -1, -1):

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import networkx as nx
 import sympy
 from sympy.solvers.solveset import NonlinearError
 
@@ -110,43 +109,6 @@ class FirstOrder:
             if lumped and not vanishes(
                 self.inserted(self._lumped(kind, SITE), guess), self._sites(kind, region)
             ):
-                return False
-        return True
-
-    def check_unique(self, region: Region) -> None:
-        """The equations have one solution if a lone particle can always work its way to an exit."""
-        if not any(self._drains(region, direction) for direction in (1, -1)):
-            raise Undecided(
-                "a lone particle is not sure to leave, so the equations may have several solutions"
-            )
-
-    def _drains(self, region: Region, direction: int) -> bool:
-        balance, amounts = self.balance, []
-        links: list[tuple[Any, Any]] = []
-        states = [(particles[0], counts) for particles, counts in balance.states([SITE])]
-        for particle, counts in states:
-            here = balance.on_lattice([particle])
-            amounts.append(when(here, balance.sides(1, (particle,), counts)[1]))
-            links.append(("entered", (particle.kind_of, counts)))
-            for flow in balance.flows((particle,), counts, inward=False):
-                if not flow.power and not flow.loops:
-                    step = direction * (flow.other[0].site - SITE) if flow.other else sympy.S.One
-                    amounts.append(when(here & (step > 0), flow.rate))
-                    links.append(((particle.kind_of, counts), "onward"))
-                    if flow.other:
-                        amounts.append(when(here & sympy.Eq(step, 0), flow.rate))
-                        links.append(((particle.kind_of, counts), (flow.other[0].kind_of, flow.counts)))
-        for part, found in cases(sympy.Tuple(*amounts), region.within(variables=[SITE])):
-            graph = nx.DiGraph(
-                [link for link, rate in zip(links, found, strict=True) if _is_positive(rate, part)]
-            )
-            graph.add_node("onward")
-            entered = {
-                end
-                for (start, end), rate in zip(links, found, strict=True)
-                if start == "entered" and rate != 0
-            }
-            if not entered <= nx.ancestors(graph, "onward"):
                 return False
         return True
 
@@ -276,12 +238,3 @@ class FirstOrder:
             equations.append(found[-1][1].xreplace(pinned))
         solved = _solve_linear(list(normal_form(sympy.Tuple(*equations))), list(unknowns.values()))
         return {kind: guess(Occupancy(kind, SITE), ()).xreplace(solved) for kind in kinds}
-
-
-def _is_positive(rate: Any, region: Region) -> bool:
-    """For every positive value of the parameters."""
-    signs = {item: sympy.Dummy(positive=True) for item in rate.atoms(sympy.Indexed)}
-    for symbol in rate.xreplace(signs).free_symbols - set(signs.values()):
-        if symbol not in region.variables or region.implies(symbol - 1):
-            signs[symbol] = sympy.Dummy(positive=True)
-    return bool(rate.xreplace(signs).is_positive)

@@ -8,16 +8,22 @@ from .._declaration.things import Occupancy
 from .._results.coefficients import Coefficient
 from .balance import Balance
 from .claims import Claim
+from .draining import check_draining, is_positive
 from .first_order import FirstOrder, Guess, vanishes
-from .identities import is_zero, normal_form
+from .identities import is_zero, normal_form, tidy
 from .regions import Region, Undecided, cases, when, where, with_when
 
 
 def prove(claim: Claim, given: list[Claim]) -> list[Region]:
     """The regions that make up the claim's domain. Raises Undecided if there is no proof."""
     balance = Balance(claim.model, claim.values, claim.order)
-    first = FirstOrder(balance)
-    everywhere = balance.region.within(variables=claim.indices)
+    tests = [test for test in sympy.And.make_args(claim.when) if not test.has(*claim.indices)]
+    sizes = where(with_when(sympy.And(*tests)), balance.region)
+    for region in sizes:
+        check_draining(balance, region)
+    first, everywhere = FirstOrder(balance), balance.region.within(variables=claim.indices)
+    for symbol in claim.subjects:
+        _check_no_gaps(balance, symbol)
     domain = sympy.And(with_when(claim.when), *map(balance.exists, claim.subjects))
     regions = where(domain, everywhere)
     if not regions:
@@ -29,13 +35,21 @@ def prove(claim: Claim, given: list[Claim]) -> list[Region]:
         if not _follows(first, form, part, None)
     ]
     if open_cases:
-        sizes = [test for test in sympy.And.make_args(claim.when) if not test.has(*claim.indices)]
-        guess = _first_order(first, [claim, *given], where(with_when(sympy.And(*sizes)), balance.region))
+        guess = _first_order(first, [claim, *given], sizes)
         for part, form in open_cases:
             if not _follows(first, form, part, guess):
-                tests = ", ".join(map(str, part.conditions(balance.region.within(variables=claim.indices))))
-                raise Undecided(f"it does not reduce to the balance equations{' for ' * bool(tests)}{tests}")
+                place = ", ".join(map(str, part.conditions(balance.region.within(variables=claim.indices))))
+                raise Undecided(f"it does not reduce to the balance equations{' for ' * bool(place)}{place}")
     return regions
+
+
+def _check_no_gaps(balance: Balance, symbol: Coefficient) -> None:
+    """A profile has an entry, 0, at each site between its ends where its rules do not apply."""
+    if symbol.observable and len(symbol.args) == 3:
+        x, y = sympy.Dummy("x"), sympy.Dummy("y")
+        before, gap, after = (balance.exists(Coefficient(*symbol.args[:2], at)) for at in (x, x + 1, y))
+        if where(before & ~gap & after & (y > x), balance.region.within(variables=[x, y])):
+            raise Undecided(f"'{symbol.observable}' has gaps between its sites")
 
 
 def _in_states(balance: Balance, expr: Any) -> Any:
@@ -52,8 +66,6 @@ def _in_states(balance: Balance, expr: Any) -> Any:
 
 def _first_order(first: FirstOrder, claims: list[Claim], regions: list[Region]) -> Guess:
     """A guess that is proved to be the one solution of the first-order equations."""
-    for region in regions:
-        first.check_unique(region)
     formulas = [each for claim in claims for each in _closed_form(first.balance, claim)]
     stated = first.from_formulas(formulas)
     if formulas and all(first.is_solution(stated, region, lumped=False) for region in regions):
@@ -101,6 +113,7 @@ def _by_equation(pair: Any, region: Region, order: int) -> bool:
             rest = equation.xreplace({symbol: sympy.S.Zero})
             slope = equation.xreplace({symbol: sympy.S.One}) - rest
             linear = is_zero(equation.xreplace({symbol: unknown}) - rest - slope * unknown)
-            if linear and not is_zero(slope):
+            # An equation says nothing of a coefficient at a site where its factor vanishes.
+            if linear and any(is_positive(tidy(sign * slope), region) for sign in (1, -1)):
                 return is_zero(form.xreplace({symbol: -rest / slope}))
     return is_zero(form)

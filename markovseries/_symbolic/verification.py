@@ -1,6 +1,7 @@
 """Prove or refute a claim about coefficients."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,20 +45,29 @@ class Verdict:
             return " ".join(["proved", *(f"for every {name} >= {n}" for name, n in self.size.items())])
         if self.status == "refuted":
             residual = (
-                str(self.residual) if self.residual.free_symbols else f"{self.residual.evalf(4)} at `point`"
+                str(self.residual)
+                if self.residual.free_symbols
+                else f"{self.residual.evalf(4)} at the random rates in `point`"
             )
             place = ", ".join(filter(None, [_shown(self.size), str(self.state)]))
             return (
                 f"refuted at {place}: residual {residual if len(residual) < 400 else residual[:400] + ' ...'}"
             )
         if self.status == "checked":
-            listed = "; ".join(map(_shown, self.sizes)) or "the one given"
+            listed = _listed(self.sizes) or "the one given"
             return f"holds for the sizes checked ({listed}). Not proved: {self.reason}"
         return f"undecided: {self.reason}"
 
 
 def _shown(size: dict[str, int]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in size.items())
+
+
+def _listed(sizes: list[dict[str, int]]) -> str:
+    spans = {name: range(min(s[name] for s in sizes), max(s[name] for s in sizes) + 1) for name in sizes[0]}
+    if math.prod(map(len, spans.values())) == len(sizes):
+        return ", ".join(f"{name} = {span[0]}..{span[-1]}" for name, span in spans.items())
+    return "; ".join(map(_shown, sizes))
 
 
 def verify(
@@ -89,7 +99,8 @@ def verify(
     if (refuted := search.run(_MOST_SIZES)) is not None or (refuted := search.follow_hints()) is not None:
         return refuted
     if not search.held:
-        return Verdict("undecided", reason=f"{reason}, and no size could be checked. {search.error}".strip())
+        cause = "" if search.solved else f" {search.error}"
+        return Verdict("undecided", reason=f"{reason}, and no size could be checked.{cause}")
     return Verdict("checked", sizes=sorted(search.held, key=lambda size: list(size.values())), reason=reason)
 
 
@@ -99,7 +110,7 @@ class _Search:
     def __init__(self, claim: Claim) -> None:
         self.claim, self.names = claim, free_sizes(claim)
         self.held: list[dict[str, int]] = []
-        self.length, self.done, self.error = -1, 0, ""
+        self.length, self.done, self.error, self.solved = -1, 0, "", False
 
     def _sizes(self, length: int, choices: tuple[int, ...]) -> Iterator[dict[str, int]]:
         for others in itertools.product(choices, repeat=max(len(self.names) - 1, 0)):
@@ -114,6 +125,7 @@ class _Search:
             except Error as error:  # such as a size too small for the model
                 self.error = str(error)
                 continue
+            self.solved = True
             instances = list(check.instances())
             if found := check.mismatch(instances):
                 return Verdict(
@@ -126,8 +138,9 @@ class _Search:
     def run(self, count: int) -> Verdict | None:
         while self.done < (count if self.names else 1) and self.length < 2 * _MOST_SIZES:
             self.length += 1
+            before = len(self.held)
             verdict, states = self._check(self.length)
-            self.done = _MOST_SIZES if states > _MOST_STATES else self.done + bool(states)
+            self.done = _MOST_SIZES if states > _MOST_STATES else self.done + (len(self.held) > before)
             if verdict is not None:
                 return verdict
         return None

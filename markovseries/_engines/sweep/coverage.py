@@ -172,7 +172,7 @@ def _environments(tables: Tables) -> list[tuple[int, ...]]:
             if after is not None and after not in found and _may_fire(table, counts):
                 if len(found) == MOST_ENVIRONMENTS:
                     label = table.placed.term.label
-                    raise NotCovered(f"{label} takes the counters through over {MOST_ENVIRONMENTS} values")
+                    raise NotCovered(f"{label} gives the counters more than {MOST_ENVIRONMENTS} states")
                 found.append(after)
     return found
 

@@ -39,7 +39,7 @@ def check_size(plan: Plan, limit: Limit) -> None:
 
 
 class Sweep:
-    """`coefficients`, `rounding` and `load`, the occupancy of each cell, have one row for each order."""
+    """`coefficients`, `rounding` and `load`, the occupancy of each site, have one row for each order."""
 
     def __init__(self, plan: Plan, threads: int) -> None:
         self.plan, order = plan, plan.order

@@ -54,12 +54,9 @@ class Readings:
         self.sizes[order, : len(shares)] += np.abs(shares)
 
     def load(self) -> np.ndarray:
-        """The occupancy of each cell, by order."""
-        return (
-            self.totals[:, self.occupancies]
-            .reshape(len(self.totals), len(self.plan.environments), -1)
-            .sum(axis=1)
-        )
+        """The occupancy of each site, by order."""
+        shape = len(self.totals), -1, self.plan.sites, self.plan.kinds
+        return self.totals[:, self.occupancies].reshape(shape).sum(axis=(1, 3))
 
     def observables(self) -> tuple[np.ndarray, np.ndarray]:
         """Their coefficients by order, and the sums of the sizes of the terms in each."""
