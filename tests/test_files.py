@@ -115,6 +115,7 @@ def test_shapes_of_a_rate_list(cli, write, text):
         ("#DIV/0!\n2\n3", "line 1: '#DIV/0!' is not a number"),
         ("1\n#N/A\n3", "line 2: '#N/A' is not a number"),
         ("codon,copies,rate\nAAA,,x\nCCC,2,2\nGGG,3,3", "line 2: 'x' is not a number"),
+        ("copy number rate wobble\n7 1.5 1\n2 2.5 0.6", "line 2: 3 columns hold numbers"),
         ("1.5,,3", "line 1: '' is not a number"),
         ("AAA 1,500\nCCC 2,250", "line 1: the comma in '1,500' may mark decimals or thousands"),
         ("AAA;1.500\nCCC;2,25", "line 2: the comma"),
@@ -160,6 +161,11 @@ def test_faulty_tables(write):
 def test_elongation_rates_can_be_given_directly(write):
     genes = ms.read_genes(write("g", FASTA), codon_rates=write("c", "codon,omega (1/s)\nAAA,1\nCCC,2\nGGG,3"))
     assert list(genes["first"]["omega"]) == [1, 2, 3]
+
+
+def test_a_header_may_give_units_and_be_commented_out(write):
+    table = write("c", "# codon copies omega (1/s)\nAAA 9 1\nCCC 4 2\nGGG 7 3")
+    assert list(ms.read_genes(write("g", FASTA), codon_rates=table)["first"]["omega"]) == [1, 2, 3]
 
 
 def test_the_size_limit_holds_after_unpacking(write, monkeypatch):

@@ -62,8 +62,7 @@ class Table:
         start = _start(rows, shapes, usual)
         self.rows, self.width = rows[start:], len(usual)
         remarks = [self._split(n, _COMMENT.sub("", line, 1)) for n, line in lines[: rows[start].line - 1]]
-        above = [row for row in rows[:start][-1:] + remarks[::-1] if len(row.cells) >= self.width]
-        self.header = [_name(cell) for cell in above[0].cells] if above else []
+        self.header = self._header(rows[:start][-1:], remarks[::-1])
         for row in self.rows:
             if "number" in row.shape[max(self.width, len(self.header)) :]:
                 raise self.fault(
@@ -71,6 +70,15 @@ class Table:
                 )
         if self.rows[0].shape[0] == "" and all(not row[0] for row in self.rows) and not self.header:
             self.rows = [Row(row.line, row.cells[1:]) for row in self.rows]
+
+    def _header(self, above: list[Row], remarks: list[Row]) -> list[str]:
+        """Words that may be prose name the columns only if there is one for each."""
+        for row in above + remarks:
+            cells = [cell for cell in row.cells if self.delimiter != " " or cell[:1] not in "(["]
+            aligned = row in above and self.delimiter != " "
+            if len(cells) == self.width or (aligned and len(cells) > self.width):
+                return list(map(_name, cells))
+        return []
 
     def _split(self, number: int, line: str) -> Row:
         delimiter = self.delimiter if self.delimiter in line else " "
@@ -107,7 +115,7 @@ class Table:
         numeric = [k for k in self.columns("number") if k != other_than]
         if (column := self.named(names, numeric)) is not None:
             return column
-        if len(numeric) > 1 and _counts_up([row[numeric[0]] for row in self.rows]):
+        if len(numeric) > 1 and len(self.rows) > 1 and _counts_up([row[numeric[0]] for row in self.rows]):
             numeric = numeric[1:]
         if not numeric:
             raise self.fault(self.rows[0], "a column is missing. Give a name and its rate in each row.")
