@@ -81,3 +81,10 @@ def test_help_loads_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert not {"numpy", "sympy", "numba"} & set(loaded)
+
+
+def test_writing_to_standard_output_keeps_what_it_already_holds(write):
+    log, command = write("log", "earlier\n"), f"export tasep {VALUES} --out /dev/stdout"
+    with log.open("a") as stream:
+        subprocess.run([sys.executable, "-m", "markovseries", *command.split()], stdout=stream, check=True)
+    assert log.read_text().startswith("earlier\n// tasep")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .._results.files import check_output, replacing
+from .._results.files import check_output, is_stream, replacing
 
 _MONTHS = "jan|feb|mar|march|apr|april|may|jun|june|jul|july|aug|sep|sept|oct|nov|dec"
 # What a spreadsheet would turn into a formula, a number, a date or a truth value.
@@ -60,9 +60,7 @@ class Journal:
     def __init__(self, out: Any, columns: Sequence[str]) -> None:
         target = check_output(out)
         self.columns = [*columns, "key"]
-        self.path = (
-            target.with_name(f"{target.name}.partial") if target.is_file() or not target.exists() else None
-        )
+        self.path = None if is_stream(target) else target.with_name(f"{target.name}.partial")
         self.rows: dict[str, dict[str, Any]] = {}
         if self.path:
             self._resume(self.path)

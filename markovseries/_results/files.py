@@ -87,14 +87,19 @@ def check_output(path: Any, *inputs: Any) -> Path:
     return target
 
 
+def is_stream(path: Path) -> bool:
+    """A pipe or a device. /dev/stdout is one even when it leads to a file, which must not be replaced."""
+    return path.exists() and (not path.is_file() or str(path).startswith(("/dev/std", "/dev/fd/", "/proc/")))
+
+
 @contextlib.contextmanager
 def replacing(path: Any) -> Iterator[Any]:
     """A binary stream whose content takes the place of `path` only once it is complete."""
     target = check_output(path)
     draft = None
     try:
-        if target.exists() and not target.is_file():  # a pipe or a device
-            with target.open("wb") as stream:
+        if is_stream(target):
+            with target.open("ab") as stream:
                 yield stream
             return
         target = target.resolve()
