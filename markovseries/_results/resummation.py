@@ -30,10 +30,16 @@ def growth(terms: np.ndarray) -> float:
     return math.exp(centred @ np.log(sizes[orders]) / (centred @ centred))
 
 
+def _evened(terms: np.ndarray) -> np.ndarray:
+    """Weighted for a fit, so that the few highest peaks of a profile do not decide it."""
+    first = np.abs(terms[0])
+    return terms / np.sqrt(first + 0.1 * first.mean())
+
+
 def _rational(terms: np.ndarray, degree: int) -> np.ndarray | None:
     """The approximant whose denominator best cancels the last terms, or None if it has a pole on the way."""
     count, scale = len(terms), growth(terms) or 1.0
-    level = terms / scale ** np.arange(count)[:, None]
+    level = _evened(terms) / scale ** np.arange(count)[:, None]
     rows = range(count - min(degree, count - degree), count)
     system = np.concatenate([level[n - degree : n][::-1].T for n in rows])
     goal = -level[rows[0] :].ravel()
@@ -60,8 +66,8 @@ def _pade(terms: np.ndarray, lower_by: int = 0) -> np.ndarray | None:
 
 def _euler(terms: np.ndarray) -> np.ndarray | None:
     """The partial sum in small / (1 + b * small), with b chosen to cancel the second term."""
-    count = len(terms)
-    b = -(terms[1] @ terms[0]) / (terms[0] @ terms[0]) if count > 1 else 0.0
+    count, even = len(terms), _evened(terms)
+    b = -(even[1] @ even[0]) / (even[0] @ even[0]) if count > 1 else 0.0
     if b <= -0.5:
         return None
     n, k = np.ogrid[:count, :count]
