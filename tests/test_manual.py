@@ -56,6 +56,6 @@ def test_notebooks_run_and_show_figures(path, tmp_path):
         )
 
     notebook = nbformat.read(path, as_version=4)
-    assert figures(notebook) > 0
+    assert figures(notebook) > 0 and '"stderr"' not in path.read_text("utf-8")
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=400)
     assert figures(notebook) > 0

@@ -64,6 +64,12 @@ class Terms:
         return terms, rounding * powers
 
 
+def _announced(result: Estimate) -> Estimate:
+    for message in result.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return result
+
+
 def _within(order: int | None, highest: int) -> int:
     if order is not None and checked_order(order) > highest:
         raise InputError(f"The series ends at order {highest}. Solve again for order {order}.")
@@ -85,10 +91,7 @@ class Series(ByObservable[Terms]):
 
     def estimate(self, at: Any = None, order: int | None = None) -> Estimate:
         """Resummed values with their errors, from the terms up to `order`. Warns if they are unsafe."""
-        result = self._estimate(at, order)
-        for message in result.warnings:
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return result
+        return _announced(self._estimate(at, order))
 
     def invert(self, observable: str, value: Any) -> Value:
         """The least value of the small parameter at which `observable` equals `value`, with its error."""
@@ -138,7 +141,8 @@ class Series(ByObservable[Terms]):
 
     def table(self, at: Any = None) -> Any:
         """A pandas table of the coefficients, with the estimates if the small parameter has a value."""
-        estimate = self.estimate(at) if at is not None or (self.at is not None and self._is_numeric) else None
+        has_value = at is not None or (self.at is not None and self._is_numeric)
+        estimate = _announced(self._estimate(at)) if has_value else None
         return tables.frame(
             {name: (self[name].sites, each) for name, each in self._columns(estimate).items()}
         )
