@@ -124,7 +124,7 @@ def test_shapes_of_a_rate_list(cli, write, text):
         ("1\n2\n3 4\n5", "line 3: it has 2 values"),
         ("", "holds no numbers"),
         (b"PK\x03\x04", "not plain text"),
-        (gzip.compress(b"1\n2\n")[:-6], "damaged"),
+        (gzip.compress(b"1\n2\n", mtime=0)[:-6], "damaged"),
     ],
 )
 def test_ambiguous_or_damaged_lists_are_refused(write, text, message):
