@@ -212,6 +212,7 @@ RESULTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Order 0 cannot be trusted")
 @pytest.mark.parametrize("make", RESULTS.values(), ids=RESULTS)
 def test_saved_results_load_whole(tmp_path, make):
     (result := make()).save(tmp_path / "a.json")
