@@ -125,11 +125,10 @@ class Expansion(Series):
         return {state: n for n, state in enumerate(self._solution.space.states)}
 
     def _at(self, order: int, state: Any) -> Any:
-        zero = Fraction(0) if self._solution.dynamics.exact else 0.0
-        value = self._numbers[order, self._index[state]] if state in self._index else zero
-        return (
-            self._convert(value) if self._convert else value if zero.__class__ is Fraction else float(value)
-        )
+        value = self._numbers[order, self._index[state]] if state in self._index else Fraction(0)
+        if self._convert:
+            return self._convert(value)
+        return value if self._solution.dynamics.exact else float(value)
 
 
 def expand(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 import numbers
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,8 +16,8 @@ from ._compilation.tables import Tables
 from ._compilation.values import Values, checked_order
 from ._declaration.chain import Chain
 from ._declaration.model import Model
-from ._errors import AccuracyWarning, ConvergenceError, InputError, LimitError, unknown
-from ._results.estimates import Estimate, Value, shaped
+from ._errors import ConvergenceError, InputError, LimitError, unknown
+from ._results.estimates import Estimate, Value, announced, shaped
 from ._results.series import Series, Terms
 from ._results.trust import Gauge
 
@@ -219,9 +218,7 @@ def simulate(
                 "tolerance, or check that the model has a steady state."
             )
         break
-    for message in result.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return result
+    return announced(result)
 
 
 def _count(value: Any, name: str, least: int) -> int | None:

@@ -26,7 +26,6 @@ from .._compilation.tables import chosen
 from .._compilation.values import Values, checked_order, named
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
-from .._declaration.rules import Flux
 from .._errors import AccuracyWarning, Error, InputError, LimitError
 from .._solving import checked_tolerance, solve
 from .._tolerance import estimate
@@ -184,12 +183,12 @@ class Batch:
     def _result_columns(self) -> list[str]:
         model, columns = self.model, ["order", "method"]
         for name in self.observables:
-            part = model.observables[name]
-            if isinstance(model, Chain):
-                profile = np.ndim(part(model._initial)) > 0  # type: ignore[operator]
-            else:
-                profile = part.per_site if isinstance(part, Flux) else bool(model._indices(part))  # type: ignore[arg-type]
-            columns += [f"{name}_relative_error"] if profile else [name, f"{name}_error"]
+            axes = (
+                np.ndim(model.observables[name](model._initial))
+                if isinstance(model, Chain)
+                else model._axes(name)
+            )
+            columns += [f"{name}_relative_error"] if axes else [name, f"{name}_error"]
         return [*columns, "warning", "failure"]
 
     def run(
@@ -233,10 +232,9 @@ class Batch:
                 rows[name] |= {column: journal.rows[keys[name]][column] for column in computed}
             else:
                 todo[name] = values, name in keep
-        pending = set(todo)
 
         def report() -> None:
-            while unreported and unreported[0] not in pending:
+            while unreported and unreported[0] not in todo:
                 deliver(rows[name := unreported.popleft()], results.pop(name, None))
 
         pause = 0.1 if sys.stderr.isatty() else 5  # A log file keeps every update.
@@ -250,7 +248,7 @@ class Batch:
                 results[name] = outcome.result
                 if journal and "failure" not in outcome.row:
                     journal.add(keys[name], rows[name])
-                pending.remove(name)
+                del todo[name]
                 bar.update()
                 report()
         report()

@@ -164,6 +164,11 @@ class Model:
             found.add(part.over[0].name)
         return sorted(found)
 
+    def _axes(self, name: str) -> int:
+        """How many indices an observable takes."""
+        part = self._observables[name]
+        return int(part.per_site) if isinstance(part, Flux) else len(self._indices(part))
+
     def _kinds_of(self, kind: Kind) -> list[Kind]:
         """The kinds that `kind` stands for: itself, or all on its lattice."""
         return [kind] if kind.name else [k for k in self._kinds if k.lattice == kind.lattice]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from .._errors import InputError, unknown
+from .._errors import AccuracyWarning, InputError, unknown
 from . import tables
 
 if TYPE_CHECKING:
@@ -61,8 +62,12 @@ class Value:
     @property
     def relative_error(self) -> float:
         """For a profile, in the L1 norm."""
-        error, size = float(np.sum(self.error)), float(np.abs(self.value).sum())
-        return error / size if size else math.inf if error else 0.0
+        return relative(self.error, self.value)
+
+
+def relative(error: Any, value: Any) -> float:
+    total, size = float(np.sum(error)), float(np.abs(value).sum())
+    return total / size if size else math.inf if total else 0.0
 
 
 def shaped(flat: np.ndarray, sites: tuple[np.ndarray, ...]) -> Any:
@@ -86,7 +91,10 @@ class Estimate(ByObservable[Value]):
 
     def table(self) -> Any:
         """A pandas table with a row for each entry of each observable."""
-        return tables.frame({n: (v.sites, {"estimate": v.value, "error": v.error}) for n, v in self.items()})
+        return tables.frame(self._columns())
+
+    def _columns(self) -> tables.Columns:
+        return {n: (v.sites, {"estimate": v.value, "error": v.error}) for n, v in self.items()}
 
     def _how(self) -> str:
         if self.method == "series" and self.series is not None:
@@ -94,10 +102,12 @@ class Estimate(ByObservable[Value]):
         return f"simulation of {self.events:,} events" if self.events is not None else "exact steady state"
 
     def __repr__(self) -> str:
-        rows = [["observable", "estimate", "error"]]
-        for name, item in self.items():
-            for label, place in tables.entries(name, item.sites):
-                pairs = ((item.value, 6), (item.error, 2)) if place is not None else ()
-                rows.append([label, *(tables.shown(np.asarray(a)[place], digits) for a, digits in pairs)])
         title = f"{self.model} at {self.small} = {self.at:.6g}: {self._how()}"
-        return f"{title}{' (see its warnings)' * bool(self.warnings)}\n{tables.aligned(rows)}"
+        return tables.text(title + " (see its warnings)" * bool(self.warnings), self._columns())
+
+
+def announced(result: Estimate) -> Estimate:
+    """Give its warnings, at the line that called the public function."""
+    for message in result.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return result

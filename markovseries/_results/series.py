@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._compilation.values import checked_order, number
-from .._errors import AccuracyWarning, InputError
+from .._errors import InputError
 from . import resummation, tables, trust
-from .estimates import ByObservable, Estimate, Value, shaped
+from .estimates import ByObservable, Estimate, Value, announced, shaped
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +63,6 @@ class Terms:
         return terms, rounding * powers
 
 
-def _announced(result: Estimate) -> Estimate:
-    for message in result.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-    return result
-
-
 def _within(order: int | None, highest: int) -> int:
     if order is not None and checked_order(order) > highest:
         raise InputError(f"The series ends at order {highest}. Solve again for order {order}.")
@@ -91,7 +84,7 @@ class Series(ByObservable[Terms]):
 
     def estimate(self, at: Any = None, order: int | None = None) -> Estimate:
         """Resummed values with their errors, from the terms up to `order`. Warns if they are unsafe."""
-        return _announced(self._estimate(at, order))
+        return announced(self._estimate(at, order))
 
     def invert(self, observable: str, value: Any) -> Value:
         """The least value of the small parameter at which `observable` equals `value`, with its error."""
@@ -131,33 +124,23 @@ class Series(ByObservable[Terms]):
         first = (entry for item in self.values() for entry in item.coefficients.flat[:1])
         return all(isinstance(entry, float | int | Fraction) for entry in first)
 
-    def _columns(self, estimate: Estimate | None) -> dict[str, dict[str, Any]]:
+    def _columns(self, estimate: Estimate | None) -> tables.Columns:
         columns = {n: {f"c{k}": row for k, row in enumerate(item.coefficients)} for n, item in self.items()}
         if estimate is not None:
             for name, item in estimate.items():
                 total = self[name](estimate.at)
                 columns[name] |= {"partial_sum": total, "estimate": item.value, "error": item.error}
-        return columns
+        return {name: (self[name].sites, each) for name, each in columns.items()}
 
     def table(self, at: Any = None) -> Any:
         """A pandas table of the coefficients, with the estimates if the small parameter has a value."""
         has_value = at is not None or (self.at is not None and self._is_numeric)
-        estimate = _announced(self._estimate(at)) if has_value else None
-        return tables.frame(
-            {name: (self[name].sites, each) for name, each in self._columns(estimate).items()}
-        )
+        estimate = announced(self._estimate(at)) if has_value else None
+        return tables.frame(self._columns(estimate))
 
     def __repr__(self) -> str:
         title = f"{self.model}: order {self.order} in {self.small}, {self.engine} engine"
         title += "" if self.at is None else f", at {self.small} = {self.at}"
         estimate = self._estimate() if self.at is not None and self._is_numeric else None
         title += " (not to be trusted)" if estimate and estimate.warnings else ""
-        rows: list[list[str]] = []
-        for name, columns in self._columns(estimate).items():
-            rows = rows or [["observable", *columns]]
-            for label, place in tables.entries(name, self[name].sites):
-                cells = columns.items() if place is not None else ()
-                rows.append(
-                    [label, *(tables.shown(np.asarray(c)[place], 2 if k == "error" else 6) for k, c in cells)]
-                )
-        return f"{title}\n{tables.aligned(rows)}" if rows else title
+        return tables.text(title, self._columns(estimate))

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 _LONGEST_PROFILE = 12
+Columns = Mapping[str, tuple[Sequence[np.ndarray], Mapping[str, Any]]]  # by observable: sites, named columns
 
 
-def frame(observables: Mapping[str, tuple[Sequence[np.ndarray], Mapping[str, Any]]]) -> Any:
-    """A row for each entry of each observable, from its sites and its named columns."""
+def frame(observables: Columns) -> Any:
+    """A row for each entry of each observable."""
     import pandas as pd
 
     rows = []
@@ -24,7 +25,17 @@ def frame(observables: Mapping[str, tuple[Sequence[np.ndarray], Mapping[str, Any
     return table[sorted(table, key=lambda column: (column != "observable", column not in places))]
 
 
-def entries(name: str, sites: Sequence[np.ndarray]) -> Iterable[tuple[str, tuple[int, ...] | None]]:
+def text(title: str, observables: Columns) -> str:
+    rows: list[list[str]] = []
+    for name, (sites, columns) in observables.items():
+        rows = rows or [["observable", *columns]]
+        for label, place in _entries(name, sites):
+            cells = columns.items() if place is not None else ()
+            rows.append([label, *(shown(np.asarray(c)[place], 2 if k == "error" else 6) for k, c in cells)])
+    return f"{title}\n{aligned(rows)}" if rows else title
+
+
+def _entries(name: str, sites: Sequence[np.ndarray]) -> Iterable[tuple[str, tuple[int, ...] | None]]:
     """The label and index of each entry to show. None stands for the middle of a long profile."""
     shape = tuple(map(len, sites))
     count = int(np.prod(shape))

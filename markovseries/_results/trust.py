@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .estimates import relative
 from .resummation import resum
 
 _UNTRUSTED = 0.1  # the relative error from which a warning is given
@@ -53,12 +54,7 @@ class Gauge:
         if terms.shape[1] < 2 or not terms[1:].any() or not np.isfinite(terms).all():
             return missed
         value, error = resum(terms, 1e-14 * np.abs(terms).max(axis=1, keepdims=True) + 0 * terms, ratio)
-        return max(missed, _SHARED_ERROR * _relative(error, value - terms[0]))
-
-
-def _relative(error: np.ndarray, value: np.ndarray) -> float:
-    total, size = float(error.sum()), float(np.abs(value).sum())
-    return total / size if size else math.inf if total else 0.0
+        return max(missed, _SHARED_ERROR * relative(error, value - terms[0]))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -84,8 +80,8 @@ def assess(
         terms, _, (low, high) = observables[name]
         error, value = np.maximum(error, doubt * np.abs(value - terms[0])), np.clip(value, low, high)
         found[name] = value, np.minimum(error, np.maximum(high - value, value - low))
-        if (relative := _relative(found[name][1], value)) > _UNTRUSTED:
-            loose[name] = relative
+        if (share := relative(found[name][1], value)) > _UNTRUSTED:
+            loose[name] = share
     if loose:
         size = f"reaches {worst:.0%}" if (worst := max(loose.values())) < 10 else "exceeds the value"
         remedy = "It seems to lie past a singularity, so" if pressure >= 1 else "Raise the order, or"

@@ -14,7 +14,7 @@ from .._compilation.values import Values, named, number
 from .._declaration.model import Model
 from .._declaration.rules import Flux, Rule
 from .._declaration.things import Count, Occupancy, Total, by_name, names_in
-from .._errors import InputError, unknown
+from .._errors import InputError
 from .._results.coefficients import Coefficient
 from .regions import Region, Undecided, when, with_when
 
@@ -287,8 +287,6 @@ class Balance:
 
     def observable(self, symbol: Coefficient) -> Any:
         """An observable's coefficient in terms of those of states."""
-        if symbol.observable not in self.model.observables:
-            raise unknown("observable", symbol.observable, self.model.observables)
         observable, at = self.model.observables[str(symbol.observable)], symbol.args[2:]
 
         def value(power: int, particles: Any, counts: Counts) -> Any:

@@ -147,18 +147,16 @@ class Check:
                     and len(self.point) <= _MOST_SYMBOLS
                     and self.claim.order * len(self.numeric.states) <= 24
                 ):
-                    value = self.formulas([indices])[0]
+                    value = self.formula(indices)
                 return Mismatch(state, sympy.nan if value is None else sympy.sympify(value), dict(self.point))
         return None
 
-    def formulas(self, instances: list[dict[str, int]]) -> list[Any]:
-        """The residuals with every rate symbolic."""
+    def formula(self, indices: dict[str, int]) -> Any:
+        """The residual with every rate symbolic."""
 
-        def job(field: Field) -> list[Any]:
-            residual = self._reader(self._expansion(field), field)
-            return [
-                sympy.nan if (value := residual(each)) is None else field.formula(value) for each in instances
-            ]
+        def job(field: Field) -> Any:
+            value = self._reader(self._expansion(field), field)(indices)
+            return sympy.nan if value is None else field.formula(value)
 
         return Field.run(job)
 

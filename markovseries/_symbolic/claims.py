@@ -5,7 +5,6 @@ from typing import Any
 import sympy
 
 from .._declaration.model import Model
-from .._declaration.rules import Flux
 from .._declaration.things import Kind, by_name, condition, names_in
 from .._errors import InputError, unknown
 from .._results.coefficients import Coefficient
@@ -44,11 +43,7 @@ class Claim:
         if name := symbol.observable:
             if name not in model.observables:
                 raise unknown("observable", name, model.observables)
-            observable = model.observables[name]
-            needed = (
-                int(observable.per_site) if isinstance(observable, Flux) else len(model._indices(observable))
-            )
-            if len(symbol.args) - 2 != needed:
+            if len(symbol.args) - 2 != (needed := model._axes(name)):
                 raise InputError(
                     f"Observable '{name}' takes {needed} indices, but {symbol} has another number."
                 )

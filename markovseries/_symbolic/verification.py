@@ -173,7 +173,7 @@ class _Search:
         if any(kind.lattice for kind in claim.model._kinds) or claim.indices or not self.held:
             raise Undecided("the size is fixed, or the claim ranges over a counter")
         try:
-            if self.last.formulas([{}]) == [0]:
+            if self.last.formula({}) == 0:
                 return Verdict("proved")
         except InputError as error:
             raise Undecided(str(error)) from None
