@@ -28,7 +28,12 @@ def _plain(value: Any, exact: bool = False) -> Any:
 
         return np.vectorize(lambda x: str(fmpq(x.numerator, x.denominator)), [object])(array).tolist()
     array = array.astype(float) + 0.0
-    return (array if np.isfinite(array).all() else np.where(np.isfinite(array), array, None)).tolist()  # type: ignore[call-overload]
+    finite = np.isfinite(array)
+    if finite.all():
+        return array.tolist()
+    entries = np.array(array, dtype=object)
+    entries[~finite] = None
+    return entries.tolist()
 
 
 def document(result: Series | Estimate) -> dict[str, Any]:

@@ -43,8 +43,8 @@ class Readings:
     def add(self, order: int, particles: int, works: list[Any]) -> float:
         """Take in one level's measurements, and return its mass."""
         plan, count = self.plan, len(self.plan.environments)
-        mass = sum(work.totals[particles] for work in works).reshape(-1, count).sum(axis=0)
-        density = sum(work.density.reshape(particles + 1, -1)[particles] for work in works)
+        mass = np.sum([work.totals[particles] for work in works], axis=0).reshape(-1, count).sum(axis=0)
+        density = np.sum([work.density.reshape(particles + 1, -1)[particles] for work in works], axis=0)
         by_cell = density.reshape(-1, count, plan.kinds, plan.sites).sum(axis=0).transpose(0, 2, 1)
         self.add_shares(order, np.concatenate([mass, by_cell.ravel(), sum(work.found for work in works)]))
         return mass.sum()
