@@ -12,12 +12,15 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
+from . import _progress as progress
 from ._compilation.dynamics import Dynamics, RuleDynamics, dynamics_of
-from ._compilation.exploration import StateSpace, cut
+from ._compilation.exploration import cut
 from ._compilation.limits import Limit
+from ._compilation.statespace import StateSpace
 from ._compilation.values import Values, checked_order, number
 from ._declaration.chain import Chain
 from ._declaration.model import Model
+from ._engines.census import census_of
 from ._engines.graph import Solution
 from ._errors import InputError
 from ._results.coefficients import coefficient
@@ -34,10 +37,11 @@ class Expansion(Series):
     @classmethod
     def _of(cls, model: Any, solution: Solution, convert: Callable[[Any], Any] | None = None) -> Expansion:
         """`convert` turns the engine's numbers into formulas."""
-        load = None if convert else solution.load()
-        result = cls(**vars(as_series(model, solution.dynamics, "graph", *solution.observables(), load)))
+        gauge = None if convert else solution.gauge()
+        result = cls(**vars(as_series(model, solution.dynamics, "graph", *solution.observables(), gauge)))
         result._solution, result._convert = solution, convert
         if convert:
+            progress.stage("factoring the formulas")
             formulas = np.vectorize(convert, [object])
             result._items = {n: replace(t, coefficients=formulas(t.coefficients)) for n, t in result.items()}
             result.at = None if result.at is None else convert(result.at)
@@ -51,7 +55,11 @@ class Expansion(Series):
     @cached_property
     def coefficients(self) -> np.ndarray:
         """c_n(C), with a row for each order and a column for each state."""
-        return np.vectorize(self._convert, [object])(self._numbers) if self._convert else self._numbers
+        if not self._convert:
+            return self._numbers
+        with progress.job("derive"):
+            progress.stage("factoring the formulas")
+            return np.vectorize(self._convert, [object])(self._numbers)
 
     @cached_property
     def _numbers(self) -> np.ndarray:
@@ -141,8 +149,10 @@ def expand(
     memory: float | None = None,
 ) -> Expansion:
     """Like `solve` on the graph engine, but the result keeps the graph, the matrices and every c_n(C)."""
-    dynamics = dynamics_of(model, values, order := checked_order(order), observables=observables, exact=exact)
-    return Expansion._of(model, Solution(dynamics, order, Limit.of(memory), prune=False))
+    order, limit = checked_order(order), Limit.of(memory)
+    with progress.job("expand"):
+        dynamics = dynamics_of(model, values, order, limit, observables=observables, exact=exact)
+        return Expansion._of(model, Solution(dynamics, order, limit, prune=False))
 
 
 def state_graph(
@@ -152,10 +162,11 @@ def state_graph(
 
     An edge has a `rule`, and its rate is `rate * small ** power`.
     """
-    dynamics = dynamics_of(model, values, order := checked_order(order), observables=[])
     # networkx takes about three times the engine's own memory for each state.
-    limit = Limit(Limit.of(memory).bytes, weight=4)
-    return _graph(dynamics, cut(dynamics, order, limit, prune=False)[0], None)
+    order, limit = checked_order(order), Limit(Limit.of(memory).bytes, weight=4)
+    with progress.job("state_graph"):
+        dynamics = dynamics_of(model, values, order, limit, observables=[])
+        return _graph(dynamics, cut(dynamics, order, limit, False, census_of(dynamics)).space, None)
 
 
 def _graph(dynamics: Dynamics, space: StateSpace, convert: Callable[[Any], Any] | None) -> nx.MultiDiGraph:

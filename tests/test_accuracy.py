@@ -88,8 +88,9 @@ def test_the_error_covers_rounding():
 
 def test_a_flux_at_rate_zero_is_exactly_zero():
     model = translation.model.variant(observables={"lost": ms.flux("drop_off")})
-    found = ms.estimate(model, {"L": 5, "omega": 1, "mu": 0, "alpha": 0.01}, tol=1e-3)
-    assert (found.method, found["lost"].value, found["lost"].error) == ("series", 0, 0)
+    for length, method in ((5, "steady_state"), (80, "series")):
+        found = ms.estimate(model, {"L": length, "omega": 1, "mu": 0, "alpha": 0.001}, tol=1e-3)
+        assert (found.method, found["lost"].value, found["lost"].error) == (method, 0, 0)
 
 
 @pytest.mark.parametrize("case", GENES, ids=lambda case: f"{case['gene']}-{case['eta']}")

@@ -10,7 +10,7 @@ from references import dehp_current
 from scipy import sparse
 
 import markovseries as ms
-from markovseries._engines import linear
+from markovseries._engines import linear, steady
 from markovseries.models import batch_queue, tasep
 
 e, x = sympy.symbols("e x")
@@ -167,12 +167,15 @@ def test_iterative_solves_match_direct_ones(monkeypatch):
     )
 
 
-def test_an_iteration_that_does_not_converge_is_an_error(monkeypatch):
+def test_an_iteration_that_does_not_converge_gives_way_to_elimination_or_is_an_error(monkeypatch):
     graph = nx.barbell_graph(8, 0).to_directed()
     nx.set_edge_attributes(
         graph, {edge: 1e-13 if set(edge) == {7, 8} else 1.0 for edge in graph.edges}, "rate"
     )
     monkeypatch.setattr(linear, "WIDEST_FRONT", 1)
+    found = ms.steady_state(ms.Chain.from_graph(graph), {"epsilon": 0}).probabilities
+    np.testing.assert_allclose(list(found.values()), 1 / 16, rtol=1e-13)
+    monkeypatch.setattr(steady, "_WIDEST_ELIMINATION", 1)
     with pytest.raises(ms.ConvergenceError, match="did not converge"):
         ms.steady_state(ms.Chain.from_graph(graph), {"epsilon": 0})
 

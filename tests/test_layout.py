@@ -5,11 +5,14 @@ from references import ROOT
 
 LAYERS = [
     "_errors",
+    "_types",
+    "_progress",
     "_declaration",
     "_compilation",
     "_results",
     "_engines",
     "_solving",
+    "_checks",
     "_tolerance",
     "_inspection",
     "_symbolic",

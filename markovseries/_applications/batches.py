@@ -7,7 +7,6 @@ import hashlib
 import itertools
 import numbers
 import pickle
-import sys
 import time
 import uuid
 import warnings
@@ -20,14 +19,15 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from tqdm import tqdm
 
+from .. import _progress
+from .._checks import checked_tolerance
 from .._compilation.tables import chosen
 from .._compilation.values import Values, checked_order, named
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
 from .._errors import AccuracyWarning, Error, InputError, LimitError
-from .._solving import checked_tolerance, solve
+from .._solving import solve
 from .._tolerance import estimate
 from .genes import Genes
 from .spreadsheet import Journal, write_csv
@@ -64,7 +64,7 @@ def _solve_case(job: _Job, values: Values, keep: bool, memory: float) -> _Outcom
     options: dict[str, Any] = {"observables": job.observables, "memory": memory, "cores": job.cores}
     result: Any
     try:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), _progress.hidden():
             if job.tol is None:
                 found = (result := solve(model, job.order, values, **options)).estimate()
             else:
@@ -237,19 +237,18 @@ class Batch:
             while unreported and unreported[0] not in todo:
                 deliver(rows[name := unreported.popleft()], results.pop(name, None))
 
-        pause = 0.1 if sys.stderr.isatty() else 5  # A log file keeps every update.
-        done = len(names) - len(todo)
-        bar = tqdm(
-            total=len(names), initial=done, leave=False, delay=1, mininterval=pause, disable=not progress
-        )
-        with bar, workers(len(todo), cores, memory, scheduler, fresh) as pool:
+        with (
+            _progress.job("batch") if progress else _progress.hidden(),
+            workers(len(todo), cores, memory, scheduler, fresh) as pool,
+        ):
+            stage = _progress.stage(f"{len(todo):,} of {len(names):,} cases to solve", len(todo))
             for name, outcome in _outcomes(job, todo, pool):
                 rows[name] |= outcome.row
                 results[name] = outcome.result
                 if journal and "failure" not in outcome.row:
                     journal.add(keys[name], rows[name])
                 del todo[name]
-                bar.update()
+                stage.done += 1
                 report()
         report()
         # A run in which nothing was solved is a mistake, and must not replace earlier results.

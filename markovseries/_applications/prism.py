@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._compilation.dynamics import Dynamics, RuleDynamics, dynamics_of
+from .. import _progress as progress
+from .._compilation.dynamics import ChainDynamics, Dynamics, RuleDynamics
 from .._compilation.exploration import whole_chain
 from .._compilation.formulas import Node
 from .._compilation.limits import Limit
@@ -17,6 +18,7 @@ from .._compilation.tables import Table, Tables
 from .._compilation.values import Values
 from .._declaration.chain import Chain
 from .._declaration.model import Model
+from .._engines.census import census_of
 
 _INFIX = {"+", "*", "/", "<", "<=", "=", "!=", "&", "|"}
 _TESTS = _INFIX - {"+", "*", "/"}
@@ -28,9 +30,15 @@ def to_prism(model: Model | Chain, values: Values | None = None, *, memory: floa
 
     The entries of a profile are called `density_1`, `density_2` and so on.
     """
-    limit = Limit.of(memory)
+    with progress.job("export"):
+        return _program(model, values, Limit.of(memory))
+
+
+def _program(model: Model | Chain, values: Values | None, limit: Limit) -> str:
     source: Any = (
-        dynamics_of(model, values, None) if isinstance(model, Chain) else Tables(model, values, None)
+        ChainDynamics(model, values, None)
+        if isinstance(model, Chain)
+        else Tables(model, values, None, limit=limit)
     )
     if isinstance(source, Tables) and not _needs_listing(source):
         module, rewards = _RuleWriter(source, limit).program()
@@ -75,7 +83,7 @@ def _needs_listing(tables: Tables) -> bool:
 
 def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
     """One variable that numbers the states."""
-    chain = whole_chain(dynamics, limit)
+    chain = whole_chain(dynamics, limit, census_of(dynamics))
     dynamics.finish()
     edges = zip(chain.source.tolist(), chain.target.tolist(), chain.value.tolist(), strict=True)
     module = [
@@ -99,7 +107,8 @@ class _RuleWriter:
         names = list(_distinct([*names, *(f"{name}_count" for name in space.counters)]))
         self.cells, self.counters, self.maxima = names[: space.cells], names[space.cells :], space.maxima
         if math.inf in self.maxima:
-            states = whole_chain(RuleDynamics(tables), limit).states
+            dynamics = RuleDynamics(tables)
+            states: list[Any] = whole_chain(dynamics, limit, census_of(dynamics)).states
             self.maxima = [max(counts[k] for _, counts in states) for k in range(len(self.counters))]
 
     def program(self) -> tuple[list[str], Rewards]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy import sparse
 
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
@@ -15,7 +16,7 @@ from .._declaration.things import by_name, names_in
 from .._errors import InputError, unknown
 from .formulas import Scope, as_function, parse
 from .layout import Output
-from .limits import placements
+from .limits import Limit, placements
 from .tables import Table, Tables, bad_value, chosen
 from .terms import taylor
 from .values import Values, is_negative, number
@@ -27,32 +28,46 @@ def _is_broken(value: Any, exact: bool) -> bool:
     return isinstance(value, complex) or (isinstance(value, float) and (exact or not math.isfinite(value)))
 
 
-class _Index:
-    """Instances filed under a cell that they need, so that a state visits only those near its particles."""
+class _Index(dict[int, list[Any]]):
+    """Instances filed under a cell that they need, so that a state visits only those near its particles.
+
+    Cell -1 has those that need none. A cell's list is made when a particle first stands there.
+    """
 
     def __init__(self, tables: Iterable[tuple[Table, Any]], owner: RuleDynamics) -> None:
         self.owner = owner
-        self.by_cell: dict[int, list[Any]] = {}
+        self.tables = []
         for table, entries in tables:
+            anchors = table.placed.takes.max(axis=1, initial=-1)
+            by_anchor = np.argsort(anchors, kind="stable")
+            starts = np.searchsorted(anchors[by_anchor], np.arange(-1, owner.space.cells + 1))
+            self.tables.append((table, entries, by_anchor, starts))
+
+    def __missing__(self, anchor: int) -> list[Any]:
+        self[anchor] = events = []
+        for table, entries, by_anchor, starts in self.tables:
             placed = table.placed
             counters = None
             if any(placed.needs + placed.gains):
                 limits = zip(placed.needs, placed.gains, placed.space.maxima, strict=True)
                 counters = [(k, need, most + need - gain) for k, (need, gain, most) in enumerate(limits)]
-            columns = [(r.power, r.weights.tolist(), r.factors) for r in table.rates]
-            rows = zip(placed.takes.tolist(), placed.puts.tolist(), placed.blockers.tolist(), strict=True)
-            for n, (takes, puts, blockers) in enumerate(rows):
-                parts = [(p, w[n], as_function(f[n]) if f else None) for p, w, f in columns if w[n] != 0]
-                takes = [cell for cell in takes if cell >= 0] or [-1]
+            for n in by_anchor[starts[anchor + 1] : starts[anchor + 2]].tolist():
+                parts = [
+                    (rates.power, weight, as_function(rates.factors[n]) if rates.factors else None)
+                    for rates in table.rates
+                    if (weight := rates.weights.item(n)) != 0
+                ]
                 if parts:
-                    clear = frozenset(blockers) - {-1}
-                    event = (parts, takes[1:], clear, counters, (placed, n, takes, puts, entries))
-                    self.by_cell.setdefault(takes[0], []).append(event)
+                    takes, puts = placed.takes[n].tolist(), placed.puts[n].tolist()
+                    others = [cell for cell in takes if cell not in (-1, anchor)]
+                    clear = frozenset(placed.blockers[n].tolist()) - {-1}
+                    events.append((parts, others, clear, counters, (placed, n, takes, puts, entries)))
+        return events
 
     def active(self, state: Any, max_power: float) -> Iterator[tuple[Any, int, Any]]:
         cells, counts = state
         for anchor in (-1, *cells):
-            for parts, others, clear, counters, source in self.by_cell.get(anchor, ()):
+            for parts, others, clear, counters, source in self[anchor]:
                 if parts[0][0] > max_power or not clear.isdisjoint(cells):
                     continue
                 if others and not all(cell in cells for cell in others):
@@ -82,9 +97,11 @@ class RuleDynamics:
     """A state is (sorted cells, counter values)."""
 
     known_states = None
+    has_matrices = False
 
     def __init__(self, tables: Tables) -> None:
         self.exact, self.values, self.outputs = tables.exact, tables.values, tables.outputs
+        self.tables = tables
         self.space, self.has_lattice = tables.space, tables.space.cells > 0
         self._moves = _Index(((table, None) for table in tables.rules), self)
         self._probes = _Index(((table, entries.tolist()) for table, entries in tables.probes()), self)
@@ -165,6 +182,7 @@ class ChainDynamics:
     ) -> None:
         self.chain, self.order, self.exact, self._symbol = chain, order, exact, symbol
         self.initial, self.known_states = chain._initial, chain._states
+        self.has_matrices = chain._matrices is not None and not exact
         given = {name_of(key): value for key, value in (values or {}).items()}
         self.values = {
             name: number(value, f"Parameter '{name}'", exact, symbol) for name, value in given.items()
@@ -240,6 +258,20 @@ class ChainDynamics:
                     self._largest[power] = max(self._largest.get(power, 0), abs(value))
             yield from ((target, power, value, "") for power, value in parts if power <= max_power)
 
+    def matrices(self) -> list[sparse.csr_array]:
+        """The rates by power of the small parameter, for a chain that was given as matrices."""
+        given = self.chain._matrices or []
+        if self.order is None and len(given) > 1:
+            small = self.values[self.chain.small]
+            given = [sum((q * float(small) ** power for power, q in enumerate(given[1:], 1)), given[0])]
+        for power, matrix in enumerate(given):
+            if power:
+                self._largest[power] = np.abs(matrix.data).max(initial=0)
+            # Only a leading coefficient may not be negative, and `moves` tells which those are.
+            for state in np.unique(np.searchsorted(matrix.indptr, np.flatnonzero(matrix.data < 0), "right")):
+                list(self.moves(int(state) - 1, math.inf))
+        return given
+
     def observe(self, state: Any, max_power: float) -> Iterator[tuple[int, int, Any]]:
         start = 0
         for name, function in self._functions.items():
@@ -272,7 +304,9 @@ class ChainDynamics:
 Dynamics = RuleDynamics | ChainDynamics
 
 
-def dynamics_of(model: Model | Chain, values: Values | None, order: int | None, **options: Any) -> Dynamics:
+def dynamics_of(
+    model: Model | Chain, values: Values | None, order: int | None, limit: Limit, **options: Any
+) -> Dynamics:
     if isinstance(model, Chain):
         return ChainDynamics(model, values, order, **options)
-    return RuleDynamics(Tables(model, values, order, **options))
+    return RuleDynamics(Tables(model, values, order, limit=limit, most_states=limit.graph_states, **options))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -62,12 +63,14 @@ class Space:
                 f"The lattice has {self.cells:,} cells; at most {MAX_INSTANCES:,} are supported."
             )
         self.starts = [sum(widths[:j]) for j in range(len(widths))]
-        # A last entry lets -1 stand for no cell.
+
+    def number_cells(self) -> None:
+        """Make the arrays, once their size has been checked. A last entry lets -1 stand for no cell."""
         self.site, self.kind, self.lane = np.full((3, self.cells + 1), -1)
-        for j, kinds in enumerate(self.kinds_on):
-            span, local = slice(self.starts[j], self.starts[j] + widths[j]), np.arange(widths[j])
-            self.site[span] = self.ends[j][0] + local // len(kinds)
-            self.kind[span], self.lane[span] = np.array(kinds)[local % len(kinds)], j
+        for j, (start, stop) in enumerate(itertools.pairwise([*self.starts, self.cells])):
+            kinds, local = self.kinds_on[j], np.arange(stop - start)
+            self.site[start:stop] = self.ends[j][0] + local // len(kinds)
+            self.kind[start:stop], self.lane[start:stop] = np.array(kinds)[local % len(kinds)], j
         self.reach = self.site + np.array([*self.sizes, 0])[self.kind]
 
     def cell(self, kind: int, site: Any) -> Any:
@@ -187,6 +190,7 @@ class Layout:
     def __init__(self, prepared: Prepared, structural: Mapping[str, Any]) -> None:
         self.prepared, self.scope = prepared, Scope(structural)
         self.space = Space(prepared, self.scope)
+        self.space.number_cells()
         self.spans: dict[str, np.ndarray] = {}  # the lowest and highest index used of each per-site list
         self.rules = {term: self._place(term) for term in prepared.rules}
         self._outputs: dict[str, Output] = {}

@@ -14,6 +14,8 @@ from .._declaration.model import Model
 from .._errors import InputError, unknown
 from .formulas import Node, Scope, walk
 from .layout import Layout, Output, Placed, layout_for
+from .limits import Limit
+from .sizing import check_lattice
 from .terms import prepare
 from .values import Values, is_negative, resolve
 
@@ -34,7 +36,10 @@ class Table:
 
 
 class Tables:
-    """A model bound to values. With `order` None the small parameter is a number like any other."""
+    """A model bound to values. With `order` None the small parameter is a number like any other.
+
+    With a `limit`, a lattice that is too long for it or for `most_states` is refused before it is laid out.
+    """
 
     def __init__(
         self,
@@ -45,18 +50,22 @@ class Tables:
         observables: Iterable[str] | None = None,
         exact: bool = False,
         symbol: Callable[[str], Any] | None = None,
+        limit: Limit | None = None,
+        most_states: float = math.inf,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
         prepared = prepare(model, order)
-        self.exact = exact
+        self.exact, self.is_symbolic = exact, symbol is not None
         self.values = resolve(model, prepared, values, exact=exact, expanded=order is not None, symbol=symbol)
+        if limit:
+            check_lattice(prepared, self.values, order, limit, most_states)
         self.layout: Layout = layout_for(prepared, self.values)
         self.space = self.layout.space
         lists = {name: self._reader(name) for name in model._per_site if name in self.values}
         self._scope = Scope(self.values, exact, lists, self.space.cell)
         self._tables: dict[Placed, Table] = {}
-        self.rules = [self._table(placed) for placed in self.layout.rules.values()]
+        self.rules = [self.table(placed) for placed in self.layout.rules.values()]
         self.outputs: dict[str, Output] = {n: self.layout.output(n) for n in chosen(model, observables)}
         self.width = sum(math.prod(output.shape) for output in self.outputs.values())
 
@@ -65,15 +74,13 @@ class Tables:
         start = 0
         for output in self.outputs.values():
             for placed, entries in output.terms:
-                yield self._table(placed), start + entries
+                yield self.table(placed), start + entries
             start += math.prod(output.shape)
 
     def bounds(self, name: str) -> tuple[float, float]:
         """Limits on an observable. One whose weights all vanish, as a flux at rate 0 does, is 0."""
         output = self.outputs[name]
-        used = any(
-            (rates.weights != 0).any() for each, _ in output.terms for rates in self._table(each).rates
-        )
+        used = any((rates.weights != 0).any() for each, _ in output.terms for rates in self.table(each).rates)
         return output.bounds if used else (0, 0)
 
     def rate_sizes(self) -> np.ndarray:
@@ -101,7 +108,7 @@ class Tables:
             )
         return lambda *index: value[tuple(i - first for i, first in zip(index, low, strict=True))]
 
-    def _table(self, placed: Placed) -> Table:
+    def table(self, placed: Placed) -> Table:
         if placed not in self._tables:
             with np.errstate(all="ignore"):
                 try:

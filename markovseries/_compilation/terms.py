@@ -22,6 +22,7 @@ from .._errors import InputError
 from .formulas import Node, parse, symbol_name, walk
 
 Range = tuple[str, Node, Node]
+_MOST_RATIONAL_TERMS = 2000  # SymPy takes milliseconds for each
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,11 @@ def _rational_series(expr: Any, small: Any, order: int) -> tuple[dict[int, Any],
             f"it is infinite at {small} = 0. Multiply every rate by {small}, which rescales time"
         )
     cut = len(bottom) > 1
+    if cut and order > _MOST_RATIONAL_TERMS:
+        raise InputError(
+            f"a ratio in {small} is expanded to order {_MOST_RATIONAL_TERMS} at most, not {order}. "
+            "Lower the order, or multiply every rate by the denominator, which rescales time"
+        )
     series: list[Any] = []
     for n in range(len(top) + (order if cut else 0)):
         known = sum(bottom[k] * series[n - k] for k in range(1, min(n, len(bottom) - 1) + 1))

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from fractions import Fraction
@@ -16,6 +17,7 @@ from .formulas import Node, Scope, walk
 from .terms import Prepared
 
 Values = Mapping[Any, Any]
+_MOST_DIGITS = 100_000
 
 
 def checked_order(order: Any) -> int:
@@ -32,20 +34,41 @@ def number(value: Any, what: str, exact: bool, symbol: Callable[[Any], Any] | No
         if isinstance(value, numbers.Rational):
             ratio = Fraction(int(value.numerator), int(value.denominator))
         elif isinstance(value, str | Decimal):
-            # The detour refuses exponents that would take minutes to expand.
-            ratio = Fraction(value) if "/" in str(value) or 0 < abs(float(value)) < math.inf else _read(value)
+            ratio = _parsed(str(value))
         else:
             ratio = _read(value)
-        approximate = float(ratio)
-    except (TypeError, ValueError, ZeroDivisionError, OverflowError):
+        approximate = 0.0 if exact else float(ratio)
+    except OverflowError:
+        raise _out_of_range(what, value, exact) from None
+    except (TypeError, ValueError, ArithmeticError):
         raise InputError(f"{what} must be a finite number, not {value!r}.") from None
+    if not exact and ratio and abs(approximate) < sys.float_info.min:
+        raise _out_of_range(what, value, exact)
     return ratio.numerator if ratio.denominator == 1 else ratio if exact else approximate
+
+
+def _parsed(text: str) -> Fraction:
+    if "/" not in text and abs(Decimal(text).adjusted()) > _MOST_DIGITS:
+        raise OverflowError  # Expanding such an exponent would take minutes.
+    return Fraction(text)
 
 
 def _read(value: Any) -> Fraction:
     if isinstance(value, complex):
         raise TypeError
+    if isinstance(value, sympy.Float | np.longdouble) and value != 0 and float(value) in (0, math.inf):
+        return _parsed(str(value))
     return Fraction(repr(float(value)))
+
+
+def _out_of_range(what: str, value: object, exact: bool) -> InputError:
+    shown = f", not {value}" if isinstance(value, str) else ""
+    if exact:
+        return InputError(f"{what} must be a finite number of at most {_MOST_DIGITS:,} digits{shown}.")
+    return InputError(
+        f"{what} must be a finite number in the range of floats, 1e-307 to 1e308{shown}. "
+        "Use exact arithmetic, or another unit of time."
+    )
 
 
 def _per_site(value: Any, name: str, exact: bool, symbol: Any) -> Any:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from scipy import sparse
 
 from .._errors import InputError
 from .model import name_of
@@ -35,6 +36,7 @@ class Chain:
                 raise InputError(f"{what} must be a function of the state, not {function!r}.")
         self._transitions, self._initial = transitions, initial
         self._states: Sequence[Any] | None = None
+        self._matrices: list[sparse.csr_array] | None = None  # Q0, Q1, ... in floats, with no diagonal
         self.small, self.name = name_of(small), name
 
     @classmethod
@@ -71,11 +73,18 @@ class Chain:
         shape = shapes.pop() if len(shapes) == 1 else ()
         if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
             raise InputError("Give a list [Q0, Q1, ...] of square matrices of one size.")
-        rates: list[dict[int, list[Any]]] = [{} for _ in range(shape[0])]
-        for power, matrix in enumerate(matrices):
-            for row, column, value in _off_diagonal(matrix, power):
-                rates[row].setdefault(column, [0] * len(matrices))[power] += value
-        return cls._finite({state: list(row.items()) for state, row in enumerate(rates)}, small, observables)
+        rates = [_RateMatrix(matrix, power) for power, matrix in enumerate(matrices)]
+
+        def transitions(state: int) -> list[tuple[int, list[Any]]]:
+            found: dict[int, list[Any]] = {}
+            for power, matrix in enumerate(rates):
+                for target, value in matrix.row(state):
+                    found.setdefault(target, [0] * len(rates))[power] = value
+            return list(found.items())
+
+        chain = cls(transitions, 0, small, observables)
+        chain._states, chain._matrices = range(shape[0]), [matrix.floats for matrix in rates]
+        return chain
 
     @classmethod
     def _finite(cls, edges: dict[Any, Any], small: Any, observables: Any) -> Chain:
@@ -87,24 +96,39 @@ class Chain:
         return f"{self.name} (small parameter: {self.small}; observables: {', '.join(self.observables)})"
 
 
-def _off_diagonal(matrix: Any, power: int) -> Iterable[tuple[int, int, Any]]:
-    if hasattr(matrix, "tocoo"):
-        entries = matrix.tocoo()
-        rows, columns, values = entries.row, entries.col, entries.data
-    else:
-        rows, columns = np.nonzero(dense := np.asarray(matrix))
-        values = dense[rows, columns]
-    try:
-        floats = values.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"Q{power} must hold numbers. For formulas use Chain.from_graph.") from None
-    if not np.isfinite(floats).all():
-        raise InputError(f"Row {rows[np.argmin(np.isfinite(floats))]} of Q{power} must hold finite numbers.")
-    unbalanced = np.abs(np.bincount(rows, floats)) > 1e-9 * np.bincount(rows, np.abs(floats))
-    if floats[rows == columns].any() and unbalanced.any():
-        raise InputError(
-            f"Row {np.argmax(unbalanced)} of Q{power} does not sum to zero. Entry [a, b] is the rate "
-            "from a to b: transpose the matrices if their columns sum to zero."
-        )
-    keep = rows != columns
-    return zip(rows[keep].tolist(), columns[keep].tolist(), values[keep].tolist(), strict=True)
+class _RateMatrix:
+    """One of Q0, Q1, ... without its diagonal. Whole numbers and fractions are kept for exact arithmetic."""
+
+    def __init__(self, matrix: Any, power: int) -> None:
+        given = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+        try:
+            floats = sparse.csr_array(given.astype(float, casting=_casting(given), copy=False), copy=True)
+        except (TypeError, ValueError):
+            raise InputError(f"Q{power} must hold numbers. For formulas use Chain.from_graph.") from None
+        floats.sum_duplicates()
+        sums, sizes = floats.sum(axis=1), abs(floats).sum(axis=1)
+        if not np.isfinite(sizes).all():
+            raise InputError(f"Row {np.argmin(np.isfinite(sizes))} of Q{power} must hold finite numbers.")
+        if (diagonal := floats.diagonal()).any():
+            if (unbalanced := np.abs(sums) > 1e-9 * sizes).any():
+                raise InputError(
+                    f"Row {np.argmax(unbalanced)} of Q{power} does not sum to zero. Entry [a, b] is the rate "
+                    "from a to b: transpose the matrices if their columns sum to zero."
+                )
+            filled = np.flatnonzero(diagonal)
+            floats[filled, filled] = 0
+        floats.eliminate_zeros()
+        self.floats, self._values = floats, floats.data
+        if given.dtype.kind in "iuO" and floats.nnz:
+            entries = floats.tocoo()
+            indexed = sparse.csr_array(given) if sparse.issparse(given) else given
+            self._values = np.ravel(indexed[entries.row, entries.col])
+
+    def row(self, state: int) -> Iterable[tuple[int, Any]]:
+        own = slice(*self.floats.indptr[state : state + 2])
+        return zip(self.floats.indices[own].tolist(), self._values[own].tolist(), strict=True)
+
+
+def _casting(matrix: np.ndarray | sparse.sparray) -> Literal["same_kind", "unsafe"]:
+    """Fractions convert only as "unsafe", which would let a complex number through as well."""
+    return "unsafe" if matrix.dtype == object else "same_kind"

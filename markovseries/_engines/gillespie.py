@@ -1,28 +1,56 @@
-"""The second check: time averages of a simulation, with standard errors from batch means."""
+"""The second check: time averages of a simulation, with standard errors from batch means.
+
+Batch means know only what the run has seen. So a run is also searched for rules that have hardly
+fired, and compared with short runs from the far ends of the state graph.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from .. import _progress as progress
 from .._compilation.tables import Tables
-from .trajectory import Trajectory
+from .._results.estimates import relative
+from .._types import Floats, Integers
+from .scouting import Scout, Walk
+from .trajectory import Batch, Trajectory
 
 BATCHES = 64
 # Neighbouring batches that are more alike than this are too short to count as independent.
 _MOST_CORRELATION = 0.3
+FEWEST_FIRINGS = 50  # With fewer, the spread of what follows a firing is itself unknown.
+_SCOUTS, _BATCHES_TO_RETURN = 10, 3
+_WIDER = 1.5  # A batch is unusual if it departs from the mean by this much more than any other.
+_SCOUTING_STEPS = 1000  # and as many again for every ten cells
 
 
 @dataclass
 class Averages:
-    values: np.ndarray
-    errors: np.ndarray
+    values: Floats
+    errors: Floats
     events: int
     settled: bool  # whether the batches look independent
+    worst: float = 0.0  # the largest relative error of an observable
+    unseen: Sequence[str] = ()  # the observables that can differ from 0, and did not
     absorbed_in: object = None
+
+
+@dataclass
+class Gap:
+    """Something that can happen, and that the run has hardly seen."""
+
+    description: str
+    events: float | None  # a run that would see it, if that can be told
+
+    @property
+    def warning(self) -> str:
+        return f"{self.description}. The errors leave out its effect: run for longer, or use steady_state."
 
 
 def shortest_run(tables: Tables) -> int:
@@ -30,40 +58,125 @@ def shortest_run(tables: Tables) -> int:
     return BATCHES * max(200, 30 * tables.space.cells)
 
 
-def doubling_runs(tables: Tables, seed: object, events: int, burn_in: int | None) -> Iterator[Averages]:
-    """Averages over `events` events, then over twice as many, and so on.
+class Simulation:
+    """A run that can be doubled. Unless `burn_in` is given, its first fifth is left out."""
 
-    Unless `burn_in` is given, the first fifth of the whole trajectory so far is left out.
-    """
-    trajectory = Trajectory(tables, seed)
-    trajectory.advance(burn_in or 0)
-    spare = BATCHES // 4 if burn_in is None else 0
-    length, count = -(-events // BATCHES), BATCHES + spare
-    batches: list[tuple[float, np.ndarray]] = []
-    while True:
+    def __init__(self, tables: Tables, seed: object, events: int, burn_in: int | None) -> None:
+        self.tables, self._trajectory = tables, Trajectory(tables, seed)
+        self._trajectory.stage = progress.stage("simulating the burn-in", burn_in)
+        self._trajectory.advance(burn_in or 0)
+        self._spare = BATCHES // 4 if burn_in is None else 0
+        self._length = -(-events // BATCHES)
+        self._batches: list[Batch] = []
+        ends = np.cumsum([0] + [math.prod(output.shape) for output in tables.outputs.values()]).tolist()
+        self._observables = [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def run(self) -> Averages:
+        """Averages over the events asked for, and at each further call over twice as many."""
+        trajectory, batches, count = self._trajectory, self._batches, BATCHES + self._spare
+        if batches:
+            batches[:] = [a.followed_by(b) for a, b in zip(batches[::2], batches[1::2], strict=True)]
+            self._length *= 2
+        events = self._length * BATCHES
+        trajectory.stage = progress.stage(f"simulating {events:,} events", self._length * count)
+        trajectory.stage.done = self._length * len(batches)
         while len(batches) < count and not (batches and trajectory.absorbed):
-            batches.append(trajectory.advance(length))
+            batches.append(trajectory.advance(self._length))
         if trajectory.absorbed:
-            yield Averages(
-                batches[-1][1], np.zeros(tables.width), trajectory.events, True, trajectory.label()
+            errors = np.zeros(self.tables.width)
+            return Averages(
+                batches[-1].integrals, errors, trajectory.events, True, absorbed_in=trajectory.label()
             )
-            return
-        times, areas = map(np.array, zip(*batches[spare:], strict=True))
-        yield _averages(tables, times, areas, length * BATCHES)
-        batches = [(a[0] + b[0], a[1] + b[1]) for a, b in zip(batches[::2], batches[1::2], strict=True)]
-        length *= 2
+        values, deviations = self._deviations()
+        squares, products = (deviations**2).sum(axis=0), (deviations[1:] * deviations[:-1]).sum(axis=0)
+        errors, settled = np.sqrt(squares / (BATCHES * (BATCHES - 1))), True
+        for part in self._observables:
+            correlation = products[part].sum() / squares[part].sum() if squares[part].any() else 0.0
+            errors[part] *= math.sqrt(1 + 2 * max(correlation, 0))
+            settled &= bool(correlation < _MOST_CORRELATION)
+        errors += 1e-9 * np.abs(values)
+        parts = dict(zip(self.tables.outputs, self._observables, strict=True))
+        worst = max((relative(errors[part], values[part]) for part in parts.values()), default=0.0)
+        unseen = [
+            n for n, part in parts.items() if not values[part].any() and self.tables.bounds(n) != (0, 0)
+        ]
+        return Averages(values, errors, events, settled, worst, unseen)
+
+    def gap(self) -> Gap | None:
+        """What the errors of the last `run` may be blind to."""
+        return self.rare_rule() or self._slow_state()
+
+    def _deviations(self) -> tuple[Floats, Floats]:
+        """The averages, and each batch's departure from them."""
+        kept = self._batches[self._spare :]
+        times = np.array([batch.time for batch in kept])
+        integrals = np.array([batch.integrals for batch in kept])
+        values = integrals.sum(axis=0) / times.sum()
+        deviations = (integrals - times[:, None] * values) / times.mean()
+        # Rounding in the running integrals is not noise.
+        deviations[:, np.abs(deviations).max(axis=0) <= 1e-9 * np.abs(values)] = 0
+        return values, deviations
+
+    @cached_property
+    def _walks(self) -> list[Walk]:
+        """From where the run stands, so that what it has left for good is not sought."""
+        scout, start = Scout(self.tables), self._trajectory.walker.state
+        steps = _SCOUTING_STEPS * (1 + self.tables.space.cells // 10)
+        return [scout.walk(start, int(steps / scout.cost) + 1, scout.drift()) for _ in range(_SCOUTS)]
+
+    def rare_rule(self) -> Gap | None:
+        """Instances of a rule count together if their rates are of one decade."""
+        kept = self._batches[self._spare :]
+        firings = np.sum([batch.firings for batch in kept], axis=0)
+        can_fire = np.any([walk.enabled for walk in self._walks], axis=0) | (kept[-1].firings > 0)
+        fewest, where, start = float(FEWEST_FIRINGS), None, 0
+        for table in (table for table in self.tables.rules if table.rates):
+            possible = np.flatnonzero(can_fire[start : start + len(table.placed)])
+            decades = _decades(table.rates[0].weights[possible])
+            for decade in np.unique(decades):
+                own = possible[decades == decade]
+                if (count := max(firings[start + own].sum(), 0.0)) < fewest:
+                    is_whole = len(own) == len(possible)
+                    fewest, where = count, table.placed.term.label if is_whole else table.placed.where(own[0])
+            start += len(table.placed)
+        if where is None:
+            return None
+        needed = self._length * BATCHES * FEWEST_FIRINGS / fewest if fewest else None
+        how_often = f"only about {fewest:.0f} times" if fewest >= 2 else "hardly or not at all"
+        return Gap(f"{where} can fire, but did so {how_often}", needed)
+
+    def _slow_state(self) -> Gap | None:
+        """A run from a far state must soon be like any other batch, and must not linger on its way."""
+        values, deviations = self._deviations()
+        times = np.array([batch.time for batch in self._batches[self._spare :]])
+        usual_time = times.mean()
+        most_delay = usual_time / 2 + 3 * np.abs(times - usual_time).max()
+        sizes = np.abs(deviations) + 1e-6 * np.abs(values)
+        widest = [sizes[:, part].sum(axis=1).max() for part in self._observables]
+
+        def is_usual(batch: Batch) -> bool:
+            departure = np.abs(batch.integrals - batch.time * values) / usual_time
+            pairs = zip(self._observables, widest, strict=True)
+            return all(departure[part].sum() <= _WIDER * most for part, most in pairs)
+
+        self._trajectory.stage = progress.stage("checking for slow states", unit="events")
+        for walk in {walk.end.tobytes(): walk for walk in self._walks}.values():
+            other = self._trajectory.restarted(walk.end)
+            label = str(other.label())[:120]
+            # The way back may take as many events as the way there.
+            time, is_back = other.advance(2 * len(walk.trail)).time, False
+            for _ in range(_BATCHES_TO_RETURN):
+                time += (batch := other.advance(self._length)).time
+                if is_back := is_usual(batch):
+                    break
+            if other.absorbed:
+                return Gap(f"The model can reach '{other.label()}', which it never leaves", math.inf)
+            if not is_back or time - usual_time * other.events / self._length > most_delay:
+                return Gap(f"The model can reach '{label}', and is slow to return from it", None)
+        return None
 
 
-def _averages(tables: Tables, times: np.ndarray, areas: np.ndarray, events: int) -> Averages:
-    values = areas.sum(axis=0) / times.sum()
-    deviations = (areas - times[:, None] * values) / times.mean()
-    # Rounding in the running integrals is not noise.
-    deviations[:, np.abs(deviations).max(axis=0) <= 1e-9 * np.abs(values)] = 0
-    squares, products = (deviations**2).sum(axis=0), (deviations[1:] * deviations[:-1]).sum(axis=0)
-    errors, settled, start = np.sqrt(squares / (len(times) * (len(times) - 1))), True, 0
-    for output in tables.outputs.values():
-        part = slice(start, start := start + math.prod(output.shape))
-        correlation = products[part].sum() / squares[part].sum() if squares[part].any() else 0.0
-        errors[part] *= math.sqrt(1 + 2 * max(correlation, 0))
-        settled &= bool(correlation < _MOST_CORRELATION)
-    return Averages(values, errors + 1e-9 * np.abs(values), events, settled)
+def _decades(rates: Floats) -> Integers:
+    """How many whole decades each rate lies below the largest."""
+    sizes = np.log10(np.abs(rates))
+    return (sizes.max(initial=-np.inf) - sizes).astype(np.int64)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
@@ -11,14 +11,25 @@ import flint
 import numpy as np
 from scipy import sparse
 
+from .. import _progress as progress
 from .._compilation.dynamics import Dynamics, RuleDynamics
-from .._compilation.exploration import StateSpace, cut
-from .._compilation.limits import Limit
-from . import linear
+from .._compilation.exploration import cut
+from .._compilation.limits import BYTES_PER_EDGE, BYTES_PER_STATE, Limit
+from .._results.trust import Gauge
+from .._types import Floats
+from . import linear, sojourn
+from .blocks import SparseMap, blocks_of
+from .census import census_of
+from .growth import Meter, check_range
+from .independence import independence_of
 from .singular import class_weights
 
-_SMALL_CYCLE = 64
 _HUGE = 10**300
+_BYTES_PER_COEFFICIENT = 32  # with the copies that measure its rounding error
+_UNLIKELY_ROOT = 1e3  # the odds against a root from which a likelier one is taken
+_ROUNDING = float(np.finfo(float).eps)
+_DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
+_DISTURBED_RUNS, _SAFETY = 2, 10
 
 
 def _fast(value: Any) -> Any:
@@ -29,56 +40,29 @@ def _plain(value: Any) -> Any:
     return Fraction(int(value.p), int(value.q)) if isinstance(value, flint.fmpq) else value
 
 
-class _Map:
-    """A sparse linear map, `vector -> vector @ matrix`, in floats or exact numbers."""
-
-    def __init__(self, rows: Any, columns: Any, values: np.ndarray, shape: tuple[int, int]) -> None:
-        self.entries, self.width = (rows, columns, values), shape[1]
-        self.matrix = None
-        if values.dtype != object:
-            self.matrix = sparse.csr_array((values, (columns, rows)), shape=shape[::-1])
-
-    def __call__(self, vector: np.ndarray) -> np.ndarray:
-        if self.matrix is not None:
-            return self.matrix @ vector
-        rows, columns, values = self.entries
-        result, used = np.full(self.width, flint.fmpq(0), object), (vector != 0)[rows]
-        np.add.at(result, columns[used], vector[rows[used]] * values[used])
-        return result
-
-
-class _Block:
-    """States that are solved together, factored once."""
-
-    def __init__(
-        self, states: np.ndarray, source: Any, target: Any, inner: Any, value: Any, cyclic: bool
-    ) -> None:
-        """`source` and `inner` number states within the block; `inner` is -1 for an edge that leaves."""
-        self.states, size, leaves = states, len(states), inner < 0
-        self.receivers, columns = np.unique(target[leaves], return_inverse=True)
-        self.outflow = _Map(source[leaves], columns, value[leaves], (size, len(self.receivers)))
-        self.solve: Callable[[np.ndarray], np.ndarray]
-        self.accuracy = 0.0
-        if value.dtype == object:
-            self.solve = linear.Elimination(size, zip(source.tolist(), inner.tolist(), value, strict=True))
-            return
-        rates = sparse.csr_array((value[~leaves], (source[~leaves], inner[~leaves])), shape=(size, size))
-        leak = np.bincount(source[leaves], value[leaves], size).astype(float)
-        if cyclic and linear.front(rates) > linear.WIDEST_FRONT:
-            self.solve, self.accuracy = linear.iterate(rates, leak), 100 * linear.KRYLOV_TOLERANCE
-        else:
-            self.solve = linear.factor(rates, leak, ordered=not cyclic)
+def _floats(numbers: np.ndarray) -> Floats:
+    if numbers.dtype != object:
+        return numbers
+    return np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(numbers)
 
 
 class Solution:
     """c_n(C) for every state C of the cut graph, from c_n Q0 = -sum(c_(n-k) Q_k)."""
 
     def __init__(self, dynamics: Dynamics, order: int, limit: Limit, prune: bool = True) -> None:
-        self.dynamics, self.order = dynamics, order
-        self.space, self.roots = cut(dynamics, order, limit, prune)
+        self.dynamics, self.order, self._limit = dynamics, order, limit
+        self._width = sum(math.prod(output.shape) for output in dynamics.outputs.values())
+        series_bytes = _BYTES_PER_COEFFICIENT * (order + 1)
+        self.space, self.roots, self._surroundings = cut(
+            dynamics, order, limit, prune, census_of(dynamics), series_bytes
+        )
         space = self.space
         size = len(space.states)
-        value = self._numbers(space.value)
+        if (needed := series_bytes * (size + self._width)) > limit.bytes:
+            job = f"Order {order} has {size:,} states with a coefficient for each order,"
+            raise limit.refuse(job, needed, "Lower the order.")
+        progress.stage("factoring")
+        self._value = value = self._numbers(space.value)
         self.zero, self.one = self._numbers([0, 1])
         self.generator = {}
         for power in np.unique(space.power).tolist():
@@ -88,15 +72,44 @@ class Solution:
             rows = np.concatenate([space.source[inside], space.source[leaving]])
             columns = np.concatenate([space.target[inside], space.source[leaving]])
             values = np.concatenate([value[inside], -value[leaving]])
-            self.generator[power] = _Map(rows, columns, values, (size, size))
-        self.blocks = _blocks(space, self.roots, value)
+            self.generator[power] = SparseMap(rows, columns, values, (size, size))
+        self._disturbance: np.random.Generator | None = None
+        self._meter = None
+        if dynamics.exact:
+            numbers = size + int(np.maximum(order + 1 - space.depth, 0).sum()) * len(self.roots)
+            self._meter = Meter(limit, BYTES_PER_STATE * size + BYTES_PER_EDGE * len(value), order, numbers)
+        self._factor()
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            self.coefficients = self._expand()
+            if not dynamics.exact:
+                self._choose_likely_roots()
+            self.coefficients = self._expand("solving")
 
     def _numbers(self, values: Any) -> np.ndarray:
         if not self.dynamics.exact:
             return np.asarray(values, dtype=float)
         return np.array([_fast(value) for value in values], dtype=object)
+
+    def _factor(self) -> None:
+        watch = self._meter.watch if self._meter else lambda number: None
+        self.blocks = blocks_of(self.space, self.roots, self._value, self._limit, watch)
+
+    def _choose_likely_roots(self) -> None:
+        """Later orders would be small differences of large numbers unless each root is a likely state."""
+        weights, _ = self._step([], 1.0)
+        if np.abs(weights).max() < _UNLIKELY_ROOT:
+            return
+        space, edges = self.space, self.space.power == 0
+        labels = space.components(edges)[:-1]
+        for k, root in enumerate(self.roots):
+            members = np.flatnonzero(labels == labels[root])
+            if not np.isfinite(ranks := weights[members]).all():
+                from .steady import stationary  # It loads Numba, which most solves do without.
+
+                links = (space.value[edges], (space.source[edges], space.target[edges]))
+                rates = sparse.csr_array(links, shape=(len(labels),) * 2)
+                ranks = stationary(rates[members][:, members], self._limit).exponent
+            self.roots[k] = int(members[np.argmax(ranks)])
+        self._factor()
 
     def _step(self, earlier: list[np.ndarray], pinned: Any) -> tuple[np.ndarray, np.ndarray]:
         """The next order with its values at the roots given, and what flows into each root."""
@@ -106,11 +119,26 @@ class Solution:
         for power, matrix in self.generator.items():
             if 0 < power <= len(earlier):
                 inflow = inflow + matrix(earlier[-power])
+                if self._disturbance:
+                    inflow += self._noise(matrix.magnitude(earlier[-power]))
         for block in self.blocks:
             if ((part := inflow[block.states]) != 0).any():
-                x[block.states] = solved = block.solve(part)
+                solved = block.solve(part)
+                if self._disturbance:
+                    solved += self._noise(solved)
+                x[block.states] = solved
                 inflow[block.receivers] += block.outflow(solved)
         return x, inflow[self.roots]
+
+    def _noise(self, sizes: Floats) -> Floats:
+        assert self._disturbance
+        return _DISTURBANCE * _ROUNDING * sizes * self._disturbance.standard_normal(len(sizes))
+
+    def _end_order(self, order: int, x: np.ndarray) -> None:
+        if self._meter:
+            self._meter.end_order()
+        elif not self._disturbance:
+            check_range(order, float(np.abs(x).max()))
 
     def _exchange(self, root: int, orders: int) -> np.ndarray:
         """The series of the flow into each root, with weight 1 held at one root and 0 at the others."""
@@ -119,27 +147,25 @@ class Solution:
         for n in range(orders):
             pinned = [self.one if n == 0 and k == root else self.zero for k in range(len(self.roots))]
             x, flow = self._step(response, pinned)
+            if not self._meter:
+                self._end_order(n, x)
             response.append(x)
             flows.append(flow)
         return np.array(flows).T
 
-    def _expand(self) -> np.ndarray:
-        weights = np.full((self.order + 1, len(self.roots)), self.zero)
-        weights[0] = self.one
+    def _expand(self, description: str) -> np.ndarray:
+        stage = progress.Stage("") if self._meter else progress.stage(description, self.order + 1)
+        weights = np.full((1, 1), self.one)
         if len(self.roots) > 1:
             weights = class_weights(self.space, self.roots, self._exchange, self.order, self.zero)
         first, _ = self._step([], weights[0])
-        for _ in range(50):
-            if self.dynamics.exact or len(self.roots) > 1 or np.abs(first).max() < 1e3:
-                break
-            # Later orders would be small differences of large numbers unless the root is a likely state.
-            self.roots = [int(np.argmax(np.nan_to_num(first)))]
-            self.blocks = _blocks(self.space, self.roots, self.space.value)
-            first, _ = self._step([], weights[0])
         scales = [self.one / first.sum()]
         coefficients = [first * scales[0]]
         for n in range(1, self.order + 1):
-            x, _ = self._step(coefficients, sum(weights[k] * scales[n - k] for k in range(1, n + 1)))
+            stage.done = n
+            self._end_order(n - 1, coefficients[-1])
+            pinned = sum(weights[k] * scales[n - k] for k in range(1, min(n + 1, len(weights))))
+            x, _ = self._step(coefficients, pinned + self.zero)
             scales.append(-x.sum() * scales[0])
             coefficients.append(x + first * scales[n])
         return np.array(coefficients)
@@ -147,77 +173,76 @@ class Solution:
     def probabilities(self) -> np.ndarray:
         return np.vectorize(_plain, [object])(self.coefficients) if self.dynamics.exact else self.coefficients
 
-    @np.errstate(invalid="ignore")
-    def load(self) -> np.ndarray:
+    def gauge(self) -> Gauge:
+        """What the errors of estimates rest on."""
+        progress.stage("measuring sojourn times")
+        spaces = [self._surroundings] if self._surroundings else []
+        if not spaces or len(spaces[0].states) < len(self.space.states):
+            spaces.append(self.space)
+        arrivals = sojourn.arrivals_per_sojourn([(space, _floats(space.value)) for space in spaces])
+        coefficients = _floats(self.coefficients)
+        independence = independence_of(self.dynamics, self.space, coefficients)
+        return Gauge(self._load(coefficients), self.dynamics.rate_sizes(), arrivals, independence)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def _load(self, coefficients: Floats) -> Floats:
         """The series of each site's occupancy, or with no lattice of the mean depth."""
         space = self.space
-        coefficients = self.coefficients
-        if self.dynamics.exact:
-            coefficients = np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(
-                coefficients
-            )
         if not isinstance(self.dynamics, RuleDynamics) or not self.dynamics.has_lattice:
             return coefficients @ space.depth[:, None]
-        cells = np.fromiter((cell for state in space.states for cell in state[0]), np.int64)
-        owners = np.repeat(np.arange(len(space.states)), [len(state[0]) for state in space.states])
+        states: list[Any] = space.states
+        cells = np.fromiter((cell for state in states for cell in state[0]), np.int64)
+        owners = np.repeat(np.arange(len(states)), [len(state[0]) for state in states])
         layout = self.dynamics.space
-        sites = (
-            np.cumsum((np.diff(layout.site, prepend=0.5) != 0) | (np.diff(layout.lane, prepend=-1) != 0)) - 1
-        )
+        is_new_site = (np.diff(layout.site, prepend=0.5) != 0) | (np.diff(layout.lane, prepend=-1) != 0)
+        sites = np.cumsum(is_new_site) - 1
         return np.array([np.bincount(sites[cells], row[owners], sites[-1]) for row in coefficients], float)
 
-    def observables(self) -> tuple[np.ndarray, np.ndarray]:
+    def observables(self) -> tuple[np.ndarray, Floats]:
         """Coefficients as one row for each order, and their rounding errors."""
-        dynamics, order, size = self.dynamics, self.order, len(self.space.states)
-        width = sum(math.prod(output.shape) for output in dynamics.outputs.values())
+        result = self._observed(self.coefficients)
+        magnitude = np.zeros(result.shape)
+        if self.dynamics.exact:
+            return np.vectorize(_plain, [object])(result), magnitude
+        for power, reading in self._readings.items():
+            for n in range(power, self.order + 1):
+                magnitude[n] += reading.magnitude(self.coefficients[n - power])
+        is_iterated = any(block.is_iterated for block in self.blocks)
+        unit = 100 * linear.KRYLOV_TOLERANCE if is_iterated else 4e-16 * (10 + len(self.space.states) ** 0.25)
+        rounding = unit * magnitude * np.arange(1, self.order + 2)[:, None]
+        return result, rounding + (0 if is_iterated else self._response_to_rounding(result))
+
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def _response_to_rounding(self, result: Floats) -> Floats:
+        """Later orders can magnify the errors of earlier ones, so solve again with errors put in."""
+        self._disturbance = np.random.default_rng(0)
+        runs = [self._observed(self._expand("measuring rounding errors")) for _ in range(_DISTURBED_RUNS)]
+        self._disturbance = None
+        return _SAFETY * np.abs(np.array(runs) - result).max(axis=0) / _DISTURBANCE
+
+    def _observed(self, coefficients: np.ndarray) -> np.ndarray:
+        result = np.full((self.order + 1, self._width), self.zero)
+        for power, reading in self._readings.items():
+            for n in range(power, self.order + 1):
+                result[n] = result[n] + reading(coefficients[n - power])
+        return result
+
+    @functools.cached_property
+    def _readings(self) -> dict[int, SparseMap]:
+        """By power of the small parameter, the map from states to the entries of the observables."""
+        space, order = self.space, self.order
+        stage = progress.stage("measuring", len(space.states))
         found: dict[int, tuple[list[int], list[int], list[Any]]] = {}
-        for n, (state, depth) in enumerate(zip(self.space.states, self.space.depth.tolist(), strict=True)):
-            for entry, power, value in dynamics.observe(state, order - depth) if depth <= order else ():
+        for n, (state, depth) in enumerate(zip(space.states, space.depth.tolist(), strict=True)):
+            stage.done = n
+            for entry, power, value in self.dynamics.observe(state, order - depth) if depth <= order else ():
                 rows, columns, values = found.get(power) or found.setdefault(power, ([], [], []))
                 rows.append(n)
                 columns.append(entry)
                 values.append(value)
-        result, magnitude = np.full((order + 1, width), self.zero), np.zeros((order + 1, width))
-        for power, (rows, columns, values) in found.items():
-            reading = _Map(np.array(rows), np.array(columns), self._numbers(values), (size, width))
-            for n in range(power, order + 1):
-                result[n] = result[n] + reading(self.coefficients[n - power])
-                if reading.matrix is not None:
-                    magnitude[n] += abs(reading.matrix) @ np.abs(self.coefficients[n - power])
-        if dynamics.exact:
-            return np.vectorize(_plain, [object])(result), magnitude
-        unit = max([4e-16 * (10 + size**0.25), *(block.accuracy for block in self.blocks)])
-        return result, unit * magnitude * np.arange(1, order + 2)[:, None]
-
-
-def _blocks(space: StateSpace, roots: list[int], value: np.ndarray) -> list[_Block]:
-    """Deepest first, since rules without the small parameter never lead deeper.
-
-    Within a depth, components follow the flow, and each large cycle is a block of its own.
-    """
-    is_root = np.isin(np.arange(len(space.states)), roots)
-    edges = np.flatnonzero((space.power == 0) & ~is_root[space.source])
-    source, target = space.source[edges], space.target[edges]
-    labels = space.components(edges)[:-1]
-    if (
-        labels[source] < labels[target]
-    ).any():  # SciPy numbers them against the flow, but does not promise to.
-        labels = np.zeros_like(labels)
-    cycle = np.where(np.bincount(labels)[labels] > _SMALL_CYCLE, labels, -1)
-    ordered = np.lexsort((-labels, -space.depth))
-    ordered = ordered[~is_root[ordered]]
-    breaks = np.flatnonzero((np.diff(space.depth[ordered]) != 0) | (np.diff(cycle[ordered]) != 0)) + 1
-    place = np.full(len(labels), -1)
-    place[ordered] = np.arange(len(ordered))
-    by_place = np.argsort(place[source], kind="stable")
-    source, target, value = place[source[by_place]], target[by_place], value[edges[by_place]]
-    blocks = []
-    for start, stop in zip([0, *breaks], [*breaks, len(ordered)], strict=True) if len(ordered) else ():
-        own = slice(*np.searchsorted(source, [start, stop]))
-        inner = place[target[own]] - start
-        inner[(inner < 0) | (inner >= stop - start)] = -1
-        states = ordered[start:stop]
-        blocks.append(
-            _Block(states, source[own] - start, target[own], inner, value[own], cycle[states[0]] >= 0)
-        )
-    return blocks
+        progress.stage("summing")
+        shape = len(space.states), self._width
+        return {
+            power: SparseMap(np.array(rows), np.array(columns), self._numbers(values), shape)
+            for power, (rows, columns, values) in found.items()
+        }

@@ -6,6 +6,7 @@ formed by sums alone (Grassmann, Taksar and Heyman), which stays accurate when r
 
 from __future__ import annotations
 
+import functools
 import heapq
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,19 +15,32 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+from .._compilation.limits import Limit
 from .._errors import ConvergenceError
+from .._types import Floats
 
 KRYLOV_TOLERANCE = 1e-13
 KRYLOV_VECTORS = 24
 # Elimination costs about the cube of the widest front.
 WIDEST_FRONT = 2000
+SUPERLU_ACCURACY = 1e-13
+_MOST_FOR_SUPERLU = 50_000  # rates; it cannot tell its fill beforehand
+
+Solver = Callable[[Floats], Floats]
+Watch = Callable[[object], None]
 
 
 class Elimination:
     """Sparse elimination over any numbers with +, * and /: rationals, formulas or power series."""
 
-    def __init__(self, size: int, rates: Iterable[tuple[int, int, Any]]) -> None:
-        """`rates` holds (source, target, rate), with -1 as the target of a leak."""
+    def __init__(
+        self, size: int, rates: Iterable[tuple[int, int, Any]], watch: Watch = lambda number: None
+    ) -> None:
+        """`rates` holds (source, target, rate), with -1 as the target of a leak.
+
+        `watch` is shown each pivot, and later each entry of a solution, and may refuse to go on.
+        """
+        self.watch = watch
         rows: list[dict[int, Any]] = [{} for _ in range(size)]
         sources: list[set[int]] = [set() for _ in range(size + 1)]
         for source, target, rate in rates:
@@ -42,6 +56,7 @@ class Elimination:
             done.add(k)
             first, *others = rows[k].values()
             pivot = sum(others, first)
+            watch(pivot)
             shares = {i: rows[i].pop(k) / pivot for i in sources[k]}
             for j, rate in rows[k].items():
                 sources[j].discard(k)
@@ -59,6 +74,7 @@ class Elimination:
         for k, pivot, row, _ in self.steps:
             if k in x:
                 x[k] = x[k] / pivot
+                self.watch(x[k])
                 for j, rate in row.items():
                     _add(x, j, x[k] * rate)
         for k, _, _, shares in reversed(self.steps):
@@ -79,43 +95,55 @@ def _add(row: dict[int, Any], key: int, value: Any) -> None:
 
 def front(rates: Any) -> int:
     """The widest level of a breadth-first search: an estimate of the largest separator."""
-    if rates.shape[0] <= 2 * WIDEST_FRONT:
+    if rates.shape[0] <= 2 * WIDEST_FRONT or rates.nnz > max(rates.shape[0] ** 2 / 10, _MOST_FOR_SUPERLU):
         return 0
     distance = csgraph.dijkstra(rates, directed=False, unweighted=True, indices=0)
     return int(np.bincount(distance[np.isfinite(distance)].astype(int)).max())
 
 
-def factor(rates: Any, leak: np.ndarray, ordered: bool = False) -> Callable[[np.ndarray], np.ndarray]:
+def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = False) -> Solver:
     """A direct solver in floats. `ordered` says that the block is triangular but for small cycles."""
     diagonal = leak + rates.sum(axis=1)
     if not rates.nnz:
         return lambda inflow: inflow / diagonal
-    matrix = (sparse.diags_array(diagonal) - rates).T.tocsc()
+
+    @functools.cache
+    def careful() -> Solver:
+        from .gth import fronts  # It loads Numba, which SuperLU saves most small solves.
+        from .gth.factors import Factors
+
+        chain = sparse.block_array([[rates, leak[:, None]], [None, np.zeros((1, 1))]], format="csr")
+        return Factors(chain, fronts.plan(chain), limit).solve
+
+    if not ordered and rates.nnz > _MOST_FOR_SUPERLU:
+        return careful()
     settings: dict[str, Any] = {"relax": 1, "panel_size": 1} if ordered else {}
-    order = np.arange(len(leak))
     try:
         lu = linalg.splu(
-            matrix,
+            (sparse.diags_array(diagonal) - rates).T.tocsc(),
             permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
             **settings,
         )
-        # Every state leaves the block with probability 1. Pivots that lost digits spoil that.
-        if np.abs(lu.solve(leak, "T") - 1).max() < 5e-13:
-            return lu.solve
-        order = np.argsort(lu.perm_c)
     except RuntimeError:
-        if not ordered:
-            order = csgraph.reverse_cuthill_mckee((rates + rates.T).tocsr(), symmetric_mode=True)
-    from .gth import factor_without_subtraction
+        return careful()
+    # Every state leaves the block with probability 1. Pivots that lost digits spoil that.
+    if not np.abs(lu.solve(leak, "T") - 1).max() < SUPERLU_ACCURACY:
+        return careful()
 
-    return factor_without_subtraction(rates, leak, order)
+    def solve(inflow: Floats) -> Floats:
+        x = lu.solve(inflow)
+        # In a cycle, what underflows on a ridge can grow again behind it.
+        underflows = not ordered and ((x != 0) & (np.abs(x) < 1e-250)).any()
+        return careful()(inflow) if underflows else x
+
+    return solve
 
 
 def iterate(rates: Any, leak: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """A solver for a block too large to factor: GMRES, with a Gauss-Seidel sweep each way."""
-    from .gth import relax
+    from .relaxation import relax
 
     inflows, diagonal = rates.T.tocsr(), leak + rates.sum(axis=1)
 

@@ -14,7 +14,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._compilation.exploration import StateSpace
+from .._compilation.statespace import StateSpace
 from .linear import Elimination
 
 

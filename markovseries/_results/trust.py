@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._types import Floats
 from .estimates import relative
 from .resummation import resum
 
@@ -19,11 +20,28 @@ Observable = tuple[np.ndarray, np.ndarray, tuple[float, float]]  # terms, roundi
 
 
 @dataclass(frozen=True, eq=False)
+class Independence:
+    """Of a model whose arrivals never meet, so that series end. `_engines/independence.py` has the reason."""
+
+    last_orders: Mapping[str, int]  # of the observables that are polynomials
+    slopes: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - tilts[n])
+    tilts: Floats
+
+    def chance_of_maximum(self, at: float) -> float:
+        exponents = (at * self.slopes - self.tilts).min(axis=1, initial=0)
+        return min(float(np.exp(exponents).sum()), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
 class Gauge:
     """What a solve notes about the model, whichever observables were asked for."""
 
     load: np.ndarray  # its coefficients, a row for each order
     rates: np.ndarray  # by power of the small parameter, the largest coefficient in any rate
+    arrivals: Floats | None = (
+        None  # [depth - 1, power]: arrivals during the longest sojourn, over small ** power
+    )
+    independence: Independence | None = None
 
     def trend(self, order: int) -> tuple[float, float]:
         """The growth of the load's coefficients at this order, and its pressure.

@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy
 
+from .. import _progress as progress
 from .._compilation.dynamics import dynamics_of
 from .._compilation.limits import Limit
 from .._compilation.values import Values, checked_order
@@ -27,7 +28,7 @@ def derive(
 
     A value may itself be a formula, as in `{"omega": w, "q": w / 2}`.
     """
-    order = checked_order(order)
+    order, limit = checked_order(order), Limit.of(memory)
     declared = {} if isinstance(model, Chain) else model._symbols
 
     def job(field: Field) -> Expansion:
@@ -37,7 +38,10 @@ def derive(
             base = declared.get(what, sympy.Symbol(what))
             return (lambda *site: field(base[site])) if isinstance(base, sympy.IndexedBase) else field(base)
 
-        dynamics = dynamics_of(model, values, order, observables=observables, exact=True, symbol=symbol)
-        return Expansion._of(model, Solution(dynamics, order, Limit.of(memory), prune=False), field.formula)
+        dynamics = dynamics_of(
+            model, values, order, limit, observables=observables, exact=True, symbol=symbol
+        )
+        return Expansion._of(model, Solution(dynamics, order, limit, prune=False), field.formula)
 
-    return Field.run(job)
+    with progress.job("derive"):
+        return Field.run(job, limit)

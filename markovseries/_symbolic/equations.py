@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy
 
+from .. import _progress as progress
 from .._compilation.values import Values, checked_order
 from .._declaration.model import Model
 from .._errors import InputError
@@ -59,7 +60,8 @@ def balance_equations(model: Model, order: int, values: Values | None = None) ->
     if not isinstance(model, Model):
         raise InputError("Balance equations need a Model declared by rules.")
     try:
-        return _listed(Balance(model, substitutions(model, values), order := checked_order(order)), order)
+        with progress.job("equations"):
+            return _listed(Balance(model, substitutions(model, values), order := checked_order(order)), order)
     except Undecided as reason:
         raise InputError(f"No equations for every size, because {reason}. Use derive for one size.") from None
 

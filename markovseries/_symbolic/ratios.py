@@ -2,16 +2,48 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from fractions import Fraction
 from typing import Any, TypeVar
 
 import flint
 import sympy
 
+from .._compilation.limits import Limit, rounded
 from .._errors import InputError
 
 Result = TypeVar("Result")
+
+_BYTES_PER_TERM = 40  # in FLINT
+_BYTES_PER_RESULT_TERM = 8000  # SymPy takes about 1 kB, and a job with one such formula has many
+_limit: ContextVar[Limit] = ContextVar("limit")
+
+
+def _check(terms: int, bytes_per_term: int) -> None:
+    """FLINT ends the process if it runs out of memory, so sizes are checked beforehand."""
+    if (limit := _limit.get(None)) and terms * bytes_per_term > limit.bytes:
+        remedy = "Give more of the rates a value, or lower the order or the size."
+        raise limit.refuse(f"A formula on the way has {rounded(terms)} terms", None, remedy)
+
+
+def _product(left: flint.fmpq_mpoly, right: flint.fmpq_mpoly) -> flint.fmpq_mpoly:
+    if (pairs := len(left) * len(right)) > 10_000:
+        _check(min(pairs, _box(left, right)), _BYTES_PER_TERM)
+    return left * right
+
+
+def _box(*factors: flint.fmpq_mpoly) -> int:
+    """The number of monomials that the degrees of a product leave room for."""
+    degrees = [int(sum(each)) for each in zip(*(factor.degrees() for factor in factors), strict=True)]
+    total = sum(int(factor.total_degree()) for factor in factors)
+    symbols = sum(degree > 0 for degree in degrees)
+    return min(math.prod(degree + 1 for degree in degrees), _choices(symbols + 1, total))
+
+
+def _choices(kinds: int, count: int) -> int:
+    return math.comb(kinds + count - 1, count) if kinds > 0 and count > 0 else 1
 
 
 class Ratio:
@@ -20,8 +52,13 @@ class Ratio:
     __slots__ = ("top", "bottom")
 
     def __init__(self, top: Any, bottom: Any) -> None:
+        _check(len(top) + len(bottom), _BYTES_PER_RESULT_TERM)
         lead = bottom.leading_coefficient()
         self.top, self.bottom = (top, bottom) if lead == 1 else (top / lead, bottom / lead)
+
+    @property
+    def nbytes(self) -> int:
+        return _BYTES_PER_TERM * (len(self.top) + len(self.bottom))
 
     def _like(self, other: Any) -> Ratio:
         if isinstance(other, Ratio):
@@ -39,18 +76,18 @@ class Ratio:
         other = self._like(other)
         shared = self.bottom.gcd(other.bottom)
         mine, theirs = self.bottom / shared, other.bottom / shared
-        top = self.top * theirs + other.top * mine
+        top = _product(self.top, theirs) + _product(other.top, mine)
         if top.is_zero():
             return self._like(0)
         common = top.gcd(shared)
-        return Ratio(top / common, mine * (other.bottom / common))
+        return Ratio(top / common, _product(mine, other.bottom / common))
 
     def __mul__(self, other: Any) -> Any:
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         other = self._like(other)
         a, b = self.top.gcd(other.bottom), other.top.gcd(self.bottom)
-        return Ratio((self.top / a) * (other.top / b), (self.bottom / b) * (other.bottom / a))
+        return Ratio(_product(self.top / a, other.top / b), _product(self.bottom / b, other.bottom / a))
 
     def __pow__(self, power: Any) -> Ratio:
         if not isinstance(power, int):
@@ -58,6 +95,11 @@ class Ratio:
         if power < 0 and self.top.is_zero():
             raise ZeroDivisionError
         top, bottom = (self.top, self.bottom) if power >= 0 else (self.bottom, self.top)
+        for polynomial in (top, bottom):
+            _check(
+                min(_choices(len(polynomial), abs(power)), _box(*[polynomial] * min(abs(power), 1000))),
+                _BYTES_PER_TERM,
+            )
         return Ratio(top ** abs(power), bottom ** abs(power))
 
     def __neg__(self) -> Ratio:
@@ -105,14 +147,17 @@ class Field:
         self.symbols: dict[Any, Ratio] = {}
 
     @classmethod
-    def run(cls, job: Callable[[Field], Result]) -> Result:
+    def run(cls, job: Callable[[Field], Result], limit: Limit | None = None) -> Result:
         """Run `job` in the smallest ring that holds its symbols, since spare ones cost time."""
-        room = 8
-        while True:
-            try:
-                return job(cls(room))
-            except _Full:
-                room *= 2
+        room, token = 8, _limit.set(limit or Limit.of(None))
+        try:
+            while True:
+                try:
+                    return job(cls(room))
+                except _Full:
+                    room *= 2
+        finally:
+            _limit.reset(token)
 
     def __call__(self, expr: Any) -> Any:
         """`expr` as a number or a Ratio. What is not a sum, product or whole power is a symbol."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy
 
+from .. import _progress as progress
 from .._compilation.values import Values
 from .._declaration.model import Model
 from .._errors import Error, InputError
@@ -82,12 +83,18 @@ def verify(
         raise InputError("Claims need a Model declared by rules. For a Chain, compare with derive.")
     fixed = substitutions(model, values)
     stated, hints = Claim(model, claim, when, fixed), [Claim(model, each, None, fixed) for each in given]
+    with progress.job("verify"):
+        return _verdict(stated, hints)
+
+
+def _verdict(stated: Claim, hints: list[Claim]) -> Verdict:
     search = _Search(stated)
     if (refuted := search.run(_QUICK_SIZES)) is not None:
         return refuted
     try:
         if not search.names:
             return search.without_sizes()
+        progress.stage("proving")
         regions = prove(stated, hints)
         length = sympy.Symbol(search.names[0])
         start = next(

@@ -36,6 +36,7 @@ class Clusters:
     instances: np.ndarray
     cells: np.ndarray
     weights: np.ndarray
+    least_value: float = math.inf  # the smallest that the weights add up to in any state, 0 apart
 
     @property
     def size(self) -> int:
@@ -51,7 +52,7 @@ class Clusters:
 
     def only(self, mask: np.ndarray) -> Clusters:
         parts = (self.instances[mask], self.cells[mask], self.weights[mask])
-        return Clusters(self.table, self.power, self.before, self.after, *parts)
+        return Clusters(self.table, self.power, self.before, self.after, *parts, self.least_value)
 
 
 def counts_after(table: Table, counts: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -85,12 +86,12 @@ def clusters(table: Table, environments: list[Any], order: int, observed: bool) 
             if key not in placed.cache:
                 placed.cache[key] = _without_factors(table, order, blocked)
             groups = [
-                (rates.power, instances, cells, signs * rates.weights[instances])
+                (rates.power, instances, cells, signs * rates.weights[instances], math.inf)
                 for rates in table.rates
                 for instances, cells, signs in placed.cache[key]
             ]
-        for power, instances, cells, weights in groups:
-            found = Clusters(table, power, before, after, instances, cells, weights)
+        for power, instances, cells, weights, least in groups:
+            found = Clusters(table, power, before, after, instances, cells, weights, least)
             if power + found.size <= max(order, 1) + (not observed) and weights.any():
                 yield found if weights.all() else found.only(weights != 0)
 
@@ -122,7 +123,7 @@ def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[
     placed, space = table.placed, table.placed.space
     site, reach = space.site.tolist(), space.reach.tolist()
     found: dict[tuple[int, int], list[Any]] = {}
-    budget = MOST_CLUSTERS
+    budget, least = MOST_CLUSTERS, {rates.power: math.inf for rates in table.rates}
     for n, row in enumerate(placed.takes.tolist()):
         taken = [cell for cell in row if cell >= 0]
         blockers = set(placed.blockers[n].tolist()) - {-1} if blocked else set()
@@ -135,6 +136,8 @@ def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[
             cells = [*taken, *subset]
             values[subset] = _values(table, parts, cells, counts) if blockers.isdisjoint(subset) else []
             for k, rates in enumerate(table.rates):
+                if values[subset] and values[subset][k]:
+                    least[rates.power] = min(least[rates.power], abs(values[subset][k]))
                 signed = [
                     (-1) ** (len(subset) - size) * value[k]
                     for size in range(len(subset) + 1)
@@ -155,7 +158,13 @@ def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[
                 raise NotCovered(f"{placed.term.label} looks at too many sites at once")
         budget -= len(subsets) if len(subsets) > 50 else 0
     return [
-        (power, np.array(rows), np.array(cells, dtype=np.int64).reshape(len(rows), size), np.array(weights))
+        (
+            power,
+            np.array(rows),
+            np.array(cells, dtype=np.int64).reshape(len(rows), size),
+            np.array(weights),
+            least[power],
+        )
         for (power, size), group in found.items()
         for rows, cells, weights in [zip(*group, strict=True)]
     ]

@@ -13,8 +13,11 @@ from scipy.sparse import csgraph
 from ..._compilation.formulas import as_function
 from ..._compilation.limits import placements
 from ..._compilation.tables import Table, Tables, cells_in
+from ..._types import Floats
+from ..sojourn import sojourn_times
 from .clusters import Clusters, NotCovered, clusters, counts_after
-from .kernel import ENTER, HOP, LEAVE, SWITCH, reaches_exit
+from .draining import Drainage
+from .kernel import ENTER, HOP, LEAVE, SWITCH
 
 MOST_ENVIRONMENTS = 16
 MOST_INTERNAL_STATES = 1024
@@ -51,7 +54,8 @@ class Plan:
         ):
             raise NotCovered(f"{self.top} particles have over {most} internal states")
         self.resting = self._resting_environment()
-        self._check_draining(groups, tables)
+        self._groups = groups
+        self._sojourns = self._longest_sojourns(tables)
         self.readings = [
             (group, entries[group.instances])
             for table, entries in tables.probes()
@@ -125,42 +129,36 @@ class Plan:
             raise NotCovered("its counters have several closed classes when the small parameter is 0")
         return int(np.argmax(reached))
 
-    def _check_draining(self, groups: list[Clusters], tables: Tables) -> None:
-        """The leading particle must have a way out, forwards, whatever stands behind it."""
-        count, cells = len(self.environments), self.sites * self.kinds
-        used = np.zeros((cells, count), bool)
-        sure: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        corrections: dict[tuple[int, ...], float] = defaultdict(float)
-        for group in groups:
-            takes, puts = group.takes, group.puts
-            used[puts] = True
-            if group.power or takes.shape[1] > 1 or puts.shape[1] > takes.shape[1]:
-                continue
-            if not takes.shape[1]:  # The counters change under every particle alike.
-                group = group.only(np.repeat(np.arange(len(takes)), cells))
-                takes = puts = np.tile(np.arange(cells), len(takes))[:, None]
-            site = takes[:, 0] // self.kinds
-            source = takes[:, 0] * count + group.before
-            target = puts[:, 0] * count + group.after if puts.size else np.full(len(takes), cells * count)
-            keep = target // (count * self.kinds) >= site
-            if group.size == group.takes.shape[1]:
-                sure.append((source[keep], target[keep], group.weights[keep]))
-                continue
-            keep &= group.cells[:, -1] // self.kinds <= site
-            rows = np.column_stack([source, target, group.cells])[keep].tolist()
-            for row, weight in zip(rows, group.weights[keep].tolist(), strict=True):
-                corrections[tuple(row)] += weight
-        if harmful := [(*key[:2], weight * (1 + 1e-12)) for key, weight in corrections.items() if weight < 0]:
-            sure.append(tuple(map(np.array, zip(*harmful, strict=True))))  # type: ignore[arg-type]
-        empty = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-        source, target, weight = map(np.concatenate, zip(empty, *sure, strict=True))
-        links, which = np.unique(source * (cells * count + 1) + target, return_inverse=True)
-        links = links[np.bincount(which, weight, len(links)) > 0]
-        stuck = used.ravel() & ~reaches_exit(*np.divmod(links, cells * count + 1), cells * count)
-        if stuck.any():
-            cell, environment = divmod(int(np.flatnonzero(stuck)[-1]), count)
+    def arrivals_per_sojourn(self) -> Floats:
+        """As on the graph engine, for one particle and for any number."""
+        by_power = np.zeros((len(self.environments), 1 + max((g.power for g in self._groups), default=0)))
+        for group in (group for group in self._groups if group.power):
+            rates = np.maximum(group.weights, 0)
+            by_power[group.before, group.power] += rates.max() if group.size else rates.sum()
+        return np.outer(np.minimum(self._sojourns, 1e150), by_power.max(axis=0))
+
+    def cancellation(self) -> float:
+        """How many times larger than their sum the terms are that make up a rate."""
+        worst = 1.0
+        for group in (group for group in self._groups if group.weights.min() < 0 and group.size):
+            slowest = min(group.least_value, np.inf if group.power else 1 / self._sojourns[1])
+            worst = max(worst, -2 * group.weights.min() / slowest)
+        return worst
+
+    def _longest_sojourns(self, tables: Tables) -> Floats:
+        drainage = Drainage(self._groups, self.sites, self.kinds, len(self.environments))
+        if (node := drainage.stuck_node()) is not None:
+            cell, environment = divmod(node, len(self.environments))
             state = tables.space.label([cell], self.environments[environment])
             raise NotCovered(f"no rule is sure to move '{state}' forwards to an exit")
+        empty = 0.0
+        if self.switching.any():  # The counters may be slow to come to rest after the last particle has left.
+            at_rest = np.isfinite(
+                csgraph.shortest_path(sparse.csr_array(self.switching), indices=self.resting)
+            )
+            before, after = np.nonzero(self.switching * ~at_rest[:, None])
+            empty = sojourn_times(before, after, self.switching[before, after], len(at_rest)).max()
+        return np.maximum(drainage.longest_sojourns(), empty)
 
 
 def _environments(tables: Tables) -> list[tuple[int, ...]]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from ..._types import Mask
 from .clusters import Clusters
 from .coverage import Plan
 
@@ -21,6 +22,12 @@ class Edges(NamedTuple):
     target: np.ndarray
     rate: np.ndarray
     deferred: np.ndarray | None  # the share of each rate that the sweep leaves out of the exit rate
+
+    def only(self, mask: Mask) -> "Edges":
+        deferred = None if self.deferred is None or not self.deferred[mask].any() else self.deferred[mask]
+        return Edges(
+            self.power, self.particles, self.source[mask], self.target[mask], self.rate[mask], deferred
+        )
 
 
 @njit(cache=True, _nrt=False, forceinline=True)

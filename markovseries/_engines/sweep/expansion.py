@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import bisect
+
 import numpy as np
 
-from ..._compilation.limits import Limit, highest, rounded
+from ... import _progress as progress
+from ..._compilation.limits import SECONDS_PER_SWEPT_STATE, Limit, highest, rounded
 from .. import linear
+from ..growth import check_range
 from .coverage import Plan
 from .edges import most_edges
 from .levels import Shared, Solver
 
-_BYTES_PER_EDGE = 120
+_BYTES_PER_EDGE, _BYTES_PER_READING = 120, 40
+_PAST_ANY_LIMIT, _MOST_COUNTED = 10**30, 200  # bytes, and particles; counting further would itself be slow
 _NONE = np.zeros(0)
 
 
@@ -19,7 +24,7 @@ def count_states(plan: Plan, order: int) -> int:
 
 
 def count_bytes(plan: Plan, order: int) -> int:
-    total = 0
+    total = _BYTES_PER_READING * (order + 1) * (plan.width + plan.sites * plan.internal(1))
     for n in range(min(order, plan.top) + 1):
         listed = sum(most_edges(plan, group, n) for group in plan.irregular if group.power + n <= order)
         unknowns = min(listed, plan.states(n))
@@ -28,14 +33,27 @@ def count_bytes(plan: Plan, order: int) -> int:
             total += 8 * plan.states(n) * (order - n + 2)
         else:
             total += 8 * plan.internal(n) * (2 * plan.slab(n) or plan.positions(n))
+        if total > _PAST_ANY_LIMIT:
+            break
     return total
 
 
+def count_visits(plan: Plan, order: int) -> int:
+    """The states that one sweep for each order solves."""
+    return sum(plan.states(n) * (order - n + 1) for n in range(1, min(order, plan.top) + 1))
+
+
 def check_size(plan: Plan, limit: Limit) -> None:
-    if (needed := count_bytes(plan, plan.order)) > limit.bytes:
-        fits = next(order for order in range(plan.order + 1) if count_bytes(plan, order) > limit.bytes) - 1
-        size = f"Order {plan.order} has {rounded(count_states(plan, plan.order))} states"
-        raise limit.refuse(size, needed, highest(fits))
+    def is_too_large(order: int) -> bool:
+        return count_bytes(plan, order) > limit.bytes or count_visits(plan, order) > limit.swept_states
+
+    if is_too_large(plan.order):
+        remedy = highest(bisect.bisect(range(min(plan.order, 2**62)), False, key=is_too_large) - 1)
+        states = rounded(count_states(plan, min(plan.order, _MOST_COUNTED)))
+        size = f"Order {plan.order} has {states} states" + " or more" * (plan.top > _MOST_COUNTED)
+        if (needed := count_bytes(plan, plan.order)) > limit.bytes:
+            raise limit.refuse(size, needed if needed < _PAST_ANY_LIMIT else None, remedy)
+        raise limit.refuse_time(size, count_visits(plan, plan.order) * SECONDS_PER_SWEPT_STATE, remedy)
 
 
 class Sweep:
@@ -43,6 +61,7 @@ class Sweep:
 
     def __init__(self, plan: Plan, threads: int) -> None:
         self.plan, order = plan, plan.order
+        progress.stage("listing the irregular moves")
         self.shared = shared = Shared(plan)
         levels = range(plan.top + 1)
         self.small = [(n, each) for n in levels for each in shared.edges(n, small=True)]
@@ -51,11 +70,14 @@ class Sweep:
         arrivals = [each.target for _, each in self.small if each.particles == order]
         self.solvers = {n: Solver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]}
         self.others = np.arange(plan.internal(0)) != plan.resting
-        self.accuracy = 4e-16 * (10 + plan.sites**0.5)
+        self.accuracy = 4e-16 * (10 + plan.sites**0.5) * plan.cancellation()
+        is_cyclic = any(solver.cyclic for solver in self.solvers.values())
+        progress.stage("sweeping", None if is_cyclic else count_visits(plan, order), "states")
         self._prepare_empty()
         with np.errstate(over="ignore", invalid="ignore"):
             for n in range(order + 1):
                 self._solve_order(n)
+                check_range(n, float(shared.readings.sizes[n].max()))
             self.coefficients, magnitudes = shared.readings.observables()
             self.rounding = self.accuracy * magnitudes * np.arange(1, order + 2)[:, None]
             self.load = shared.readings.load()

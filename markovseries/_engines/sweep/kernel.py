@@ -7,13 +7,17 @@ particle 1 is a *run*, solved by a recurrence; that of the leader is a *slab*. K
 up an internal index i, with one plane of storage each.
 
 Other moves arrive as lists sorted by key = rank * internal states + i. A *tap* adds to a state's exit
-rate and records its value; a *feed* adds a combination of tapped values to a state's inflow.
+rate and records its value; a *feed* adds a combination of tapped values to a state's inflow. A run
+pauses at each feed, so a feed sees the taps of every earlier position. A listed *switch* changes only
+i, and is solved together with the other internal states of its position.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, uint64
+
+from ..._types import Floats, Integers
 
 HOP, LEAVE, ENTER, SWITCH = range(4)
 COPY, ADD, INVERT, SCALE, ADD_PRODUCT, RATE_TIMES = range(6)
@@ -53,6 +57,9 @@ class Level(NamedTuple):
     feed_starts: Any
     feed_columns: Any
     feed_weights: Any
+    switch_keys: Integers
+    switch_slots: Integers
+    switch_rates: Floats
 
 
 class Data(NamedTuple):
@@ -78,7 +85,7 @@ class Work(NamedTuple):
     z: Any
     ranks: Any
     lows: Any
-    cursors: Any  # next tap, next feed
+    cursors: Any  # next tap, next feed, next switch
     leaks: Any  # [j, i], summed over particles j and up
     switches: Any  # [j, slot], likewise
     table: Any  # [row, site]; rows: tapped leak, leak and inverse pivot by i, then slots, then hops
@@ -201,22 +208,29 @@ def _close(level: Level, data: Data, work: Work, j: int, at: int, low: int, firs
 
 
 @_inline
-def _feed(level: Level, data: Data, work: Work, rank: int, at: int, length: int) -> None:
+def _add_tap_leaks(level: Level, work: Work, rank: int, length: int) -> None:
+    internal, tap = len(level.environment), work.cursors[0]
+    while level.tap_keys[tap] < (rank + length) * internal:
+        site, i = _split(level.tap_keys[tap] - rank * internal, internal)
+        work.table[i * level.sites + site] += level.tap_leaks[tap]
+        tap += 1
+
+
+@_inline
+def _catch_up(level: Level, data: Data, work: Work, rank: int, at: int, solved: int) -> int:
+    """Tap the first `solved` positions of a run, and feed the next. Returns the next position with a feed."""
+    _tap(level, data, work, rank, at, solved)
     internal = len(level.environment)
-    start, stop = rank * internal, (rank + length) * internal
-    while level.feed_keys[work.cursors[1]] < stop:
+    while True:
         feed = work.cursors[1]
-        site, i = _split(level.feed_keys[feed] - start, internal)
+        site, i = _split(level.feed_keys[feed] - rank * internal, internal)
+        if site > solved:
+            return site
         total = 0.0
         for entry in range(level.feed_starts[feed], level.feed_starts[feed + 1]):
             total += level.feed_weights[entry] * data.tapped_in[level.feed_columns[entry]]
         data.values[i * data.plane + at + site] += total
         work.cursors[1] += 1
-    tap = work.cursors[0]
-    while level.tap_keys[tap] < stop:
-        site, i = _split(level.tap_keys[tap] - start, internal)
-        work.table[i * level.sites + site] += level.tap_leaks[tap]
-        tap += 1
 
 
 @_inline
@@ -264,7 +278,7 @@ def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind
         work.z[1], site = z, uint64(z + level.size)
         listed = min(level.tap_keys[work.cursors[0]], level.feed_keys[work.cursors[1]]) <= rank + z
         if listed:
-            _feed(level, data, work, rank, at, z + 1)
+            _add_tap_leaks(level, work, rank, z + 1)
         if data.driven:
             _enter(level, data, 1, z + level.size, at, low, z + 1)
             _enter_rear(level, data, at, low + z + level.size, z + 1)
@@ -272,24 +286,30 @@ def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind
         arrived, leaves = rates[hop + site - uint64(1)], rates[leave + site]
         rest = ahead + (leaves if z == blocked else rates[free + site])
         value = arriving = total = left = 0.0
-        # `value` waits for the state before it through just one multiply-add.
-        if data.final:
-            for x in range(last):
-                inverse = 1.0 / (rest + rates[free + x] + extra[x])
-                value = (arriving * inverse) * value + (
-                    values[start + x] + arrived * values[before + x]
-                ) * inverse
-                values[start + x], arriving = value, rates[hop + x]
-                total += value
-                left += rates[leave + x] * value
-                work.density[density + x] += value
-        else:
-            for x in range(last):
-                inverse = 1.0 / (rest + rates[free + x] + extra[x])
-                value = (arriving * inverse) * value + (
-                    values[start + x] + arrived * values[before + x]
-                ) * inverse
-                values[start + x], arriving = value, rates[hop + x]
+        first = uint64(0)
+        while first < last:
+            pause = last
+            if listed:
+                pause = uint64(min(z, _catch_up(level, data, work, rank, at, np.int64(first))))
+            # `value` waits for the state before it through just one multiply-add.
+            if data.final:
+                for x in range(first, pause):
+                    inverse = 1.0 / (rest + rates[free + x] + extra[x])
+                    given = values[start + x] + arrived * values[before + x]
+                    value = (arriving * inverse) * value + given * inverse
+                    values[start + x], arriving = value, rates[hop + x]
+                    total += value
+                    left += rates[leave + x] * value
+                    work.density[density + x] += value
+            else:
+                for x in range(first, pause):
+                    inverse = 1.0 / (rest + rates[free + x] + extra[x])
+                    given = values[start + x] + arrived * values[before + x]
+                    value = (arriving * inverse) * value + given * inverse
+                    values[start + x], arriving = value, rates[hop + x]
+            first = pause
+        if listed:
+            _catch_up(level, data, work, rank, at, z)
         value = (values[start + last] + arriving * value) * (1.0 / (rest + rates[leave + last] + extra[last]))
         values[start + last] = value
         if listed:
@@ -307,7 +327,7 @@ def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind
 
 
 @_inline
-def _internal_run(level: Level, data: Data, work: Work, at: int, low: int, length: int) -> None:
+def _internal_run(level: Level, data: Data, work: Work, rank: int, at: int, low: int, length: int) -> None:
     """Solve the internal states of each position exactly, so that cycles among them cost no sweeps."""
     values, table, rates, internal = data.values, work.table, level.rates, len(level.environment)
     sites, count, last = uint64(level.sites), uint64(length), uint64(length - 1)
@@ -324,17 +344,26 @@ def _internal_run(level: Level, data: Data, work: Work, at: int, low: int, lengt
     for m in range(level.counts[0, SWITCH]):
         own, _, _, slot = level.moves[0, SWITCH, m]
         _add_scaled(table, (3 * internal + slot) * level.sites, rates, own * level.sites, length, 1.0)
+    while level.switch_keys[work.cursors[2]] < (rank + length) * internal:
+        switch = work.cursors[2]
+        site = level.switch_keys[switch] // internal - rank
+        table[(3 * internal + level.switch_slots[switch]) * level.sites + site] += level.switch_rates[switch]
+        work.cursors[2] += 1
     _factor(level, table, count)
-    steps, start = data.substitution, uint64(at)
-    for x in range(count):
-        for step in range(uint64(len(steps) - (level.counts[0, HOP] if x == last else 0))):
-            values[steps[step, 0] + start + x] += (
-                table[steps[step, 2] + x] * values[steps[step, 1] + start + x]
-            )
+    steps, start, first = data.substitution, uint64(at), uint64(0)
+    while first < count:
+        pause = uint64(min(length, _catch_up(level, data, work, rank, at, np.int64(first))))
+        for x in range(first, pause):
+            for step in range(uint64(len(steps) - (level.counts[0, HOP] if x == last else 0))):
+                values[steps[step, 0] + start + x] += (
+                    table[steps[step, 2] + x] * values[steps[step, 1] + start + x]
+                )
+        for i in range(internal):
+            plane, inverse = uint64(i * data.plane + at), uint64(2 * internal + i) * sites
+            for x in range(first, pause):
+                values[plane + x] *= table[inverse + x]
+        first = pause
     for i in range(internal):
-        plane, inverse = uint64(i * data.plane + at), uint64(2 * internal + i) * sites
-        for x in range(count):
-            values[plane + x] *= table[inverse + x]
         if data.final:
             row = (min(2, level.particles) * internal + i) * level.kinds + level.kind[0, i]
             _add_scaled(work.density, row * level.sites, values, i * data.plane + at, length, 1.0)
@@ -374,15 +403,11 @@ def _factor(level: Level, table: Any, count: Any) -> None:
 
 @_inline
 def _run(level: Level, data: Data, work: Work, rank: int, at: int, low: int, length: int) -> None:
-    end = (rank + length) * len(level.environment)
-    listed = min(level.tap_keys[work.cursors[0]], level.feed_keys[work.cursors[1]]) < end
-    if listed:
-        _feed(level, data, work, rank, at, length)
+    _add_tap_leaks(level, work, rank, length)
     if data.driven:
         _enter_rear(level, data, at, low, length)
-    _internal_run(level, data, work, at, low, length)
-    if listed:
-        _tap(level, data, work, rank, at, length)
+    _internal_run(level, data, work, rank, at, low, length)
+    _tap(level, data, work, rank, at, length)
 
 
 @_inline
@@ -395,7 +420,7 @@ def _begin(level: Level, data: Data, work: Work, rank: int, at: int, count: int)
             data.values[to + k] = 0.0
         if data.driven and len(data.inflow):
             _add_scaled(data.values, i * data.plane + at, data.inflow, i * data.plane + at, count, 1.0)
-    for cursor, keys in enumerate((level.tap_keys, level.feed_keys)):
+    for cursor, keys in enumerate((level.tap_keys, level.feed_keys, level.switch_keys)):
         low, high = 0, len(keys) - 1
         while low < high:
             middle = (low + high) // 2

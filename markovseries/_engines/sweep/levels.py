@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._types import Floats, Integers
 from .. import linear
 from . import passes
-from .coverage import Plan
+from .coverage import MOST_REVERSIBLE_STATES, Plan
 from .edges import Edges, edges
 from .kernel import ENTER, HOP, LEAVE, Data, Level, Work
 from .programs import program
@@ -59,11 +60,8 @@ class Solver:
         # No later order magnifies the errors of the last level, so a large one saves a few sweeps.
         costly = particles == plan.order and plan.states(particles) > 1_000_000
         self.tolerance = linear.KRYLOV_TOLERANCE * (100 if costly else 1)
-        switching = tuple(map(tuple, np.argwhere(plan.switching).tolist()))
-        self.program = steps = program(
-            particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching
-        )
-        lists = self._lists(shared.edges(particles, small=False), arrivals)
+        listed, switches = self._take_switches(shared.edges(particles, small=False))
+        steps, lists = self.program, self._lists(listed, arrivals)
         # A second thread could read a value ahead of the one that writes it.
         self.threads = 1 if self.looks_back else threads
         self.level = Level(
@@ -83,11 +81,49 @@ class Solver:
             steps.elimination,
             *shared.readings.clusters,
             *lists,
+            *switches,
         )
 
-    def _lists(self, listed: list[Edges], arrivals: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    def _take_switches(self, listed: list[Edges]) -> tuple[list[Edges], tuple[Integers, Integers, Floats]]:
+        """Choose the program, and split off the edges that move no particle, for it to solve in place."""
+        plan = self.shared.plan
+        internal, switching = (
+            plan.internal(self.particles),
+            tuple(map(tuple, np.argwhere(plan.switching).tolist())),
+        )
+        shape = self.particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching
+        self.program = program(*shape)
+        others, switches = [], []
+        for each in listed:
+            if internal > 1 and each.particles == self.particles:
+                in_place = each.source // internal == each.target // internal
+                if in_place.any():
+                    switches.append(each.only(in_place))
+                    each = each.only(~in_place)
+            others += [each] if len(each.source) else []
+        if switches:
+            source, target, rate = (
+                np.concatenate(column)
+                for column in zip(*((e.source, e.target, e.rate) for e in switches), strict=True)
+            )
+            codes, which = np.unique(source % internal * internal + target % internal, return_inverse=True)
+            pairs = tuple(divmod(code, internal) for code in codes.tolist())
+            # New cycles among very many internal states would cost more to eliminate than to iterate.
+            if internal <= MOST_REVERSIBLE_STATES or self.program.slot_of.keys() >= set(pairs):
+                self.program = program(*shape, pairs)
+                slots, by_key = (
+                    np.array([self.program.slot_of[pair] for pair in pairs])[which],
+                    np.argsort(source),
+                )
+                return others, (np.append(source[by_key], _END), slots[by_key], rate[by_key])
+        return listed, (np.array([_END]), np.zeros(0, np.int64), _NONE)
+
+    def _lists(
+        self, listed: list[Edges], arrivals: list[np.ndarray]
+    ) -> tuple[Integers, Floats, Integers, Integers, Integers, Floats]:
         self.descents: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
         self.cyclic = self.looks_back = False
+        internal = self.shared.plan.internal(self.particles)
         taps = _distinct([each.source for each in listed])
         within = [each for each in listed if each.particles == self.particles]
         own = [each.source for each in within if each.deferred is not None]
@@ -106,7 +142,7 @@ class Solver:
             entries.append((each.rate, np.searchsorted(feeds, each.target), tap))
             if each.deferred is not None:
                 entries.append((-each.rate * each.deferred, np.searchsorted(feeds, each.source), tap))
-            later = self._run_of(each.target) > each.source
+            later = each.target // internal > each.source // internal
             self.looks_back |= bool(later.any())
             self.cyclic |= each.deferred is not None or not later.all()
         if arrivals:
@@ -122,17 +158,6 @@ class Solver:
             )
             starts, columns, weights = matrix.indptr, matrix.indices, matrix.data
         return taps, leaks, feeds, starts.astype(np.int64), columns.astype(np.int64), weights
-
-    def _run_of(self, keys: np.ndarray) -> np.ndarray:
-        """The first key of each key's run. A feed sees only what was tapped in earlier runs."""
-        internal = self.shared.plan.internal(self.particles)
-        rear = keys // internal
-        for j in range(self.particles - 1, 0, -1):
-            offsets = self.shared.offsets[
-                j, : self.shared.plan.sites - (self.particles - 1) * self.shared.plan.size + 1
-            ]
-            rear = rear - offsets[np.searchsorted(offsets, rear, "right") - 1]
-        return (keys // internal - rear) * internal
 
     def solve(
         self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Any], arriving: np.ndarray

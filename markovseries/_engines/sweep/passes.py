@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from ... import _progress as progress
 from .kernel import Data, Level, Work, sweep
 
 _STATES_PER_CALL = 30_000_000
@@ -18,7 +19,7 @@ def workspace(level: Level, table_rows: int) -> Work:
         np.zeros(n + 1, np.int64),
         np.zeros(n + 1, np.int64),
         np.zeros(n + 1, np.int64),
-        np.zeros(2, np.int64),
+        np.zeros(3, np.int64),
         np.zeros((n + 1, internal)),
         np.zeros((n + 1, len(level.switching))),
         np.zeros(table_rows * level.sites),
@@ -37,22 +38,23 @@ def run(level: Level, data: Data, table_rows: int, threads: int) -> list[Work]:
     shared = room
     if threads > 1 and n > 2:
         shared = int(np.searchsorted(np.diff(starts), 3 * _STATES_PER_PIECE))
-    works = [workspace(level, table_rows)]
+    works, stage = [workspace(level, table_rows)], progress.current()
     leader = 0
     while leader < shared:
         stop = min(shared, max(leader + 1, int(np.searchsorted(starts, starts[leader] + _STATES_PER_CALL))))
         sweep(level, data, works[0], (leader, stop), (0, room))
+        stage.done += int(starts[stop] - starts[leader])
         leader = stop
     if shared < room:
         works.append(workspace(level, table_rows))
-        _wavefront(level, data, works, range(shared, room))
+        _wavefront(level, data, works, range(shared, room), stage)
     return works
 
 
-def _wavefront(level: Level, data: Data, works: list[Work], leaders: range) -> None:
+def _wavefront(level: Level, data: Data, works: list[Work], leaders: range, stage: progress.Stage) -> None:
     """Two threads take slabs in turn, each a piece behind the slab before it."""
     done = dict.fromkeys(leaders, 0) | {leaders[0] - 1: leaders[0]}
-    progress, cancelled = threading.Condition(), threading.Event()
+    turn_taken, cancelled = threading.Condition(), threading.Event()
     starts = level.offsets[level.particles - 2] * len(level.environment)
 
     def take_turns(turn: int) -> None:
@@ -62,15 +64,16 @@ def _wavefront(level: Level, data: Data, works: list[Work], leaders: range) -> N
                 starts[: leader + 2], starts[leader + 1] * np.arange(1, pieces + 1) / pieces
             )
             for end in np.unique(ends).tolist():
-                with progress:
+                with turn_taken:
                     while done[leader - 1] < min(end, leader):
                         if cancelled.is_set():
                             return
-                        progress.wait(0.1)
+                        turn_taken.wait(0.1)
                 sweep(level, data, works[turn], (leader, leader + 1), (done[leader], end))
-                with progress:
+                with turn_taken:
+                    stage.done += int(starts[end] - starts[done[leader]])
                     done[leader] = end
-                    progress.notify()
+                    turn_taken.notify()
 
     with ThreadPoolExecutor(1) as pool:
         other = pool.submit(take_turns, 1)

@@ -21,11 +21,19 @@ class Program(NamedTuple):
     substitution: np.ndarray  # target i, source i, row of the table, sites forward
     slots: np.ndarray  # environment before and after, or (0, 0) if more than the counters change
     table_rows: int
+    slot_of: dict[tuple[int, int], int]  # by i before and after
 
 
 @lru_cache(maxsize=64)
-def program(particles: int, kinds: int, environments: int, keys: tuple[Any, ...], switching: Any) -> Program:
-    """`keys` are those of `Plan.moves`; `switching` lists the counters' own moves."""
+def program(
+    particles: int,
+    kinds: int,
+    environments: int,
+    keys: tuple[Any, ...],
+    switching: Any,
+    listed: tuple[tuple[int, int], ...] = (),
+) -> Program:
+    """`keys` are those of `Plan.moves`; `switching` has the counters' own moves, `listed` other switches."""
     states = [(e, rest) for rest in _words(kinds, particles) for e in range(environments)]
     number = {state: i for i, state in enumerate(states)}
     fewer = {word: k for k, word in enumerate(_words(kinds, particles - 1))}
@@ -47,6 +55,7 @@ def program(particles: int, kinds: int, environments: int, keys: tuple[Any, ...]
                         slots.setdefault((i, target), (0, 0))
                         slot = list(slots).index((i, target))
                     lists[j][category].append((row, i, target, slot))
+    slots |= {pair: (0, 0) for pair in listed if pair not in slots}
     counts = np.array([[len(moves) for moves in each] for each in lists])
     moves = np.zeros((particles, 4, max(counts.max(), 1), 4), np.int64)
     for j, category in np.argwhere(counts):
@@ -55,7 +64,18 @@ def program(particles: int, kinds: int, environments: int, keys: tuple[Any, ...]
     exits = 1 + len(keys) + (np.arange(2)[:, None, None] * kinds + kind) * environments + environment
     elimination, substitution, rows = _eliminate(len(states), slots, lists[0][HOP])
     pairs = np.array(list(slots.values()), dtype=np.int64).reshape(-1, 2)
-    return Program(kind, environment, moves, counts, exits, elimination, substitution, pairs, rows)
+    return Program(
+        kind,
+        environment,
+        moves,
+        counts,
+        exits,
+        elimination,
+        substitution,
+        pairs,
+        rows,
+        {pair: slot for slot, pair in enumerate(slots)},
+    )
 
 
 def _words(kinds: int, length: int) -> list[tuple[int, ...]]:

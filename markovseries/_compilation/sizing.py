@@ -1,0 +1,56 @@
+"""Refuse a very long lattice before it is laid out, which alone would take minutes and gigabytes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from .formulas import Scope
+from .layout import Space
+from .limits import Limit, highest, placements, rounded
+from .terms import Prepared, Term
+
+_QUICK_CELLS = 20_000  # Below this the layout is quick, and the engines count states better.
+_BYTES_PER_INSTANCE = 50
+_ENOUGH_PARTICLES = 6  # So many on such a lattice are past any limit.
+
+
+def check_lattice(
+    prepared: Prepared, values: Mapping[str, object], order: int | None, limit: Limit, most_states: float
+) -> None:
+    """`order` is None for the whole chain."""
+    if not prepared.lattices:
+        return
+    space = Space(prepared, Scope(values))
+    if space.cells < _QUICK_CELLS:
+        return
+    counts = [_least_states(prepared, space, n) for n in range(_ENOUGH_PARTICLES + 1)]
+    states = counts[-1 if order is None else min(order, _ENOUGH_PARTICLES)]
+    if states > most_states:
+        job = "The whole chain" if order is None else f"Order {order}"
+        remedy = "" if order is None else highest(sum(count <= most_states for count in counts) - 1) + " "
+        size = f"{job} has {rounded(states)} states or more"
+        raise limit.refuse(size, None, f"{remedy}A shorter lattice has fewer.")
+    terms = prepared.rules + [term for probe in prepared.probes.values() for term in probe.terms]
+    needed = space.cells * _BYTES_PER_INSTANCE * (2 + sum(bool(term.indices) for term in set(terms)))
+    if needed > limit.bytes:
+        raise limit.refuse(f"The lattice has {space.cells:,} cells", needed, "Use a shorter one.")
+
+
+def _least_states(prepared: Prepared, space: Space, order: int) -> int:
+    """The placements of particles that enter unconditionally, and that a rule for every site spreads."""
+    plain = [term for term in prepared.rules if _is_unconditional(term)]
+    spread = {kind for term in plain if term.indices for kind, _ in term.puts.particles}
+    most = 1
+    for term in plain:
+        if len(term.puts.particles) == 1 and not term.takes.particles:
+            kind, power = term.puts.particles[0][0], term.parts[0].power
+            first, last = space.ends[space.lattice_of[kind]]
+            particles = math.floor(order / max(power, 1)) if kind in spread else 0
+            most = max(most, placements(last - first + 1, space.sizes[kind], particles))
+    return most
+
+
+def _is_unconditional(term: Term) -> bool:
+    uses_counters = term.takes.counts or term.puts.counts
+    return not (term.guards or uses_counters) and bool(term.parts) and term.parts[0].factor is None

@@ -1,0 +1,88 @@
+"""Count states by random walks, so that a hopeless job is refused long before it fills the memory.
+
+Walks from one start visit some states once and some twice. Those counts, f1 and f2, show that at
+least f1 ** 2 / (2 * f2) states have not been visited at all (Chao's estimator).
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _progress as progress
+from .._compilation.budget import Census
+from .._compilation.dynamics import Dynamics, RuleDynamics
+from .._types import Floats, Integers
+
+if TYPE_CHECKING:
+    from .scouting import Scout
+
+_ROUNDS = ((100, 1000), (1000, 400), (10_000, 60))  # steps in a walk, and walks
+_SETTLING_STEPS, _LONGEST_WALK = 1_000_000, 6_000_000
+_CAUTION = 2  # The estimate is divided by this, since a wrong refusal is worse than a slow one.
+
+
+def census_of(dynamics: Dynamics) -> Census | None:
+    """None unless the model is made of rules with numbers as rates."""
+    if not isinstance(dynamics, RuleDynamics) or dynamics.tables.is_symbolic:
+        return None
+
+    @functools.cache
+    def scout() -> Scout:
+        from .scouting import Scout  # Most jobs end before they would need Numba.
+
+        return Scout(dynamics.tables)
+
+    def census(order: int | None, enough: float) -> float:
+        from .scouting import UNLIMITED
+
+        with progress.interlude("counting states"):
+            try:
+                walks = scout()
+            except OverflowError:  # exact rates beyond the range of floats
+                return 0
+            start = walks.start if order is None else _settled(walks)
+            return _count(walks, start, UNLIMITED if order is None else order, enough)
+
+    return census
+
+
+def _settled(scout: Scout) -> Integers:
+    """Where the rules without the small parameter lead from the initial state."""
+    even = (scout.drift() > 0).astype(float)
+    return scout.walk(scout.start, int(_SETTLING_STEPS / scout.cost), even, 0).end
+
+
+def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> float:
+    best = 0.0
+    for steps, walks in _ROUNDS:
+        drifts = [_drift(scout, steps, allowance) for _ in range(int(walks / scout.cost) + 2)]
+        trails = []
+        for rates in drifts:
+            trails.append(_distinct(scout.walk(start, steps, rates, allowance).trail))
+            if len(trails) == 20 and not any(map(len, trails)):
+                return 1  # Nothing can fire.
+        longest = max(map(len, trails))
+        visits = np.unique(np.concatenate(trails), return_counts=True)[1]
+        # Two walks that meet stay together for a while, so allow for a few meetings that were missed.
+        twice = np.sum(visits == 2) + 3 * longest
+        best = max(best, len(visits) + float(np.sum(visits == 1)) ** 2 / (2 * twice) / _CAUTION)
+        if best > enough or longest < steps / 10:
+            return best
+    # The walks still find new states at every step, so follow the one that went furthest.
+    rates = drifts[int(np.argmax([len(trail) for trail in trails]))]
+    steps = int(min(1.5 * enough, _LONGEST_WALK / scout.cost))
+    return max(best, len(_distinct(scout.walk(start, steps, rates, allowance).trail)))
+
+
+def _drift(scout: Scout, steps: int, allowance: int) -> Floats:
+    """Moves with the small parameter are few, so in most walks they are made rare enough to spread out."""
+    rarity = min(1.0, (allowance + 1) / steps) ** scout.random.random()
+    return scout.with_rare_small_moves(scout.drift(), rarity)
+
+
+def _distinct(trail: Integers) -> Integers:
+    ordered = np.sort(trail)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]

@@ -1,0 +1,1 @@
+"""Elimination without subtraction (Grassmann, Taksar and Heyman), in numbers that cannot underflow."""

@@ -1,0 +1,26 @@
+"""The kernel of the iterative solvers. It stands apart so that a direct solve need not load Numba."""
+
+from numba import njit
+
+from .._types import Floats, Integers
+
+
+@njit(cache=True, error_model="numpy", nogil=True)
+def relax(
+    starts: Integers,
+    sources: Integers,
+    rates: Floats,
+    diagonal: Floats,
+    inflow: Floats,
+    x: Floats,
+    step: float,
+) -> Floats:
+    """A Gauss-Seidel sweep forwards and one backwards, in place. Row k lists the rates into state k."""
+    size = len(x)
+    for visit in range(2 * size):
+        k = visit if visit < size else 2 * size - 1 - visit
+        total = inflow[k]
+        for entry in range(starts[k], starts[k + 1]):
+            total += rates[entry] * x[sources[entry]]
+        x[k] = (1 - step) * x[k] + step * total / diagonal[k]
+    return x

@@ -1,0 +1,58 @@
+"""Random walks that ignore the rates, and so go where a simulation would hardly ever go."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compilation.tables import Table, Tables
+from .._types import Floats, Integers, Mask
+from .instances import initial_state, instances_of, walker_at
+from .trajectory import run_events
+
+_SPREAD = 2.0  # of the logarithm of a rule's made-up rate
+UNLIMITED = 2**62
+
+
+class Walk(NamedTuple):
+    end: Integers
+    trail: Integers  # a hash of each state on the way
+    enabled: Mask  # the instances that could fire somewhere on the way
+
+
+class Scout:
+    """Walks on the state graph. Each rule gets a made-up rate, so that each walk drifts its own way."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.random = np.random.default_rng(0)
+        members = [Table(table.placed, [rates]) for table in tables.rules for rates in table.rates]
+        table = instances_of(tables, members)
+        self.start = initial_state(tables)
+        self._lengths = [len(member.placed) for member in members]
+        self._is_possible = table.weights != 0
+        powers = np.repeat([member.rates[0].power for member in members], self._lengths).astype(np.int64)
+        keys = self.random.integers(-UNLIMITED, UNLIMITED, len(self.start))
+        self._table = table._replace(powers=powers, keys=keys)
+        self.cost = 1 + len(table.operations) // max(table.rules, 1) * len(table.watches) / len(keys) / 100
+
+    def drift(self) -> Floats:
+        """A made-up rate for each instance."""
+        by_rule = np.exp(_SPREAD * self.random.standard_normal(len(self._lengths)))
+        return np.repeat(by_rule, self._lengths) * self._is_possible
+
+    def walk(self, start: Integers, steps: int, rates: Floats, allowance: int = UNLIMITED) -> Walk:
+        """Up to `steps` moves, whose powers of the small parameter add up to at most `allowance`."""
+        walker = walker_at(self._table, start)._replace(trail=np.zeros(steps, np.int64))
+        walker.allowance[0] = allowance
+        done, enabled = 0, np.zeros(len(rates), bool)
+        # The kernel stops at a move that it cannot afford, and that power is then switched off.
+        for _ in range(int(self._table.powers.max(initial=0)) + 1):
+            table = self._table._replace(weights=rates * (self._table.powers <= walker.allowance[0]))
+            rest = walker._replace(trail=walker.trail[done:])
+            done += run_events(table, rest, self.random.random(steps - done))[1]
+            enabled |= (walker.areas[: len(rates)] != 0) | (walker.values != 0)
+        return Walk(walker.state, walker.trail[:done], enabled)
+
+    def with_rare_small_moves(self, rates: Floats, rarity: float) -> Floats:
+        return np.where(self._table.powers > 0, rates * rarity, rates)
