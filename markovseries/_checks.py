@@ -11,6 +11,7 @@ import numpy as np
 
 from . import _progress as progress
 from ._compilation.dynamics import Dynamics, dynamics_of
+from ._compilation.layout import places_of
 from ._compilation.limits import Limit
 from ._compilation.tables import Tables
 from ._compilation.values import Values
@@ -18,7 +19,6 @@ from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._errors import ConvergenceError, InputError
 from ._results.estimates import Estimate, Value, announced, shaped
-from ._solving import places_of
 from ._types import Floats
 
 if TYPE_CHECKING:
@@ -152,10 +152,10 @@ def _as_simulated(model: Model, tables: Tables, run: Averages) -> Estimate:
 def _as_estimate(
     model: Model | Chain, source: Tables | Dynamics, method: str, values: Floats, errors: Floats
 ) -> Estimate:
-    items = {
-        name: Value(shaped(values[place], sites), shaped(errors[place], sites), sites)
-        for name, place, sites in places_of(source)
-    }
+    items = {}
+    for name, place in places_of(source.outputs).items():
+        sites = source.outputs[name].sites()
+        items[name] = Value(shaped(values[place], sites), shaped(errors[place], sites), sites)
     return Estimate(items, model.name, model.small, float(source.values[model.small]), method)
 
 

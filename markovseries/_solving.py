@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
-import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
 from . import _progress as progress
 from ._compilation.dynamics import ChainDynamics, Dynamics, RuleDynamics, dynamics_of
+from ._compilation.layout import places_of
 from ._compilation.limits import Limit
 from ._compilation.tables import Tables
 from ._compilation.values import Values, checked_order
@@ -18,8 +18,8 @@ from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._engines.growth import out_of_range
 from ._errors import ConvergenceError, InputError, LimitError, unknown
+from ._results.gauge import Gauge
 from ._results.series import Series, Terms
-from ._results.trust import Gauge
 
 _MOST_CANCELLATION = 1e4  # of the terms of a rate, before a small model leaves the sweep
 _QUICK_GRAPH_STATES = 200_000
@@ -109,8 +109,7 @@ def _swept(
         return str(reason)
     except ConvergenceError:
         return "its iteration over the model's cycles did not converge"
-    gauge = Gauge(sweep.load, tables.rate_sizes(), plan.arrivals_per_sojourn())
-    return as_series(model, tables, "sweep", sweep.coefficients, sweep.rounding, gauge)
+    return as_series(model, tables, "sweep", sweep.coefficients, sweep.rounding, sweep.gauge(tables))
 
 
 def available_cores(cores: int | None) -> int:
@@ -128,17 +127,6 @@ def _usable_cores() -> int:
     return cpu_count()
 
 
-def places_of(source: Tables | Dynamics) -> Iterator[tuple[str, slice, tuple[np.ndarray, ...]]]:
-    """Each observable's place in the engines' flat vectors, and its axes."""
-    start = 0
-    for name, output in source.outputs.items():
-        yield (
-            name,
-            slice(start, start := start + math.prod(output.shape)),
-            tuple(a.copy() for a in output.axes),
-        )
-
-
 def as_series(
     model: Model | Chain,
     source: Tables | Dynamics,
@@ -151,7 +139,8 @@ def as_series(
     if coefficients.dtype != object:
         _check_range(coefficients, rounding)
     items = {}
-    for name, part, sites in places_of(source):
+    for name, part in places_of(source.outputs).items():
+        sites = source.outputs[name].sites()
         shape = (order + 1, *map(len, sites))
         rows, errors = coefficients[:, part].reshape(shape), rounding[:, part].reshape(shape)
         items[name] = Terms(rows, sites, errors, source.bounds(name))

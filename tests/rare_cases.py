@@ -23,7 +23,7 @@ def variant(name):
 class Case:
     model: ms.Model
     values: dict
-    exact: ms.Estimate
+    exact: object
 
 
 class Dice:
@@ -34,11 +34,11 @@ class Dice:
     def rate(self):
         """Anywhere from 1e-3 to 1e3, or near 1 so that one odd rate can stand out."""
         decades = 3 if self.random.random() < self.wildness else 0.3
-        return float(10 ** self.random.uniform(-decades, decades))
+        return float(f"{10 ** self.random.uniform(-decades, decades):.2g}")
 
     def share(self):
         odds = self.rate()
-        return odds / (1 + odds)
+        return round(odds / (1 + odds), 5)
 
     def whole(self, low, high):
         return int(self.random.integers(low, high + 1))
@@ -166,12 +166,17 @@ def draw(seed):
 
 
 def compare(found, exact):
-    """For each observable that is not 0: the true error, the reported one, and whether a warning came."""
+    """For each observable that is not 0: the true error, the reported one, and whether a warning came.
+
+    Both are relative to the true value. The reported one is also given as the user sees it.
+    """
     rows = []
     for name, truth in exact.items():
         if size := np.abs(truth.value).sum():
             true = np.abs(found[name].value - truth.value).sum() / size
-            rows.append((true, found[name].relative_error, bool(found.warnings)))
+            rows.append(
+                (true, np.sum(found[name].error) / size, found[name].relative_error, bool(found.warnings))
+            )
     return rows
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,8 @@ def plot(
     x, value, error = (sites[0] if sites else [points]), estimate[name].value, estimate[name].error
     if not sites and series is not None:
         x = points = np.linspace(0, estimate.at, 81)
-        value, error = np.array([((v := series._estimate(p)[name]).value, v.error) for p in points]).T
+        alone = replace(series, _items={name: series[name]})
+        value, error = np.array([((v := alone._estimate(p)[name]).value, v.error) for p in points]).T
     value, error = np.atleast_1d(value, error)
     if series is not None:
         default = sorted({*range(1, min(series.order, _MOST_ORDERS)), series.order})

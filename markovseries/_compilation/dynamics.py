@@ -65,8 +65,8 @@ class _Index(dict[int, list[Any]]):
         return events
 
     def active(self, state: Any, max_power: float) -> Iterator[tuple[Any, int, Any]]:
-        cells, counts = state
-        for anchor in (-1, *cells):
+        cells, counts = frozenset(state[0]), state[1]
+        for anchor in (-1, *state[0]):
             for parts, others, clear, counters, source in self[anchor]:
                 if parts[0][0] > max_power or not clear.isdisjoint(cells):
                     continue

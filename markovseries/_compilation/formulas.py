@@ -6,6 +6,7 @@ Evaluation is partial: parts that depend on the state stay as a residual tree, w
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -149,6 +150,18 @@ def _snapped(value: Any) -> Any:
     return np.where(np.abs(value - nearest) < 1e-14 * np.abs(nearest), nearest, value)[()]
 
 
+def _cancel(terms: list[object]) -> bool:
+    numbers = [term for term in terms if isinstance(term, int | float)]
+    is_rounded = len(numbers) == len(terms) and any(term % 1 for term in numbers)
+    return is_rounded and abs(sum(numbers)) < max(map(abs, numbers)) / 8
+
+
+def _as_meant(value: Any) -> Fraction:
+    """The simple fraction, or else the decimal, that this float stands for."""
+    simple = Fraction(value).limit_denominator(10**6)
+    return simple if float(simple) == value else Fraction(repr(float(value)))
+
+
 @dataclass
 class Scope:
     """Values for a tree's names. Indices may be arrays if the tree has no branches or loops."""
@@ -189,7 +202,25 @@ class Scope:
         if op in ("sum", "product"):
             terms = [scope.evaluate(args[3]) for scope in self.loop(node)]
             return self._combine("+" if op == "sum" else "*", terms or [int(op == "product")])
-        return self._combine(op, list(args) if op == "irrational" else [self.evaluate(arg) for arg in args])
+        values = list(args) if op == "irrational" else [self.evaluate(arg) for arg in args]
+        if (
+            op == "+"
+            and not self.exact
+            and _cancel(values)
+            and (precise := self._precisely(node)) is not None
+        ):
+            return precise
+        return self._combine(op, values)
+
+    def _precisely(self, node: Node) -> float | None:
+        """In rationals, if it can be done, so that 1 - p keeps its digits when p is 0.999999."""
+        names = {each.args[0]: self.names.get(each.args[0]) for each in walk(node) if each.op == "name"}
+        is_plain = all(each.op in ("name", "number", "+", "*", "/") for each in walk(node))
+        if not is_plain or not all(
+            isinstance(value, int | float) and math.isfinite(value) for value in names.values()
+        ):
+            return None
+        return float(Scope({name: _as_meant(value) for name, value in names.items()}, True).evaluate(node))
 
     def _combine(self, op: str, values: list[Any]) -> Any:
         if op == "pow" and self.exact and not isinstance(values[1], Node):

@@ -185,6 +185,16 @@ class Output:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes)
 
+    def sites(self) -> tuple[np.ndarray, ...]:
+        """A copy of the axes, for a result to keep."""
+        return tuple(axis.copy() for axis in self.axes)
+
+
+def places_of(outputs: Mapping[str, Output]) -> dict[str, slice]:
+    """Where each observable's entries lie in the flat rows of the engines."""
+    ends = itertools.accumulate((math.prod(output.shape) for output in outputs.values()), initial=0)
+    return {name: slice(*pair) for name, pair in zip(outputs, itertools.pairwise(ends), strict=True)}
+
 
 class Layout:
     def __init__(self, prepared: Prepared, structural: Mapping[str, Any]) -> None:

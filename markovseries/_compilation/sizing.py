@@ -53,4 +53,5 @@ def _least_states(prepared: Prepared, space: Space, order: int) -> int:
 
 def _is_unconditional(term: Term) -> bool:
     uses_counters = term.takes.counts or term.puts.counts
-    return not (term.guards or uses_counters) and bool(term.parts) and term.parts[0].factor is None
+    is_guarded = any(guard.op != "number" or not guard.args[0] for guard in term.guards)
+    return not (is_guarded or uses_counters) and bool(term.parts) and term.parts[0].factor is None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,17 +12,25 @@ from scipy import sparse
 
 from .._compilation.limits import Limit
 from .._compilation.statespace import StateSpace
-from .._types import Integers
+from .._types import Floats, Integers
 from . import linear
 
 _SMALL_CYCLE = 64
+_HUGE = 10**300
+
+
+def as_floats(numbers: np.ndarray) -> Floats:
+    """An exact number that is too large becomes infinite."""
+    if numbers.dtype != object:
+        return numbers
+    return np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(numbers)
 
 
 class SparseMap:
     """`vector -> vector @ matrix`."""
 
     def __init__(self, rows: Integers, columns: Integers, values: np.ndarray, shape: tuple[int, int]) -> None:
-        self.width, self.matrix = shape[1], None
+        self.shape, self.width, self.matrix = shape, shape[1], None
         if values.dtype == object:
             self.entries = rows, columns, values
         else:
@@ -34,6 +43,13 @@ class SparseMap:
         result, used = np.full(self.width, flint.fmpq(0), object), (vector != 0)[rows]
         np.add.at(result, columns[used], vector[rows[used]] * values[used])
         return result
+
+    def in_floats(self) -> sparse.csr_array:
+        """The transpose of the matrix."""
+        if self.matrix is not None:
+            return self.matrix
+        rows, columns, values = self.entries
+        return sparse.csr_array((as_floats(values), (columns, rows)), shape=self.shape[::-1])
 
     def magnitude(self, vector: np.ndarray) -> np.ndarray:
         """The sum of the sizes of the terms in each entry of the result. It is 0 in exact numbers."""
@@ -49,7 +65,7 @@ class Block:
         self.receivers, columns = np.unique(edges.target[leaves], return_inverse=True)
         self.outflow = SparseMap(source[leaves], columns, value[leaves], (size, len(self.receivers)))
         self.solve: Callable[[np.ndarray], np.ndarray]
-        self.is_iterated = False
+        self.loss, self.is_iterated = 0.0, False
         if value.dtype == object:
             self.solve = linear.Elimination(
                 size, zip(source.tolist(), inner.tolist(), value, strict=True), watch
@@ -58,9 +74,9 @@ class Block:
         rates = sparse.csr_array((value[~leaves], (source[~leaves], inner[~leaves])), shape=(size, size))
         leak = np.bincount(source[leaves], value[leaves], size).astype(float)
         if edges.is_cyclic and linear.front(rates) > linear.WIDEST_FRONT:
-            self.solve, self.is_iterated = linear.iterate(rates, leak), True
+            (self.solve, self.loss), self.is_iterated = linear.iterate(rates, leak), True
         else:
-            self.solve = linear.factor(rates, leak, limit, ordered=not edges.is_cyclic)
+            self.solve, self.loss = linear.factor(rates, leak, limit, ordered=not edges.is_cyclic)
 
 
 class BlockEdges(NamedTuple):

@@ -19,7 +19,7 @@ from .._types import Floats, Integers
 if TYPE_CHECKING:
     from .scouting import Scout
 
-_ROUNDS = ((100, 1000), (1000, 400), (10_000, 60))  # steps in a walk, and walks
+_ROUNDS = ((1000, 200), (10_000, 100), (50_000, 60), (100_000, 100))  # steps in a walk, and walks
 _SETTLING_STEPS, _LONGEST_WALK = 1_000_000, 6_000_000
 _CAUTION = 2  # The estimate is divided by this, since a wrong refusal is worse than a slow one.
 
@@ -35,6 +35,10 @@ def census_of(dynamics: Dynamics) -> Census | None:
 
         return Scout(dynamics.tables)
 
+    @functools.cache
+    def settled() -> Integers:
+        return _settled(scout())
+
     def census(order: int | None, enough: float) -> float:
         from .scouting import UNLIMITED
 
@@ -43,7 +47,7 @@ def census_of(dynamics: Dynamics) -> Census | None:
                 walks = scout()
             except OverflowError:  # exact rates beyond the range of floats
                 return 0
-            start = walks.start if order is None else _settled(walks)
+            start = walks.start if order is None else settled()
             return _count(walks, start, UNLIMITED if order is None else order, enough)
 
     return census
@@ -58,20 +62,25 @@ def _settled(scout: Scout) -> Integers:
 def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> float:
     best = 0.0
     for steps, walks in _ROUNDS:
+        if (steps, walks) == _ROUNDS[-1] and best < enough / 10:  # Even this round would not get there.
+            break
         drifts = [_drift(scout, steps, allowance) for _ in range(int(walks / scout.cost) + 2)]
-        trails = []
+        trails, longest = [], 0
         for rates in drifts:
-            trails.append(_distinct(scout.walk(start, steps, rates, allowance).trail))
-            if len(trails) == 20 and not any(map(len, trails)):
+            if not len(trail := scout.walk(start, steps, rates, allowance).trail):
                 return 1  # Nothing can fire.
-        longest = max(map(len, trails))
+            trails.append(_distinct(trail))
+            excursion = np.diff(np.flatnonzero(trail == trail[0]), append=len(trail)).max()
+            longest = max(longest, min(excursion, len(trails[-1])))
         visits = np.unique(np.concatenate(trails), return_counts=True)[1]
         # Two walks that meet stay together for a while, so allow for a few meetings that were missed.
         twice = np.sum(visits == 2) + 3 * longest
         best = max(best, len(visits) + float(np.sum(visits == 1)) ** 2 / (2 * twice) / _CAUTION)
-        if best > enough or longest < steps / 10:
+        if best > enough or max(map(len, trails)) < steps / 10:
             return best
-    # The walks still find new states at every step, so follow the one that went furthest.
+    if longest < max(map(len, trails)) / 2:
+        return best
+    # A walk still finds new states far from its start, so follow the one that went furthest.
     rates = drifts[int(np.argmax([len(trail) for trail in trails]))]
     steps = int(min(1.5 * enough, _LONGEST_WALK / scout.cost))
     return max(best, len(_distinct(scout.walk(start, steps, rates, allowance).trail)))
@@ -79,8 +88,8 @@ def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> floa
 
 def _drift(scout: Scout, steps: int, allowance: int) -> Floats:
     """Moves with the small parameter are few, so in most walks they are made rare enough to spread out."""
-    rarity = min(1.0, (allowance + 1) / steps) ** scout.random.random()
-    return scout.with_rare_small_moves(scout.drift(), rarity)
+    rarity = min(1.0, (allowance + 1) / min(steps, 3000)) ** scout.random.random()
+    return scout.with_rare_small_moves(scout.drift(is_rough=True), rarity)
 
 
 def _distinct(trail: Integers) -> Integers:

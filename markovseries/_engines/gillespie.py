@@ -6,7 +6,6 @@ fired, and compared with short runs from the far ends of the state graph.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _progress as progress
+from .._compilation.layout import places_of
 from .._compilation.tables import Tables
 from .._results.estimates import relative
 from .._types import Floats, Integers
@@ -68,8 +68,7 @@ class Simulation:
         self._spare = BATCHES // 4 if burn_in is None else 0
         self._length = -(-events // BATCHES)
         self._batches: list[Batch] = []
-        ends = np.cumsum([0] + [math.prod(output.shape) for output in tables.outputs.values()]).tolist()
-        self._observables = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._observables = list(places_of(tables.outputs).values())
 
     def run(self) -> Averages:
         """Averages over the events asked for, and at each further call over twice as many."""
@@ -95,7 +94,7 @@ class Simulation:
             errors[part] *= math.sqrt(1 + 2 * max(correlation, 0))
             settled &= bool(correlation < _MOST_CORRELATION)
         errors += 1e-9 * np.abs(values)
-        parts = dict(zip(self.tables.outputs, self._observables, strict=True))
+        parts = places_of(self.tables.outputs)
         worst = max((relative(errors[part], values[part]) for part in parts.values()), default=0.0)
         unseen = [
             n for n, part in parts.items() if not values[part].any() and self.tables.bounds(n) != (0, 0)

@@ -15,21 +15,21 @@ from .. import _progress as progress
 from .._compilation.dynamics import Dynamics, RuleDynamics
 from .._compilation.exploration import cut
 from .._compilation.limits import BYTES_PER_EDGE, BYTES_PER_STATE, Limit
-from .._results.trust import Gauge
+from .._results.gauge import Gauge
 from .._types import Floats
-from . import linear, sojourn
-from .blocks import SparseMap, blocks_of
+from . import sojourn
+from .blocks import SparseMap, as_floats, blocks_of
 from .census import census_of
 from .growth import Meter, check_range
 from .independence import independence_of
+from .scales import scales_of
 from .singular import class_weights
 
-_HUGE = 10**300
 _BYTES_PER_COEFFICIENT = 32  # with the copies that measure its rounding error
 _UNLIKELY_ROOT = 1e3  # the odds against a root from which a likelier one is taken
 _ROUNDING = float(np.finfo(float).eps)
 _DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
-_DISTURBED_RUNS, _SAFETY = 2, 10
+_DISTURBED_RUNS, _SAFETY = 3, 15
 
 
 def _fast(value: Any) -> Any:
@@ -38,12 +38,6 @@ def _fast(value: Any) -> Any:
 
 def _plain(value: Any) -> Any:
     return Fraction(int(value.p), int(value.q)) if isinstance(value, flint.fmpq) else value
-
-
-def _floats(numbers: np.ndarray) -> Floats:
-    if numbers.dtype != object:
-        return numbers
-    return np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(numbers)
 
 
 class Solution:
@@ -125,7 +119,7 @@ class Solution:
             if ((part := inflow[block.states]) != 0).any():
                 solved = block.solve(part)
                 if self._disturbance:
-                    solved += self._noise(solved)
+                    solved += self._noise(solved) * (1 + block.loss / _ROUNDING)
                 x[block.states] = solved
                 inflow[block.receivers] += block.outflow(solved)
         return x, inflow[self.roots]
@@ -179,10 +173,24 @@ class Solution:
         spaces = [self._surroundings] if self._surroundings else []
         if not spaces or len(spaces[0].states) < len(self.space.states):
             spaces.append(self.space)
-        arrivals = sojourn.arrivals_per_sojourn([(space, _floats(space.value)) for space in spaces])
-        coefficients = _floats(self.coefficients)
+        timing = sojourn.timing([(space, as_floats(space.value)) for space in spaces])
+        coefficients = as_floats(self.coefficients)
         independence = independence_of(self.dynamics, self.space, coefficients)
-        return Gauge(self._load(coefficients), self.dynamics.rate_sizes(), arrivals, independence)
+        scales = scales_of(self.dynamics.outputs, self._scales)
+        return Gauge(self._load(coefficients), self.dynamics.rate_sizes(), timing, scales, independence)
+
+    def _scales(self, places: list[slice]) -> list[tuple[float, float]]:
+        """For each observable, the most that it changes for each step of depth, and in all."""
+        if 0 not in self._readings:
+            return [(0.0, 0.0)] * len(places)
+        values, depth, found = self._readings[0].in_floats(), self.space.depth, []
+        for place in places:
+            sizes = abs(values[place]).sum(axis=0)
+            low, high = sizes[depth == 0].min(), sizes[depth == 0].max()
+            change = np.maximum(sizes - low, high - sizes)
+            per_step = (change / np.maximum(depth, 1)).max()
+            found.append((per_step, max(change.max(), per_step * (place.stop - place.start))))
+        return found
 
     @np.errstate(invalid="ignore", over="ignore")
     def _load(self, coefficients: Floats) -> Floats:
@@ -207,10 +215,11 @@ class Solution:
         for power, reading in self._readings.items():
             for n in range(power, self.order + 1):
                 magnitude[n] += reading.magnitude(self.coefficients[n - power])
-        is_iterated = any(block.is_iterated for block in self.blocks)
-        unit = 100 * linear.KRYLOV_TOLERANCE if is_iterated else 4e-16 * (10 + len(self.space.states) ** 0.25)
-        rounding = unit * magnitude * np.arange(1, self.order + 2)[:, None]
-        return result, rounding + (0 if is_iterated else self._response_to_rounding(result))
+        loss = max((block.loss for block in self.blocks), default=0.0)
+        if any(block.is_iterated for block in self.blocks):  # Solving again would take too long.
+            return result, loss * magnitude * np.arange(1, self.order + 2)[:, None]
+        unit = _ROUNDING * (4 + len(self.space.states) ** 0.25) + _SAFETY * max(loss - 2 * _ROUNDING, 0)
+        return result, unit * magnitude + self._response_to_rounding(result)
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def _response_to_rounding(self, result: Floats) -> Floats:

@@ -18,7 +18,7 @@ from .._compilation.dynamics import Dynamics, RuleDynamics
 from .._compilation.formulas import Node, walk
 from .._compilation.statespace import StateSpace
 from .._compilation.tables import Table
-from .._results.trust import Independence
+from .._results.gauge import Independence
 from .._types import Floats
 
 _TILTS = 2.0 ** np.arange(0, 7, 0.5)  # of the Chernoff bound, in units of 1 / maximum

@@ -33,6 +33,7 @@ class Instances(NamedTuple):
     reach: Any
     # For a scout, whose rates are the weights wherever the true ones are positive.
     powers: Integers  # of the small parameter; empty in a simulation
+    small: Integers  # the instances with a power above 0
     keys: Integers  # by variable, a random number
 
 
@@ -45,8 +46,8 @@ class Walker(NamedTuple):
     areas: Any  # with the value times the clock, the integral over time of each instance, then variable
     stack: Any
     touched: Any  # the instances to refresh after an event
-    trail: Integers  # a scout's hash of its state, after each event
-    allowance: Integers  # one number: the powers of the small parameter that a scout may still use
+    trail: Integers  # a scout's hash of its state, before each event
+    allowance: Integers  # one number: the powers that a scout may still use before it is back at its start
 
 
 def initial_state(tables: Tables) -> Integers:
@@ -135,6 +136,7 @@ def instances_of(tables: Tables, members: list[Table]) -> Instances:
         np.column_stack([low, high]),
         space.site,
         space.reach,
+        _NONE,
         _NONE,
         _NONE,
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import heapq
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,11 +23,15 @@ KRYLOV_TOLERANCE = 1e-13
 KRYLOV_VECTORS = 24
 # Elimination costs about the cube of the widest front.
 WIDEST_FRONT = 2000
-SUPERLU_ACCURACY = 1e-13
+_MOST_LOSS = 5e-13
 _MOST_FOR_SUPERLU = 50_000  # rates; it cannot tell its fill beforehand
 
-Solver = Callable[[Floats], Floats]
 Watch = Callable[[object], None]
+
+
+class Solver(NamedTuple):
+    solve: Callable[[Floats], Floats]
+    loss: float = 0.0  # a relative error beyond that of a few roundings
 
 
 class Elimination:
@@ -105,10 +109,10 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = 
     """A direct solver in floats. `ordered` says that the block is triangular but for small cycles."""
     diagonal = leak + rates.sum(axis=1)
     if not rates.nnz:
-        return lambda inflow: inflow / diagonal
+        return Solver(lambda inflow: inflow / diagonal)
 
     @functools.cache
-    def careful() -> Solver:
+    def careful() -> Callable[[Floats], Floats]:
         from .gth import fronts  # It loads Numba, which SuperLU saves most small solves.
         from .gth.factors import Factors
 
@@ -116,7 +120,7 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = 
         return Factors(chain, fronts.plan(chain), limit).solve
 
     if not ordered and rates.nnz > _MOST_FOR_SUPERLU:
-        return careful()
+        return Solver(careful())
     settings: dict[str, Any] = {"relax": 1, "panel_size": 1} if ordered else {}
     try:
         lu = linalg.splu(
@@ -127,10 +131,10 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = 
             **settings,
         )
     except RuntimeError:
-        return careful()
+        return Solver(careful())
     # Every state leaves the block with probability 1. Pivots that lost digits spoil that.
-    if not np.abs(lu.solve(leak, "T") - 1).max() < SUPERLU_ACCURACY:
-        return careful()
+    if not (loss := float(np.abs(lu.solve(leak, "T") - 1).max())) < _MOST_LOSS:
+        return Solver(careful())
 
     def solve(inflow: Floats) -> Floats:
         x = lu.solve(inflow)
@@ -138,10 +142,10 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = 
         underflows = not ordered and ((x != 0) & (np.abs(x) < 1e-250)).any()
         return careful()(inflow) if underflows else x
 
-    return solve
+    return Solver(solve, loss)
 
 
-def iterate(rates: Any, leak: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def iterate(rates: sparse.csr_array, leak: Floats) -> Solver:
     """A solver for a block too large to factor: GMRES, with a Gauss-Seidel sweep each way."""
     from .relaxation import relax
 
@@ -156,7 +160,7 @@ def iterate(rates: Any, leak: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         check_balance(inflow.sum(), x @ leak, np.abs(inflow).sum())
         return x
 
-    return solve
+    return Solver(solve, 100 * KRYLOV_TOLERANCE)
 
 
 def fixed_point(

@@ -33,25 +33,22 @@ class Scout:
         self._is_possible = table.weights != 0
         powers = np.repeat([member.rates[0].power for member in members], self._lengths).astype(np.int64)
         keys = self.random.integers(-UNLIMITED, UNLIMITED, len(self.start))
-        self._table = table._replace(powers=powers, keys=keys)
+        self._table = table._replace(powers=powers, small=np.flatnonzero(powers), keys=keys)
         self.cost = 1 + len(table.operations) // max(table.rules, 1) * len(table.watches) / len(keys) / 100
 
-    def drift(self) -> Floats:
-        """A made-up rate for each instance."""
+    def drift(self, is_rough: bool = False) -> Floats:
+        """A made-up rate for each instance. Rough ones differ within a rule, to scatter particles."""
         by_rule = np.exp(_SPREAD * self.random.standard_normal(len(self._lengths)))
-        return np.repeat(by_rule, self._lengths) * self._is_possible
+        rates = np.repeat(by_rule, self._lengths) * self._is_possible
+        return rates * self.random.random(len(rates)) ** 4 if is_rough else rates
 
     def walk(self, start: Integers, steps: int, rates: Floats, allowance: int = UNLIMITED) -> Walk:
-        """Up to `steps` moves, whose powers of the small parameter add up to at most `allowance`."""
+        """Up to `steps` moves, to states that are at most `allowance` deeper than the start."""
         walker = walker_at(self._table, start)._replace(trail=np.zeros(steps, np.int64))
         walker.allowance[0] = allowance
-        done, enabled = 0, np.zeros(len(rates), bool)
-        # The kernel stops at a move that it cannot afford, and that power is then switched off.
-        for _ in range(int(self._table.powers.max(initial=0)) + 1):
-            table = self._table._replace(weights=rates * (self._table.powers <= walker.allowance[0]))
-            rest = walker._replace(trail=walker.trail[done:])
-            done += run_events(table, rest, self.random.random(steps - done))[1]
-            enabled |= (walker.areas[: len(rates)] != 0) | (walker.values != 0)
+        table = self._table._replace(weights=rates)
+        _, done, _ = run_events(table, walker, self.random.random(steps))
+        enabled = (walker.areas[: len(rates)] != 0) | (walker.values != 0)
         return Walk(walker.state, walker.trail[:done], enabled)
 
     def with_rare_small_moves(self, rates: Floats, rarity: float) -> Floats:

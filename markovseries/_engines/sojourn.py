@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from .._compilation.limits import Limit
 from .._compilation.statespace import StateSpace
+from .._results.gauge import Timing
 from .._types import Floats, Integers
 from . import linear
 
@@ -41,7 +42,7 @@ def sojourn_times(source: Integers, target: Integers, rate: Floats, size: int) -
         return times
     # With the links between them cut, one solve serves all cycles at once.
     within = sparse.csr_array((rate[stays], (source[stays], target[stays])), shape=(size, size))
-    solve = linear.factor(within[states][:, states], leak[states].astype(float), Limit.of(None))
+    solve = linear.factor(within[states][:, states], leak[states].astype(float), Limit.of(None)).solve
     with np.errstate(over="ignore", invalid="ignore"):
         first = np.minimum(solve(np.ones(len(states))), 1e150)
         slow_mode = solve(first)
@@ -51,11 +52,8 @@ def sojourn_times(source: Integers, target: Integers, rate: Floats, size: int) -
     return times
 
 
-def arrivals_per_sojourn(spaces: list[tuple[StateSpace, Floats]]) -> Floats:
-    """[d - 1, k]: the longest sojourn at depth d times the highest total rate of power k there.
-
-    Each space comes with its rates as floats. A depth whose rates were pruned takes those of the last.
-    """
+def timing(spaces: list[tuple[StateSpace, Floats]]) -> Timing:
+    """From graphs that share their depths, each with its rates as floats."""
     depths = max(int(space.depth.max()) for space, _ in spaces) + 1
     powers = max(int(space.power.max(initial=0)) for space, _ in spaces) + 1
     longest, arrivals = np.zeros(depths), np.zeros((depths, powers))
@@ -68,6 +66,5 @@ def arrivals_per_sojourn(spaces: list[tuple[StateSpace, Floats]]) -> Floats:
             own = space.power == power
             totals = np.bincount(space.source[own], np.abs(rate[own]), size)
             np.maximum.at(arrivals[:, power], space.depth, totals)
-    with np.errstate(over="ignore", invalid="ignore"):
-        products = longest[:, None] * np.maximum.accumulate(arrivals, axis=0)
-    return np.minimum(np.nan_to_num(products[1:]), 1e150)
+    # A depth whose arrivals were pruned, or are blocked, takes those of the depths before it.
+    return Timing(longest[1:], np.maximum.accumulate(arrivals, axis=0)[1:])

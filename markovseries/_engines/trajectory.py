@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 def _refresh(table: Instances, walker: Walker, n: Any, clock: float) -> bool:
     """Returns whether the value is valid."""
     value = 0.0
-    if walker.unmet[n] == 0:
+    if walker.unmet[n] == 0 and not (len(table.powers) and table.powers[n] > walker.allowance[0]):
         value = table.weights[n]
         start, stop = table.code_starts[n], table.code_starts[n + uint64(1)]
         if start < stop:
@@ -87,6 +87,7 @@ def run_events(table: Instances, walker: Walker, uniforms: Any) -> tuple[Any, in
     walker.areas[:] = 0.0
     for variable in range(len(table.keys)):
         signature += state[variable] * table.keys[variable]
+    home, allowance = signature, walker.allowance[0]
     for n in range(uint64(len(values))):
         if not _refresh(table, walker, n, 0.0):
             return np.int64(n), 0, 0.0
@@ -117,9 +118,7 @@ def run_events(table: Instances, walker: Walker, uniforms: Any) -> tuple[Any, in
             left -= values[chosen]
             bits &= bits - one
         if is_scout:
-            if table.powers[chosen] > walker.allowance[0]:
-                return RUNNING, event, clock
-            walker.allowance[0] -= table.powers[chosen]
+            walker.trail[event] = signature
         count = uint64(0)
         for change in range(table.change_starts[chosen], table.change_starts[chosen + one]):
             variable, step = uint64(table.changes[change, 0]), table.changes[change, 1]
@@ -148,7 +147,11 @@ def run_events(table: Instances, walker: Walker, uniforms: Any) -> tuple[Any, in
             if not _refresh(table, walker, touched[k], clock):
                 return np.int64(touched[k]), event, clock
         if is_scout:
-            walker.trail[event] = signature
+            left_to_spend = allowance if signature == home else walker.allowance[0] - table.powers[chosen]
+            if left_to_spend != walker.allowance[0]:
+                walker.allowance[0] = left_to_spend
+                for n in table.small:
+                    _refresh(table, walker, uint64(n), clock)
     return RUNNING, len(uniforms), clock
 
 

@@ -31,13 +31,13 @@ def invert(series: Series, name: str, target: float) -> Value:
         )
 
     def miss(at: float) -> float:
-        return series._estimate(at)[name].value - target
+        return series._estimate(at, compare=False)[name].value - target
 
     # Begin well below the point at which any one term could make up the difference.
     at = min(abs((target - start) / coefficients[n]) ** (1 / n) for n in orders) / 1000
     before, reached = 0.0, [start]
     for _ in range(300):
-        found = series._estimate(at)[name]
+        found = series._estimate(at, compare=False)[name]
         if not found.error <= _LOOSEST * np.ptp([*reached, found.value]) + 1e-9 * abs(start):
             if before:
                 break

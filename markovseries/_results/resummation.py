@@ -6,13 +6,35 @@ mapped variable are shared by all entries: taken entry by entry they have spurio
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+
+from .._types import Floats
 
 _MOST_TERMS = 60  # beyond this floats have no digits left to resum
 _BINOMIALS = np.array([[math.comb(n, k) for k in range(_MOST_TERMS)] for n in range(_MOST_TERMS)], float)
 # Calibrated on the genes and models that benchmarks/accuracy.py does not report.
 _NEXT_TERM, _MEMORY, _FLOOR = 0.7, 0.36, 0.3
+_MARGIN = (
+    10  # The next step is at most the last one, and at most this times what the ratio of terms predicts.
+)
+
+
+class Outlook(NamedTuple):
+    """What the model as a whole says about the terms that are still to come."""
+
+    growth: float  # the ratio of one term to the one before, so far
+    ratio: float  # what that may be for the next term; no less than `growth`
+    magnification: float  # of a part of the last term that no approximant explains
+
+    def over(self, orders: int) -> float:
+        """The ratio of the next term to the one so many orders before it, and at most 1."""
+        return min(min(self.growth, 1.0) ** (orders - 1) * self.ratio, 1.0)
+
+    def strided(self, stride: int) -> "Outlook":
+        growth, ratio = (float(min(np.float64(each) ** stride, 1e100)) for each in self[:2])
+        return Outlook(growth, ratio, self.magnification)
 
 
 def _size(row: np.ndarray) -> float:
@@ -93,48 +115,85 @@ def _best(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found[0], min((np.abs(other - found[0]) for other in found[1:]), key=_size)
 
 
-def resum(terms: np.ndarray, rounding: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarray]:
-    """The value and its absolute error. `ratio` is the growth of terms in the model as a whole."""
-    terms = np.where(np.abs(terms) > rounding, terms, 0.0)
-    orders = np.flatnonzero(terms.any(axis=1))
-    if not len(orders):
-        return terms.sum(axis=0), np.full(terms.shape[1], math.inf)
-    if len(terms) - 1 - orders[-1] >= (2 * np.diff(orders).max() if len(orders) > 1 else 1):
-        # It seems to have ended, which is believed as far as the model as a whole converges.
-        unseen = np.abs(terms[orders[-1]]) * min(ratio, 1.0) ** (len(terms) - orders[-1])
-        return terms.sum(axis=0), rounding.sum(axis=0) + unseen
-    # A series in a power of the small parameter is resummed in that power.
-    stride = math.gcd(*np.diff(orders)) if len(orders) > 2 else 1
-    scale = np.abs(terms[orders[0]]).max()
-    terms, rounding = (each[orders[0] :: stride][:_MOST_TERMS] / scale for each in (terms, rounding))
-    if len(terms) == 1:
-        return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, ratio)
-    value, spread = _best(terms)
-    error = np.maximum(spread, _truncation(terms, value, ratio**stride))
-    if (rounding > 1e-4 * _size(error) / len(error)).any():
-        # The fit itself keeps only about 13 digits of each term.
-        noise = (rounding + 1e-13 * np.abs(terms)) * (terms != 0)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, *terms.shape))
-        error = error + 3 * np.max([np.abs(_best(terms + each * noise)[0] - value) for each in signs], axis=0)
-    # An entry's own error can vanish by chance; that of the whole profile cannot.
-    error = np.maximum(error + rounding[0], 0.5 * np.abs(value) * _size(error) / (_size(value) or 1.0))
-    return value * scale, error * scale
+class Resummation:
+    """One series at one value of the small parameter. Its approximants serve every order."""
+
+    def __init__(self, terms: Floats, rounding: Floats) -> None:
+        self.terms, self.rounding = np.where(np.abs(terms) > rounding, terms, 0.0), rounding
+        self._orders = np.flatnonzero(self.terms.any(axis=1))
+        self._approximants: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+        self._responses: dict[tuple[int, int], Floats] = {}
+
+    def up_to(self, order: int, outlook: Outlook) -> tuple[Floats, Floats]:
+        """The value and its absolute error. Last terms that bring more rounding than news are left out."""
+        found: list[tuple[Floats, Floats]] = []
+        is_noisy = True
+        while is_noisy:
+            value, error, is_noisy = self._from_terms(order - len(found), outlook)
+            found.append((value, error))
+        value, error = min(found, key=lambda estimate: np.nan_to_num(_size(estimate[1]), nan=math.inf))
+        return value, error
+
+    def _from_terms(self, order: int, outlook: Outlook) -> tuple[Floats, Floats, bool]:
+        """With whether rounding makes up much of the error."""
+        terms, rounding = self.terms[: order + 1], self.rounding[: order + 1]
+        orders = self._orders[self._orders <= order]
+        if not len(orders):
+            return terms.sum(axis=0), np.full(terms.shape[1], math.inf), False
+        if order - orders[-1] >= (2 * np.diff(orders).max() if len(orders) > 1 else 1):
+            # It seems to have ended, which is believed as far as the model as a whole converges.
+            unseen = np.abs(terms[orders[-1]]) * outlook.over(order + 1 - orders[-1])
+            is_drowned = len(orders) > 4 and _size(rounding[-1]) > _size(unseen)
+            return terms.sum(axis=0), rounding.sum(axis=0) + unseen, is_drowned
+        # A series in a power of the small parameter is resummed in that power.
+        stride = math.gcd(*np.diff(orders)) if len(orders) > 2 else 1
+        scale = np.abs(terms[orders[0]]).max()
+        terms, rounding = (each[orders[0] :: stride][:_MOST_TERMS] / scale for each in (terms, rounding))
+        if len(terms) == 1:
+            return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, outlook.ratio), False
+        value, spread = self._best(terms, stride)
+        earlier = [
+            self._best(terms[:n], stride)[0] for n in range(len(terms) - 1, max(len(terms) - 4, 0), -1)
+        ]
+        error = np.maximum(spread, _truncation(terms, [value, *earlier], outlook.strided(stride)))
+        noise = 0 * error
+        if (rounding > 1e-4 * _size(error) / len(error)).any():
+            if (key := (stride, len(terms))) not in self._responses:
+                self._responses[key] = _response_to_rounding(terms, rounding, value)
+            noise = self._responses[key]
+        is_noisy, error = _size(noise) > _size(error) / 10, error + noise
+        # An entry's own error can vanish by chance; that of the whole profile cannot.
+        error = np.maximum(error + rounding[0], 0.5 * np.abs(value) * _size(error) / (_size(value) or 1.0))
+        return value * scale, error * scale, is_noisy and len(terms) > 4
+
+    def _best(self, terms: Floats, stride: int) -> tuple[Floats, Floats]:
+        if (key := (stride, len(terms))) not in self._approximants:
+            self._approximants[key] = _best(terms)
+        return self._approximants[key]
 
 
-def _truncation(terms: np.ndarray, value: np.ndarray, ratio: float) -> np.ndarray:
-    """From how the value moved with the last few orders."""
-    count, rate = len(terms), growth(terms)
+def _response_to_rounding(terms: Floats, rounding: Floats, value: Floats) -> Floats:
+    # The fit itself keeps only about 13 digits of each term.
+    noise = (rounding + 1e-13 * np.abs(terms)) * (terms != 0)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, *terms.shape))
+    return 3 * np.max([np.abs(_best(terms + each * noise)[0] - value) for each in signs], axis=0)
+
+
+def _truncation(terms: Floats, values: list[Floats], outlook: Outlook) -> Floats:
+    """From how the value moved with the last few orders. `values` begins with the latest."""
+    count, rate, value = len(terms), growth(terms), values[0]
     if count == 2 or terms.shape[1] == 1:  # So few terms can be small by chance.
-        rate = max(rate, ratio)
-    values = [value, *(_best(terms[:n])[0] for n in range(count - 1, max(count - 4, 0), -1))]
+        rate = max(rate, outlook.growth)
+    ratio = max(rate, outlook.ratio)
     steps = np.abs(np.diff(values, axis=0))
     if count == 2:
-        return np.maximum(steps[0], _NEXT_TERM * np.abs(value) * rate) * rate
+        return np.maximum(steps[0], _NEXT_TERM * np.abs(value) * rate) * ratio
     carried = (_MEMORY * min(rate, 1.0)) ** np.arange(len(steps))[:, None] * steps
-    floor = _FLOOR * np.abs(value) * min(ratio, 1.0) ** count if count <= 4 else 0.0
+    floor = _FLOOR * np.abs(value) * outlook.over(count) if count <= 4 else 0.0
     # High approximants can stall for several orders before they improve again.
     caution = np.clip(rate, 1, 2) * np.clip(count / 6, 1, 4)
-    return np.maximum(carried.max(axis=0) * caution, floor)
+    next_step = min(_MARGIN * ratio, 1.0) * outlook.magnification
+    return np.maximum(carried.max(axis=0) * caution * next_step, floor)
 
 
 def radius(coefficients: np.ndarray) -> float | None:

@@ -12,6 +12,7 @@ from .._compilation.values import checked_order, number
 from .._errors import InputError
 from . import resummation, tables, trust
 from .estimates import ByObservable, Estimate, Value, announced, shaped
+from .gauge import Gauge
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ class Series(ByObservable[Terms]):
     engine: str
     at: Any
     fallback: str | None  # why a lattice model is not on the sweep engine
-    _gauge: trust.Gauge
+    _gauge: Gauge
 
     def estimate(self, at: Any = None, order: int | None = None) -> Estimate:
         """Resummed values with their errors, from the terms up to `order`. Warns if they are unsafe."""
@@ -99,10 +100,10 @@ class Series(ByObservable[Terms]):
             raise InputError(f"The small parameter '{self.small}' is {at}. It must be 0 or more.")
         return value
 
-    def _estimate(self, at: Any = None, order: int | None = None) -> Estimate:
+    def _estimate(self, at: Any = None, order: int | None = None, compare: bool = True) -> Estimate:
         at, order = float(self._point(at)), _within(order, self.order)
-        terms = {name: (*item._terms(at, order), item._bounds) for name, item in self.items()}
-        found, notes = trust.assess(terms, self._gauge, self.small, at, order)
+        terms = {name: trust.Observable(*item._terms(at, order), item._bounds) for name, item in self.items()}
+        found, notes = trust.assess(terms, self._gauge, self.small, at, order, compare)
         items = {
             n: Value(shaped(v, self[n].sites), shaped(e, self[n].sites), self[n].sites)
             for n, (v, e) in found.items()

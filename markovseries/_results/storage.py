@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 from .._errors import InputError
 from .estimates import Estimate, Value
 from .files import path_of, read_text, replacing
+from .gauge import Gauge, Independence, Scale, Timing
 from .series import Series, Terms
-from .trust import Gauge
 
 FORMAT = 1
 _SPACE = re.compile(r"\s*")
@@ -54,8 +55,7 @@ def document(result: Series | Estimate) -> dict[str, Any]:
     }
     observables: dict[str, dict[str, Any]] = {name: {} for name in result}
     if series is not None:
-        gauge = {"load": _plain(series._gauge.load), "rates": _plain(series._gauge.rates)}
-        found |= {"fallback": series.fallback, "gauge": gauge}
+        found |= {"fallback": series.fallback, "gauge": _gauge_document(series._gauge)}
         for name, terms in series.items():
             observables[name]["coefficients"] = _plain(terms.coefficients, exact)
             if at is not None:
@@ -71,6 +71,33 @@ def document(result: Series | Estimate) -> dict[str, Any]:
         if series is not None:
             entry |= {"bounds": _plain(series[name]._bounds), "rounding": _plain(series[name]._rounding)}
     return found | {"observables": observables}
+
+
+def _gauge_document(gauge: Gauge) -> dict[str, Any]:
+    found = {"load": _plain(gauge.load), "rates": _plain(gauge.rates)}
+    if len(gauge.timing.sojourns):
+        found |= {"sojourns": _plain(gauge.timing.sojourns), "arrivals": _plain(gauge.timing.arrivals)}
+    found["scales"] = {name: [*_plain(scale[:2]), scale.is_flux] for name, scale in gauge.scales.items()}
+    if known := gauge.independence:
+        slopes, tilts = _plain(known.slopes), _plain(known.tilts)
+        found["independence"] = {"last_orders": known.last_orders, "slopes": slopes, "tilts": tilts}
+    return found
+
+
+def _gauge(entry: dict[str, Any]) -> Gauge:
+    """Only `load` and `rates` are in every file."""
+    scales = {
+        name: Scale(_numbers(one), _numbers(every), is_flux)
+        for name, (one, every, is_flux) in entry.get("scales", {}).items()
+    }
+    gauge = Gauge(_numbers(entry["load"]), _numbers(entry["rates"]), scales=scales)
+    if "sojourns" in entry:
+        gauge = replace(gauge, timing=Timing(_numbers(entry["sojourns"]), _numbers(entry["arrivals"])))
+    if known := entry.get("independence"):
+        tilts = _numbers(known["tilts"])
+        slopes = _numbers(known["slopes"]).reshape(-1, len(tilts))
+        gauge = replace(gauge, independence=Independence(known["last_orders"], slopes, tilts))
+    return gauge
 
 
 def save(result: Any, path: Any) -> None:
@@ -138,7 +165,7 @@ def _result(entry: dict[str, Any]) -> Series | Estimate:
     model, small, at = entry["model"], entry["small"], None if entry["at"] is None else _numbers(entry["at"])
     series = None
     if entry["order"] is not None:
-        gauge = Gauge(_numbers(entry["gauge"]["load"]), _numbers(entry["gauge"]["rates"]))
+        gauge = _gauge(entry["gauge"])
         series = Series(terms, model, small, entry["order"], entry["engine"], at, entry["fallback"], gauge)
     if entry["kind"] == "series" and series is not None:
         return series

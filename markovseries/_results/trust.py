@@ -1,110 +1,187 @@
-"""Judge a model's series as a whole, since one observable can look converged past a phase transition.
+"""Judge a model's series as a whole, since one observable can look converged when the model is not.
 
-The current of a long TASEP is alpha - alpha ** 2 to high order, at any alpha. That the lattice has
-jammed shows only in the load: the occupancy of the sites, or with no lattice the mean depth.
+The current of a long TASEP is alpha - alpha ** 2 to high order, at any alpha, and a slow branch can
+hide below the terms of a fast one. docs/accuracy.md has the method.
 """
 
-import math
+from __future__ import annotations
+
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Floats
 from .estimates import relative
-from .resummation import resum
+from .gauge import Gauge
+from .resummation import Outlook, Resummation
 
 _UNTRUSTED = 0.1  # the relative error from which a warning is given
-_SHARED_ERROR = 0.5  # of the relative error of the occupancies, which every observable takes on
-Observable = tuple[np.ndarray, np.ndarray, tuple[float, float]]  # terms, rounding, bounds
+_SHARED_ERROR = 0.5  # of the relative error of the load, which every observable takes on
+_MOST_COMPARED = 64  # lower orders; later ones add nothing to a resummation
+_SECOND_ORDER_MARGIN = 1.5  # on the filling, where the error rests on one step
+_HIDDEN_ORDERS = 3  # for which a slow branch may go on growing before it shows
+_RARE = 5  # An observable is rare if it could be this many times larger.
 
 
-@dataclass(frozen=True, eq=False)
-class Independence:
-    """Of a model whose arrivals never meet, so that series end. `_engines/independence.py` has the reason."""
+class Observable(NamedTuple):
+    """`terms` has c_n * small ** n in row n, and a column for each entry."""
 
-    last_orders: Mapping[str, int]  # of the observables that are polynomials
-    slopes: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - tilts[n])
-    tilts: Floats
-
-    def chance_of_maximum(self, at: float) -> float:
-        exponents = (at * self.slopes - self.tilts).min(axis=1, initial=0)
-        return min(float(np.exp(exponents).sum()), 1.0)
+    terms: Floats
+    rounding: Floats
+    bounds: tuple[float, float]
 
 
-@dataclass(frozen=True, eq=False)
-class Gauge:
-    """What a solve notes about the model, whichever observables were asked for."""
+class Resummed(NamedTuple):
+    value: Floats
+    error: Floats
 
-    load: np.ndarray  # its coefficients, a row for each order
-    rates: np.ndarray  # by power of the small parameter, the largest coefficient in any rate
-    arrivals: Floats | None = (
-        None  # [depth - 1, power]: arrivals during the longest sojourn, over small ** power
-    )
-    independence: Independence | None = None
 
-    def trend(self, order: int) -> tuple[float, float]:
-        """The growth of the load's coefficients at this order, and its pressure.
+class _Order(NamedTuple):
+    """What one order gives."""
 
-        Pressure is growth that keeps its sign, which points to a singularity on the positive axis.
-        """
-        load = self.load[: order + 1]
-        peaks = np.abs(load).max(axis=1, initial=0).tolist()
-        first = next((n for n in range(1, order + 1) if peaks[n]), 0)
-        if not first or not np.isfinite(load).all():
-            return 0.0, 0.0
-        # Terms can cancel, but not this: the chance to meet another particle, or to pass the cut.
-        crowding = peaks[first] ** (1 / first)
-        least = crowding / (1 if load.shape[1] > 1 else math.exp(math.lgamma(order // first + 1) / order))
-        if order < 2 or any(peaks[n] ** (1 / n) <= 10 ** (-12 / n) * crowding for n in (order - 1, order)):
-            return least, 0.0
-        before, last = load[-2:]
-        overall = last.sum() * np.sign(before.sum()) / np.abs(before).sum()
-        local = last[before >= -1e-9 * peaks[-2]].max(initial=0) / peaks[-2]
-        return max(least, np.abs(last).sum() / np.abs(before).sum()), max(overall, local)
-
-    def doubt(self, at: float, order: int, ratio: float) -> float:
-        """A relative error that no observable can beat."""
-        rates = self.rates * at ** np.arange(len(self.rates))
-        seen, unseen = rates[1 : order + 1].sum(), rates[order + 1 :].sum()
-        missed = unseen / (seen + unseen) if unseen else 0.0
-        terms = self.load[: order + 1] * at ** np.arange(order + 1.0)[:, None]
-        if terms.shape[1] < 2 or not terms[1:].any() or not np.isfinite(terms).all():
-            return missed
-        value, error = resum(terms, 1e-14 * np.abs(terms).max(axis=1, keepdims=True) + 0 * terms, ratio)
-        return max(missed, _SHARED_ERROR * relative(error, value - terms[0]))
+    found: dict[str, Resummed]
+    unphysical: list[str]  # warnings
+    is_past_singularity: bool
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def assess(
-    observables: Mapping[str, Observable], gauge: Gauge, small: str, at: float, order: int
-) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], list[str]]:
-    """(value, error) by name, and the warnings that go with them."""
+    observables: Mapping[str, Observable],
+    gauge: Gauge,
+    small: str,
+    at: float,
+    order: int,
+    compare: bool = True,
+) -> tuple[dict[str, Resummed], list[str]]:
+    """Values and errors by name, and the warnings that go with them.
+
+    With `compare`, an order reports no more than any lower one whose error covers its value.
+    """
     if at == 0:
-        return {name: (terms[0], rounding[0]) for name, (terms, rounding, _) in observables.items()}, []
-    (ratio, pressure), notes, loose = (at * each for each in gauge.trend(order)), [], {}
-    if not ratio and order < 3 * (len(gauge.rates) - 1):
-        ratio = 1.0  # The load has not moved yet, so nothing says that the series has ended.
-    found = {name: resum(terms, rounding, ratio) for name, (terms, rounding, _) in observables.items()}
-    for name, (value, error) in found.items():
-        low, high = observables[name][2]
-        excess = np.maximum(low - value, value - high) - 1e-9 * np.abs(value).max(initial=0)
-        if (excess > 0).any():
-            notes.append(f"'{name}' comes out unphysical ({value[np.argmax(excess)]:.3g}), and is clipped.")
-        if (excess > 2 * error).any():
-            pressure = max(pressure, 1.0)
-    doubt = min(max(gauge.doubt(at, order, ratio), min(pressure, 1.0) ** (2 * order + 1)), 1.0)
-    for name, (value, error) in found.items():
-        terms, _, (low, high) = observables[name]
-        error, value = np.maximum(error, doubt * np.abs(value - terms[0])), np.clip(value, low, high)
-        found[name] = value, np.minimum(error, np.maximum(high - value, value - low))
-        if (share := relative(found[name][1], value)) > _UNTRUSTED:
-            loose[name] = share
-    if loose:
+        return {name: Resummed(each.terms[0], each.rounding[0]) for name, each in observables.items()}, []
+    model = _Assessment(observables, gauge, at)
+    history: dict[str, list[Resummed]] = {name: [] for name in observables}
+    for n in [*range(1, min(order, _MOST_COMPARED) if compare else 0), order]:
+        latest = model.up_to(n)
+        for name, (value, error) in latest.found.items():
+            agreeing = [
+                low.error for low in history[name] if np.abs(value - low.value).sum() <= low.error.sum()
+            ]
+            history[name].append(Resummed(value, min([error, *agreeing], key=lambda e: relative(e, value))))
+    found, notes = {name: estimates[-1] for name, estimates in history.items()}, latest.unphysical
+    shares = {name: relative(each.error, each.value) for name, each in found.items()}
+    if loose := {name: share for name, share in shares.items() if share > _UNTRUSTED}:
         size = f"reaches {worst:.0%}" if (worst := max(loose.values())) < 10 else "exceeds the value"
-        remedy = "It seems to lie past a singularity, so" if pressure >= 1 else "Raise the order, or"
         notes.append(
             f"Order {order} cannot be trusted at {small} = {at:.6g}: "
-            f"the error of {', '.join(loose)} {size}. {remedy} simulate."
+            f"the error of {', '.join(loose)} {size}. {model.remedy(latest, order)}"
         )
     return found, notes
+
+
+class _Assessment:
+    def __init__(self, observables: Mapping[str, Observable], gauge: Gauge, at: float) -> None:
+        self.observables, self.gauge, self.at = observables, gauge, at
+        self.series = {name: Resummation(each.terms, each.rounding) for name, each in observables.items()}
+        self.filling = gauge.timing.arrivals_per_sojourn(at)
+        load = gauge.load * at ** np.arange(len(gauge.load), dtype=float)[:, None]
+        load = load[: np.argmin(np.append(np.isfinite(load).all(axis=1), False))]
+        load[:1] = 0  # Only its change is in doubt.
+        rounding = 1e-14 * np.abs(load).max(axis=1, keepdims=True, initial=0)
+        self.load = Resummation(load, rounding + 0 * load)
+
+    def up_to(self, order: int) -> _Order:
+        outlook, pressure = self._outlook(order)
+        ended = {name: whole for name in self.series if (whole := self._ended(name, order))}
+        found = {name: each.up_to(order, outlook) for name, each in self.series.items() if name not in ended}
+        unphysical = []
+        for name, (value, error) in found.items():
+            low, high = self.observables[name].bounds
+            excess = np.maximum(low - value, value - high) - 1e-9 * np.abs(value).max(initial=0)
+            if (excess > 0).any():
+                worst = value[np.argmax(excess)]
+                unphysical.append(f"'{name}' comes out unphysical ({worst:.3g}), and is clipped.")
+            if (excess > 2 * error).any():
+                pressure = max(pressure, 1.0)
+        load, shared = self._shared_error(order, outlook, pressure)
+        for name, (value, error) in found.items():
+            terms, _, (low, high) = self.observables[name]
+            change = np.abs(value - terms[0])
+            error = np.maximum(error, shared * change)
+            if order <= len(self.filling):  # A rare observable may be common in the states beyond the order.
+                unseen = max(self._natural_size(name, load) - _RARE * change.sum(), 0)
+                error = error + max(shared * unseen - error.sum(), 0) / max(len(error), 1)
+            value = np.clip(value, low, high)
+            if outlook.ratio >= 1 and relative(error, value) >= 1:  # Nothing is known but the bounds.
+                error = np.full(len(error), np.inf)
+            ended[name] = Resummed(value, np.minimum(error, np.maximum(high - value, value - low)))
+        return _Order({name: ended[name] for name in self.series}, unphysical, pressure >= 1)
+
+    def remedy(self, latest: _Order, order: int) -> str:
+        if latest.is_past_singularity:
+            return "It seems to lie past a singularity, so simulate."
+        if (filling := self.filling[: order + 1]).max(initial=0) < 1:
+            return "Raise the order, or simulate."
+        sojourn = self.gauge.timing.sojourns[np.argmax(filling)]
+        return (
+            f"The chain can stay in one state for a time of {sojourn:.2g}, and {filling.max():.2g} more "
+            "events of the small rate arrive in that time. Raise the order, or simulate."
+        )
+
+    def _outlook(self, order: int) -> tuple[Outlook, float]:
+        """With the pressure: the growth of terms that keep their sign."""
+        growth, pressure = (self.at * each for each in self.gauge.trend(order))
+        if not growth and order < 3 * (len(self.gauge.rates) - 1):
+            growth = 1.0  # The load has not moved yet, so nothing says that the series has ended.
+        filling = self.filling[: order + 1].max(initial=0) * (_SECOND_ORDER_MARGIN if order <= 2 else 1)
+        # A branch that fills faster than the terms grow is still hidden in them.
+        hidden = self.filling[order : order + 1].max(initial=0) / max(growth, 1.0)
+        return Outlook(
+            growth, max(growth, filling), float(np.clip(hidden, 1, 1e10)) ** _HIDDEN_ORDERS
+        ), pressure
+
+    def _shared_error(self, order: int, outlook: Outlook, pressure: float) -> tuple[Floats, float]:
+        """How far the load has moved, and a relative error that no observable's change can beat."""
+        load, load_error = np.zeros(1), 0.0
+        if len(self.load.terms) > order and self.load.terms[: order + 1].any():
+            load, error = self.load.up_to(order, outlook)
+            load_error = _SHARED_ERROR * relative(error, load)
+        singularity = min(pressure, 1.0) ** (2 * order + 1)
+        shared = min(max(load_error, singularity, self._missed(order)), 1.0)
+        return np.abs(load), max(shared, self._slow_beyond(order))
+
+    def _ended(self, name: str, order: int) -> Resummed | None:
+        """The plain sum, if the series is known to end by this order."""
+        known = self.gauge.independence
+        if known is None or known.last_orders.get(name, order + 1) > order:
+            return None
+        terms, rounding, _ = self.observables[name]
+        rows = slice(known.last_orders[name] + 1)
+        value, chance = terms[rows].sum(axis=0), known.chance_of_maximum(self.at)
+        # By the Cauchy-Schwarz inequality, an event changes a mean by the root of its chance.
+        error = rounding[rows].sum(axis=0) + chance**0.5 * np.abs(terms[rows]).sum(axis=0)
+        return Resummed(value, error) if chance < 1e-8 else None
+
+    def _missed(self, order: int) -> float:
+        """The share of the rates that lies in powers above the order."""
+        rates = self.gauge.rates * self.at ** np.arange(len(self.gauge.rates))
+        seen, unseen = rates[1 : order + 1].sum(), rates[order + 1 :].sum()
+        return unseen / (seen + unseen) if unseen else 0.0
+
+    def _slow_beyond(self, order: int) -> float:
+        """The weight, against that of depth 1, of states past the order that are slower than any before."""
+        filling = self.filling
+        if len(filling) <= order:
+            return 0.0
+        chance_to_arrive = np.cumprod(np.append(1.0, np.minimum(filling[1:-1], 1)))
+        is_slower = filling[1:] > 2 * np.maximum.accumulate(filling)[:-1]
+        is_deep = np.arange(2, len(filling) + 1) > order
+        return float((chance_to_arrive * filling[1:])[is_slower & is_deep].max(initial=0))
+
+    def _natural_size(self, name: str, load: Floats) -> float:
+        """How large the observable would be if it counted the states that hold the load."""
+        if (scale := self.gauge.scales.get(name)) is None:
+            return 0.0
+        size = min(scale.per_particle * load.sum(), scale.in_all * load.max())
+        return min(size, self.gauge.timing.arrival_rates(self.at).max(initial=0)) if scale.is_flux else size

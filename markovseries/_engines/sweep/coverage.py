@@ -36,7 +36,8 @@ class Plan:
             raise NotCovered("its particles differ in size")
         self.order, self.size, self.kinds = order, sizes.pop(), len(space.kinds_on[0])
         self.sites, self.width = space.cells // self.kinds, tables.width
-        self.top = min(order, (self.sites - 1) // self.size + 1)
+        self.capacity = (self.sites - 1) // self.size + 1
+        self.top = min(order, self.capacity)
         for table in tables.rules:
             if table.placed.term.takes.every or table.placed.term.puts.every:
                 raise NotCovered(f"{table.placed.term.label} acts on the whole lattice")
@@ -54,7 +55,7 @@ class Plan:
         ):
             raise NotCovered(f"{self.top} particles have over {most} internal states")
         self.resting = self._resting_environment()
-        self._groups = groups
+        self._groups, self.highest_power = groups, max((group.power for group in groups), default=0)
         self._sojourns = self._longest_sojourns(tables)
         self.readings = [
             (group, entries[group.instances])
@@ -129,13 +130,14 @@ class Plan:
             raise NotCovered("its counters have several closed classes when the small parameter is 0")
         return int(np.argmax(reached))
 
-    def arrivals_per_sojourn(self) -> Floats:
-        """As on the graph engine, for one particle and for any number."""
-        by_power = np.zeros((len(self.environments), 1 + max((g.power for g in self._groups), default=0)))
+    def timing(self) -> tuple[Floats, Floats]:
+        """The longest sojourns and the arrival rates by power, for each depth up to one past the order."""
+        by_power = np.zeros((len(self.environments), 1 + self.highest_power))
         for group in (group for group in self._groups if group.power):
             rates = np.maximum(group.weights, 0)
             by_power[group.before, group.power] += rates.max() if group.size else rates.sum()
-        return np.outer(np.minimum(self._sojourns, 1e150), by_power.max(axis=0))
+        depths = min(self.order + 1, self.capacity * max(self.highest_power, 1))
+        return self._sojourns[np.minimum(np.arange(depths), 1)], np.tile(by_power.max(axis=0), (depths, 1))
 
     def cancellation(self) -> float:
         """How many times larger than their sum the terms are that make up a rate."""

@@ -8,8 +8,11 @@ import numpy as np
 
 from ... import _progress as progress
 from ..._compilation.limits import SECONDS_PER_SWEPT_STATE, Limit, highest, rounded
+from ..._compilation.tables import Tables
+from ..._results.gauge import Gauge, Timing
 from .. import linear
 from ..growth import check_range
+from ..scales import scales_of
 from .coverage import Plan
 from .edges import most_edges
 from .levels import Shared, Solver
@@ -57,7 +60,7 @@ def check_size(plan: Plan, limit: Limit) -> None:
 
 
 class Sweep:
-    """`coefficients`, `rounding` and `load`, the occupancy of each site, have one row for each order."""
+    """`coefficients` and `rounding` have one row for each order."""
 
     def __init__(self, plan: Plan, threads: int) -> None:
         self.plan, order = plan, plan.order
@@ -78,10 +81,16 @@ class Sweep:
             for n in range(order + 1):
                 self._solve_order(n)
                 check_range(n, float(shared.readings.sizes[n].max()))
+            shared.readings.widen(is_cyclic or plan.cancellation() > 1)
             self.coefficients, magnitudes = shared.readings.observables()
             self.rounding = self.accuracy * magnitudes * np.arange(1, order + 2)[:, None]
-            self.load = shared.readings.load()
         self.sweeps = self.solvers[plan.top].sweeps if self.solvers else 0
+
+    def gauge(self, tables: Tables) -> Gauge:
+        """What the errors of estimates rest on."""
+        readings = self.shared.readings
+        scales = scales_of(tables.outputs, readings.scales)
+        return Gauge(readings.load(), tables.rate_sizes(), Timing(*self.plan.timing()), scales)
 
     def _prepare_empty(self) -> None:
         switching, resting = self.plan.switching, self.plan.resting

@@ -8,6 +8,8 @@ import numpy as np
 
 from .coverage import Plan
 
+_MOST_WIDENED = 100  # orders back; more would take quadratic time
+
 
 class Readings:
     """Measurements form one vector: the mass by environment, the occupancy by cell, then the clusters."""
@@ -53,10 +55,39 @@ class Readings:
         self.totals[order, : len(shares)] += shares
         self.sizes[order, : len(shares)] += np.abs(shares)
 
+    def widen(self, is_normwise: bool) -> None:
+        """Add to `sizes` the terms that cancel within a state, and so are not seen in its value.
+
+        What enters at order n is a difference of flows as large as the whole mass of order n - k, and
+        then spreads as order k does. An iteration, or a rate made of terms of both signs, can also
+        leave its error in a state that is rare, which `is_normwise` allows for.
+        """
+        own = self.sizes.copy()
+        mass = own[:, : len(self.plan.environments)].sum(axis=1)
+        # In a slow state a particle can meet more arrivals than its small weight shows.
+        sojourns, arrivals = self.plan.timing()
+        filling = sojourns.max() * arrivals[0, : len(mass)]
+        mass[: len(filling)] = np.maximum(mass[: len(filling)], filling)
+        for k in range(1, min(len(own) - 1, _MOST_WIDENED)):
+            self.sizes[k + 1 :] += mass[1:-k, None] * own[k]
+        if is_normwise:
+            self.sizes[1:, self.occupancies.start :] += own[1:, self.occupancies].max(axis=1, keepdims=True)
+
     def load(self) -> np.ndarray:
         """The occupancy of each site, by order."""
         shape = len(self.totals), -1, self.plan.sites, self.plan.kinds
         return self.totals[:, self.occupancies].reshape(shape).sum(axis=(1, 3))
+
+    def scales(self, places: list[slice]) -> list[tuple[float, float]]:
+        """For each observable, the most that one particle adds to it, and the most that all can."""
+        cells, found = self.plan.sites * self.plan.kinds, []
+        for place in places:
+            by_cell = np.zeros((len(self.plan.environments), cells))
+            for group, entries in self.plan.readings:
+                if group.size and not group.power and place.start <= entries[0] < place.stop:
+                    by_cell[group.before] += np.bincount(group.cells[:, 0], np.abs(group.weights), cells)
+            found.append((by_cell.max(), by_cell.sum(axis=1).max()))
+        return found
 
     def observables(self) -> tuple[np.ndarray, np.ndarray]:
         """Their coefficients by order, and the sums of the sizes of the terms in each."""

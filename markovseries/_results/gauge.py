@@ -1,0 +1,80 @@
+"""What a solve notes about a model besides the coefficients. The errors of estimates rest on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats
+
+_LONGEST = 1e100  # keeps products of times and rates finite
+
+
+class Timing(NamedTuple):
+    """Row d - 1 is of the states at depth d."""
+
+    sojourns: Floats  # the longest time that the chain spends in one of them before it empties
+    arrivals: Floats  # [d - 1, k]: the highest total rate of power k out of one, or out of a shallower state
+
+    def arrival_rates(self, at: float) -> Floats:
+        powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
+        return np.minimum(self.arrivals, _LONGEST) @ powers
+
+    def arrivals_per_sojourn(self, at: float) -> Floats:
+        """By depth, the factor by which one more order can multiply the weight of a state."""
+        return np.minimum(self.sojourns, _LONGEST) * self.arrival_rates(at)
+
+
+class Scale(NamedTuple):
+    """How much an observable can change, in the L1 norm."""
+
+    per_particle: float
+    in_all: float
+    is_flux: bool
+
+
+class Independence(NamedTuple):
+    """Of a model whose arrivals never meet, so that series end. `_engines/independence.py` has the reason."""
+
+    last_orders: Mapping[str, int]  # of the observables that are polynomials
+    slopes: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - tilts[n])
+    tilts: Floats
+
+    def chance_of_maximum(self, at: float) -> float:
+        exponents = (at * self.slopes - self.tilts).min(axis=1, initial=0)
+        return min(float(np.exp(exponents).sum()), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """The load is the occupancy of each site, or with no lattice the mean depth."""
+
+    load: Floats  # its coefficients, a row for each order
+    rates: Floats  # by power of the small parameter, the largest coefficient in any rate
+    timing: Timing = Timing(np.zeros(0), np.zeros((0, 1)))
+    scales: Mapping[str, Scale] = field(default_factory=dict)
+    independence: Independence | None = None
+
+    def trend(self, order: int) -> tuple[float, float]:
+        """The growth of the load's coefficients at this order, and its pressure.
+
+        Pressure is growth that keeps its sign, which points to a singularity on the positive axis.
+        """
+        load = self.load[: order + 1]
+        peaks = np.abs(load).max(axis=1, initial=0).tolist()
+        first = next((n for n in range(1, order + 1) if peaks[n]), 0)
+        if not first or not np.isfinite(load).all():
+            return 0.0, 0.0
+        # Terms can cancel, but not this: the chance to meet another particle, or to pass the cut.
+        crowding = peaks[first] ** (1 / first)
+        least = crowding / (1 if load.shape[1] > 1 else math.exp(math.lgamma(order // first + 1) / order))
+        if order < 2 or any(peaks[n] ** (1 / n) <= 10 ** (-12 / n) * crowding for n in (order - 1, order)):
+            return least, 0.0
+        before, last = load[-2:]
+        overall = last.sum() * np.sign(before.sum()) / np.abs(before).sum()
+        local = last[before >= -1e-9 * peaks[-2]].max(initial=0) / peaks[-2]
+        return max(least, np.abs(last).sum() / np.abs(before).sum()), max(overall, local)
