@@ -1,11 +1,12 @@
 """True against reported errors. docs/accuracy.md has the commands and the current figures.
 
 The constants of the error estimate were calibrated on genes whose names have an even CRC-32, and on
-random models from another seed. This script reports on the odd ones.
+random models from seeds below 100,000. This script reports on the odd genes and on other seeds.
 """
 
 import argparse
 import random
+import sys
 import warnings
 import zlib
 from pathlib import Path
@@ -17,6 +18,10 @@ from tqdm import tqdm
 
 import markovseries as ms
 from markovseries.models import batch_queue, translation
+
+TESTS = Path(__file__).resolve().parent.parent / "tests"
+sys.path.append(str(TESTS))
+import rare_cases  # noqa: E402
 
 NOISE = 0.003  # the standard error of each reference profile, relative L1
 LONGEST, HIGH_ALPHA = 600, 0.5
@@ -135,10 +140,32 @@ def models(options: argparse.Namespace) -> None:
             print(f"{name} with no steady state: {sum(unstable)} of {len(unstable)} estimates warn")
 
 
+def rare(options: argparse.Namespace) -> None:
+    seeds = range(options.first, options.first + options.count)
+    routes = [("tol", "tol, no exact solve")] * len(seeds)
+    pool = loky.get_reusable_executor(env={"PYTHONPATH": str(TESTS), "OPENBLAS_NUM_THREADS": "1"})
+    cases = list(tqdm(pool.map(rare_cases.judge, seeds, routes, chunksize=5), total=len(seeds), disable=None))
+    for how in (*rare_cases.ORDERS, *routes[0]):
+        rows = [(seed, *row) for seed, case in zip(seeds, cases, strict=True) for row in case.get(how, ())]
+        seed, true, reported, warned = np.array(rows).T
+        wrong = rare_cases.is_confidently_wrong(true, reported, warned)
+        print(
+            f"{how}: {len(rows)} values, {sum(how not in case for case in cases)} cases refused, "
+            f"honest {rare_cases.is_honest(true, reported).mean():.2%}, warned {warned.mean():.1%}, "
+            f"over 5% off {np.mean(true > 0.05):.1%}, confidently wrong {wrong.sum()} {seed[wrong]}, "
+            f"within 0.1% but reported over 2% {np.mean(reported[true < 0.001] > 0.02):.1%}, "
+            f"worst without a warning {true[warned == 0].max():.2%}"
+        )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
     commands.add_parser("models").set_defaults(run=models)
+    command = commands.add_parser("rare")
+    command.set_defaults(run=rare)
+    command.add_argument("--first", type=int, default=100_000, help="the first seed")
+    command.add_argument("--count", type=int, default=2000)
     command = commands.add_parser("genes")
     command.set_defaults(run=genes)
     command.add_argument("fasta")

@@ -22,6 +22,7 @@ from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._engines.census import census_of
 from ._engines.graph import Solution
+from ._engines.graph_gauge import gauge_of
 from ._errors import InputError
 from ._results.coefficients import coefficient
 from ._results.series import Series
@@ -37,7 +38,7 @@ class Expansion(Series):
     @classmethod
     def _of(cls, model: Any, solution: Solution, convert: Callable[[Any], Any] | None = None) -> Expansion:
         """`convert` turns the engine's numbers into formulas."""
-        gauge = None if convert else solution.gauge()
+        gauge = None if convert else gauge_of(solution)
         result = cls(**vars(as_series(model, solution.dynamics, "graph", *solution.observables(), gauge)))
         result._solution, result._convert = solution, convert
         if convert:

@@ -85,9 +85,10 @@ def solve_within(
 
 def _on_graph(model: Model | Chain, dynamics: Dynamics, order: int, limit: Limit) -> Series:
     from ._engines.graph import Solution
+    from ._engines.graph_gauge import gauge_of
 
     solution = Solution(dynamics, order, limit)
-    return as_series(model, dynamics, "graph", *solution.observables(), solution.gauge())
+    return as_series(model, dynamics, "graph", *solution.observables(), gauge_of(solution))
 
 
 def _swept(

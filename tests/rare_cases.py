@@ -1,14 +1,18 @@
 """Small models with rates over six decades, drawn from a seed. benchmarks/accuracy.py draws thousands."""
 
+import contextlib
 import functools
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import sympy
+from references import distance
 
 import markovseries as ms
+from markovseries import _checks, _tolerance
 
 ORDERS = (2, 3, 4, 5, 6)
 eps, i = sympy.symbols("eps i")
@@ -166,18 +170,37 @@ def draw(seed):
 
 
 def compare(found, exact):
-    """For each observable that is not 0: the true error, the reported one, and whether a warning came.
+    """For each observable that is not 0: the true relative error, the reported one, and whether it warned."""
+    return [
+        (distance(found[name].value, truth.value), found[name].relative_error, bool(found.warnings))
+        for name, truth in exact.items()
+        if np.any(truth.value)
+    ]
 
-    Both are relative to the true value. The reported one is also given as the user sees it.
-    """
-    rows = []
-    for name, truth in exact.items():
-        if size := np.abs(truth.value).sum():
-            true = np.abs(found[name].value - truth.value).sum() / size
-            rows.append(
-                (true, np.sum(found[name].error) / size, found[name].relative_error, bool(found.warnings))
-            )
+
+def judge(seed, routes=("tol",)):
+    """Rows as from `compare`, by order and by route to a tolerance of 2%. A refusal gives no rows."""
+    case, rows = draw(seed), {}
+    for how in (*ORDERS, *routes):
+        with (
+            warnings.catch_warnings(action="ignore", category=ms.AccuracyWarning),
+            contextlib.suppress(ms.Error),
+        ):
+            rows[how] = compare(_answer(case, how), case.exact)
     return rows
+
+
+def _answer(case, how):
+    if how in ORDERS:
+        return ms.solve(case.model, how, case.values, cores=1).estimate()
+    if how == "tol":
+        return ms.estimate(case.model, case.values, tol=0.02, cores=1)
+    # As for a model that is too large for the exact solve, and with a short limit on the simulation.
+    with (
+        mock.patch.object(_tolerance._Search, "_exact", return_value=None),
+        mock.patch.object(_checks, "MOST_EVENTS", 4_000_000),
+    ):
+        return ms.estimate(case.model, case.values, tol=0.02, cores=1, memory=0.05)
 
 
 def is_honest(true, reported):

@@ -39,6 +39,10 @@ class Budget:
         self._census = census if limit.states > _FIRST_CHECK else None
         self._weight = limit.weight * (_EXACT_WEIGHT if dynamics.exact else 1)
         self._particles, self._edges_per_state = 0, 2.0
+        if series_bytes > limit.bytes / 2:
+            raise limit.refuse(
+                f"Order {order} has a coefficient for every order", 2 * series_bytes, "Lower it."
+            )
 
     @property
     def bytes_per_state(self) -> int:
@@ -86,6 +90,8 @@ class Budget:
             return
         census, self._census = self._census, None
         for order in dict.fromkeys([None] if self.order is None else [0, self.order]):
+            if order == 0 and 2 * self._series_bytes > self.bytes_per_state:
+                continue  # The order is to blame.
             if (count := census(order, self.most_states)) <= self.most_states:
                 continue
             if name := self.dynamics.runaway(states, math.inf if order is None else 0):

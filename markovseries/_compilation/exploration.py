@@ -29,7 +29,7 @@ class Cut(NamedTuple):
 
     space: StateSpace
     roots: list[int]
-    surroundings: StateSpace | None  # all that was seen on the way, with depths from the same roots
+    surroundings: StateSpace  # all that was seen on the way, with depths from the same roots
 
 
 class _Explorer:

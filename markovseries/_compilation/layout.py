@@ -141,6 +141,12 @@ class Placed:
             {k: v.astype(object if scope.exact else float) for k, v in self.indices.items()}
         ).evaluate(node)
 
+    @property
+    def moves(self) -> bool:
+        """Whether the rule shifts, adds or removes anything."""
+        before, after = (np.sort(self.space.site[cells], axis=1) for cells in (self.takes, self.puts))
+        return bool(self.term.takes.every) or self.needs != self.gains or not np.array_equal(before, after)
+
     def where(self, instance: int) -> str:
         shown = [f"{name} = {values[instance]}" for name, values in self.indices.items() if "#" not in name]
         return self.term.label + (f" at {', '.join(shown)}" if shown else "")
@@ -184,6 +190,13 @@ class Output:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def is_flux(self) -> bool:
+        """Whether it counts moves, which arrivals limit. A change in place can repeat any number of times."""
+        return any(placed.term.is_rule for placed, _ in self.terms) and all(
+            placed.moves for placed, _ in self.terms
+        )
 
     def sites(self) -> tuple[np.ndarray, ...]:
         """A copy of the axes, for a result to keep."""

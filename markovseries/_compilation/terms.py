@@ -22,6 +22,7 @@ from .._errors import InputError
 from .formulas import Node, parse, symbol_name, walk
 
 Range = tuple[str, Node, Node]
+_HIGHEST_POWER = 100_000
 _MOST_RATIONAL_TERMS = 2000  # SymPy takes milliseconds for each
 
 
@@ -93,7 +94,10 @@ def prepare(model: Model, order: int | None) -> Prepared:
 
 
 def taylor(expr: Any, small: Any, order: int) -> tuple[dict[int, Any], bool]:
-    """Coefficients by power, at least `order` past the leading one, and whether any were left out."""
+    """Coefficients by power, and whether any were left out.
+
+    They go far enough past `order` to hold the first that the order misses, which its error rests on.
+    """
     if not expr.has(small):
         return {0: expr}, False
     if isinstance(expr, sympy.Piecewise | sympy.Sum):
@@ -133,6 +137,8 @@ def _masked(expr: Any, small: Any, hidden: dict[Any, Any]) -> Any:
 
 
 def _rational_series(expr: Any, small: Any, order: int) -> tuple[dict[int, Any], bool]:
+    if any(power.exp.is_number and abs(power.exp) > _HIGHEST_POWER for power in expr.atoms(sympy.Pow)):
+        raise InputError(f"it has a power of {small} above {_HIGHEST_POWER:,}. Leave that term out")
     top, bottom = (sympy.Poly(half, small).all_coeffs()[::-1] for half in sympy.fraction(sympy.cancel(expr)))
     if bottom[0] == 0:
         raise InputError(
@@ -145,7 +151,7 @@ def _rational_series(expr: Any, small: Any, order: int) -> tuple[dict[int, Any],
             "Lower the order, or multiply every rate by the denominator, which rescales time"
         )
     series: list[Any] = []
-    for n in range(len(top) + (order if cut else 0)):
+    for n in range(len(top) + (order + len(bottom) if cut else 0)):
         known = sum(bottom[k] * series[n - k] for k in range(1, min(n, len(bottom) - 1) + 1))
         series.append(sympy.factor(((top[n] if n < len(top) else 0) - known) / bottom[0]))
     return {power: value for power, value in enumerate(series) if value != 0}, cut

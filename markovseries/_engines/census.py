@@ -55,7 +55,7 @@ def census_of(dynamics: Dynamics) -> Census | None:
 
 def _settled(scout: Scout) -> Integers:
     """Where the rules without the small parameter lead from the initial state."""
-    even = (scout.drift() > 0).astype(float)
+    even = scout.drift(strength=0)
     return scout.walk(scout.start, int(_SETTLING_STEPS / scout.cost), even, 0).end
 
 
@@ -87,9 +87,9 @@ def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> floa
 
 
 def _drift(scout: Scout, steps: int, allowance: int) -> Floats:
-    """Moves with the small parameter are few, so in most walks they are made rare enough to spread out."""
+    """Mostly weak, since a strong drift keeps to the edges. The few small moves are spread over the walk."""
     rarity = min(1.0, (allowance + 1) / min(steps, 3000)) ** scout.random.random()
-    return scout.with_rare_small_moves(scout.drift(is_rough=True), rarity)
+    return scout.with_rare_small_moves(scout.drift(scout.random.random() ** 4, is_rough=True), rarity)
 
 
 def _distinct(trail: Integers) -> Integers:

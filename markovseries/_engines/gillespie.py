@@ -120,8 +120,18 @@ class Simulation:
     def _walks(self) -> list[Walk]:
         """From where the run stands, so that what it has left for good is not sought."""
         scout, start = Scout(self.tables), self._trajectory.walker.state
-        steps = _SCOUTING_STEPS * (1 + self.tables.space.cells // 10)
-        return [scout.walk(start, int(steps / scout.cost) + 1, scout.drift()) for _ in range(_SCOUTS)]
+        steps = int(_SCOUTING_STEPS * (1 + self.tables.space.cells // 10) / scout.cost) + 1
+        drifts = [scout.drift() for _ in range(_SCOUTS // 2)]
+        drifts += [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in drifts]
+        return [scout.walk(start, steps, rates) for rates in drifts]
+
+    def _far_states(self) -> list[Integers]:
+        """Where the scouts ended, and where each rule was at its slowest."""
+        factors = np.array([walk.least_factors for walk in self._walks])
+        rules = np.flatnonzero(np.isfinite(factors).any(axis=0))
+        slowest = [self._walks[int(factors[:, rule].argmin())].slowest_states[rule] for rule in rules]
+        states = [*(walk.end for walk in self._walks), *slowest]
+        return list({state.tobytes(): state for state in states}.values())
 
     def rare_rule(self) -> Gap | None:
         """Instances of a rule count together if their rates are of one decade."""
@@ -154,16 +164,17 @@ class Simulation:
         widest = [sizes[:, part].sum(axis=1).max() for part in self._observables]
 
         def is_usual(batch: Batch) -> bool:
-            departure = np.abs(batch.integrals - batch.time * values) / usual_time
+            departure = np.abs(batch.integrals - batch.time * values) / min(batch.time, usual_time)
             pairs = zip(self._observables, widest, strict=True)
             return all(departure[part].sum() <= _WIDER * most for part, most in pairs)
 
         self._trajectory.stage = progress.stage("checking for slow states", unit="events")
-        for walk in {walk.end.tobytes(): walk for walk in self._walks}.values():
-            other = self._trajectory.restarted(walk.end)
+        steps = max(len(walk.trail) for walk in self._walks)
+        for state in self._far_states():
+            other = self._trajectory.restarted(state)
             label = str(other.label())[:120]
             # The way back may take as many events as the way there.
-            time, is_back = other.advance(2 * len(walk.trail)).time, False
+            time, is_back = other.advance(2 * steps).time, False
             for _ in range(_BATCHES_TO_RETURN):
                 time += (batch := other.advance(self._length)).time
                 if is_back := is_usual(batch):

@@ -12,21 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from .. import _progress as progress
-from .._compilation.dynamics import Dynamics, RuleDynamics
+from .._compilation.dynamics import Dynamics
 from .._compilation.exploration import cut
 from .._compilation.limits import BYTES_PER_EDGE, BYTES_PER_STATE, Limit
-from .._results.gauge import Gauge
 from .._types import Floats
-from . import sojourn
-from .blocks import SparseMap, as_floats, blocks_of
+from .blocks import SparseMap, blocks_of
 from .census import census_of
 from .growth import Meter, check_range
-from .independence import independence_of
-from .scales import scales_of
 from .singular import class_weights
 
 _BYTES_PER_COEFFICIENT = 32  # with the copies that measure its rounding error
-_UNLIKELY_ROOT = 1e3  # the odds against a root from which a likelier one is taken
+_UNLIKELY_ROOT = 10  # the odds against a root from which a likelier one is taken
 _ROUNDING = float(np.finfo(float).eps)
 _DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
 _DISTURBED_RUNS, _SAFETY = 3, 15
@@ -47,7 +43,7 @@ class Solution:
         self.dynamics, self.order, self._limit = dynamics, order, limit
         self._width = sum(math.prod(output.shape) for output in dynamics.outputs.values())
         series_bytes = _BYTES_PER_COEFFICIENT * (order + 1)
-        self.space, self.roots, self._surroundings = cut(
+        self.space, self.roots, self.surroundings = cut(
             dynamics, order, limit, prune, census_of(dynamics), series_bytes
         )
         space = self.space
@@ -160,68 +156,33 @@ class Solution:
             self._end_order(n - 1, coefficients[-1])
             pinned = sum(weights[k] * scales[n - k] for k in range(1, min(n + 1, len(weights))))
             x, _ = self._step(coefficients, pinned + self.zero)
-            scales.append(-x.sum() * scales[0])
+            total = x.sum() + (self._noise(np.abs(x).sum(keepdims=True))[0] if self._disturbance else 0)
+            scales.append(-total * scales[0])
             coefficients.append(x + first * scales[n])
         return np.array(coefficients)
 
     def probabilities(self) -> np.ndarray:
         return np.vectorize(_plain, [object])(self.coefficients) if self.dynamics.exact else self.coefficients
 
-    def gauge(self) -> Gauge:
-        """What the errors of estimates rest on."""
-        progress.stage("measuring sojourn times")
-        spaces = [self._surroundings] if self._surroundings else []
-        if not spaces or len(spaces[0].states) < len(self.space.states):
-            spaces.append(self.space)
-        timing = sojourn.timing([(space, as_floats(space.value)) for space in spaces])
-        coefficients = as_floats(self.coefficients)
-        independence = independence_of(self.dynamics, self.space, coefficients)
-        scales = scales_of(self.dynamics.outputs, self._scales)
-        return Gauge(self._load(coefficients), self.dynamics.rate_sizes(), timing, scales, independence)
-
-    def _scales(self, places: list[slice]) -> list[tuple[float, float]]:
-        """For each observable, the most that it changes for each step of depth, and in all."""
-        if 0 not in self._readings:
-            return [(0.0, 0.0)] * len(places)
-        values, depth, found = self._readings[0].in_floats(), self.space.depth, []
-        for place in places:
-            sizes = abs(values[place]).sum(axis=0)
-            low, high = sizes[depth == 0].min(), sizes[depth == 0].max()
-            change = np.maximum(sizes - low, high - sizes)
-            per_step = (change / np.maximum(depth, 1)).max()
-            found.append((per_step, max(change.max(), per_step * (place.stop - place.start))))
-        return found
-
-    @np.errstate(invalid="ignore", over="ignore")
-    def _load(self, coefficients: Floats) -> Floats:
-        """The series of each site's occupancy, or with no lattice of the mean depth."""
-        space = self.space
-        if not isinstance(self.dynamics, RuleDynamics) or not self.dynamics.has_lattice:
-            return coefficients @ space.depth[:, None]
-        states: list[Any] = space.states
-        cells = np.fromiter((cell for state in states for cell in state[0]), np.int64)
-        owners = np.repeat(np.arange(len(states)), [len(state[0]) for state in states])
-        layout = self.dynamics.space
-        is_new_site = (np.diff(layout.site, prepend=0.5) != 0) | (np.diff(layout.lane, prepend=-1) != 0)
-        sites = np.cumsum(is_new_site) - 1
-        return np.array([np.bincount(sites[cells], row[owners], sites[-1]) for row in coefficients], float)
-
+    @np.errstate(over="ignore", invalid="ignore")
     def observables(self) -> tuple[np.ndarray, Floats]:
         """Coefficients as one row for each order, and their rounding errors."""
         result = self._observed(self.coefficients)
         magnitude = np.zeros(result.shape)
         if self.dynamics.exact:
             return np.vectorize(_plain, [object])(result), magnitude
-        for power, reading in self._readings.items():
+        for power, reading in self.readings.items():
             for n in range(power, self.order + 1):
                 magnitude[n] += reading.magnitude(self.coefficients[n - power])
         loss = max((block.loss for block in self.blocks), default=0.0)
         if any(block.is_iterated for block in self.blocks):  # Solving again would take too long.
             return result, loss * magnitude * np.arange(1, self.order + 2)[:, None]
         unit = _ROUNDING * (4 + len(self.space.states) ** 0.25) + _SAFETY * max(loss - 2 * _ROUNDING, 0)
-        return result, unit * magnitude + self._response_to_rounding(result)
+        # Like rates are rounded alike, so their errors add up with each order, as random ones do not.
+        systematic = 2 * np.arange(self.order + 1)[:, None] * np.abs(result)
+        return result, unit * (magnitude + systematic) + self._response_to_rounding(result)
 
-    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    @np.errstate(divide="ignore")
     def _response_to_rounding(self, result: Floats) -> Floats:
         """Later orders can magnify the errors of earlier ones, so solve again with errors put in."""
         self._disturbance = np.random.default_rng(0)
@@ -231,13 +192,13 @@ class Solution:
 
     def _observed(self, coefficients: np.ndarray) -> np.ndarray:
         result = np.full((self.order + 1, self._width), self.zero)
-        for power, reading in self._readings.items():
+        for power, reading in self.readings.items():
             for n in range(power, self.order + 1):
                 result[n] = result[n] + reading(coefficients[n - power])
         return result
 
     @functools.cached_property
-    def _readings(self) -> dict[int, SparseMap]:
+    def readings(self) -> dict[int, SparseMap]:
         """By power of the small parameter, the map from states to the entries of the observables."""
         space, order = self.space, self.order
         stage = progress.stage("measuring", len(space.states))

@@ -1,6 +1,7 @@
-"""Recognise a model whose series end: arrivals that never meet.
+"""Recognise a series that ends, because its arrivals never meet.
 
-Call a counter *free* if the small parameter can reach it, and the others the environment. Suppose that
+Of the counters that can affect an observable, call those *free* that the small parameter can reach,
+and the others the environment. Suppose that
 the rules with the small parameter depend on the environment alone, and every other rate is linear in
 the free counters. Then each arrival founds a family that ignores all others, and the mean of a
 polynomial of degree d in the free counters is a polynomial of degree d in the arrival rates.
@@ -18,47 +19,62 @@ from .._compilation.dynamics import Dynamics, RuleDynamics
 from .._compilation.formulas import Node, walk
 from .._compilation.statespace import StateSpace
 from .._compilation.tables import Table
-from .._results.gauge import Independence
-from .._types import Floats
+from .._results.gauge import TILTS, Ending
+from .._types import Floats, Integers
 
-_TILTS = 2.0 ** np.arange(0, 7, 0.5)  # of the Chernoff bound, in units of 1 / maximum
+_NEGLIGIBLE = 1e-12  # of the first order's weight
 
 
-def independence_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> Independence | None:
-    """None unless the model's arrivals are independent."""
-    if not isinstance(dynamics, RuleDynamics) or dynamics.has_lattice:
-        return None
-    tables = dynamics.tables
-    rules = [table for table in tables.rules if any((rates.weights != 0).any() for rates in table.rates)]
-    free = _free_counters(rules)
-    highest = max((rates.power for table in rules for rates in table.rates), default=0)
-    if tables.layout.prepared.truncated or not 0 < highest < len(coefficients):
-        return None
-    if not all(_is_linear(table, free) for table in rules if _changed(table) & free):
-        return None
+def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> dict[str, Ending]:
+    """For the observables whose series are known to end."""
+    if not isinstance(dynamics, RuleDynamics) or dynamics.has_lattice or len(coefficients) < 2:
+        return {}
+    tables, endings = dynamics.tables, {}
+    if tables.layout.prepared.truncated or not tables.space.counters:
+        return {}
+    active = [table for table in tables.rules if any((rates.weights != 0).any() for rates in table.rates)]
     counts = np.array([state[1] for state in space.states])  # type: ignore[index]
-    if counts[space.depth == 0][:, sorted(free)].any():
-        return None
-    degrees = dict.fromkeys(tables.outputs, 0.0)
     for name, output in tables.outputs.items():
-        for placed, _ in output.terms:
-            degrees[name] = max(degrees[name], _order_of(tables.table(placed), free, highest))
-    last_orders = {name: int(order) for name, order in degrees.items() if order < math.inf}
-    capped = [k for k in sorted(free) if tables.space.maxima[k] < math.inf]
-    if capped and highest > 1:
-        return None
-    environment = np.unique(np.delete(counts, sorted(free), axis=1), axis=0, return_inverse=True)[1].ravel()
-    slopes = np.zeros((len(capped), len(_TILTS)))
-    for row, k in zip(slopes, capped, strict=True):
-        for n, tilt in enumerate(_TILTS):
-            # log E[exp(tilt * count / maximum)] is at most this times the small parameter.
-            tilted = coefficients[1] * np.expm1(tilt * counts[:, k] / max(tables.space.maxima[k], 1))
-            row[n] = np.max(np.bincount(environment, tilted) / np.bincount(environment, coefficients[0]))
-        # An arrival that meets the maximum on its own leaves no trace beyond it.
-        reached = counts[:, k] + max(table.placed.gains[k] for table in rules) > tables.space.maxima[k]
-        if not coefficients[1][reached].sum() < 1e-12 * coefficients[1][counts[:, k] > 0].sum():
-            return None
-    return Independence(last_orders, slopes, _TILTS) if np.isfinite(slopes).all() else None
+        terms = [tables.table(placed) for placed, _ in output.terms]
+        relevant = _upstream(set().union(*map(_read, terms)), active)
+        rules = [table for table in active if _changed(table) & relevant]
+        free = _free_counters(rules) & relevant
+        highest = max((rates.power for table in rules for rates in table.rates), default=0)
+        last = max((_order_of(term, free, highest) for term in terms), default=0)
+        is_linear = all(_is_linear(table, free) for table in rules if _changed(table) & free)
+        if not is_linear or last == math.inf or counts[space.depth == 0][:, sorted(free)].any():
+            continue
+        capped = [k for k in sorted(free) if tables.space.maxima[k] < math.inf]
+        environment = np.unique(counts[:, sorted(relevant - free)], axis=0, return_inverse=True)[1].ravel()
+        headroom = [tables.space.maxima[k] - max(table.placed.gains[k] for table in rules) for k in capped]
+        slopes = [
+            _slopes(counts[:, k], most, environment, coefficients)
+            for k, most in zip(capped, headroom, strict=True)
+        ]
+        if np.isfinite(slopes).all() and (highest == 1 or not capped):
+            endings[name] = Ending(int(last), np.reshape(slopes, (-1, len(TILTS))))
+    return endings
+
+
+def _slopes(counts: Integers, most: float, environment: Integers, coefficients: Floats) -> Floats:
+    """For each tilt, log E[exp(tilt * count / most)] over the small parameter, in the worst environment.
+
+    They are infinite if one arrival alone can pass `most`, since it leaves no trace beyond the maximum.
+    """
+    weights = np.where(counts > 0, coefficients[1], 0.0)
+    if most < 1 or not weights[counts > most].sum() < _NEGLIGIBLE * weights.sum():
+        return np.full(len(TILTS), math.inf)
+    shares = np.maximum(np.bincount(environment, coefficients[0]), np.finfo(float).tiny)
+    tilted = (weights * np.expm1(tilt * np.minimum(counts / most, 1)) for tilt in TILTS)
+    with np.errstate(over="ignore"):
+        return np.array([(np.bincount(environment, each) / shares).max() for each in tilted])
+
+
+def _upstream(counters: set[int], rules: list[Table]) -> set[int]:
+    """These counters, and all that can affect them."""
+    while more := set().union(*(_read(table) for table in rules if _changed(table) & counters)) - counters:
+        counters = counters | more
+    return counters
 
 
 def _changed(table: Table) -> set[int]:
@@ -66,9 +82,12 @@ def _changed(table: Table) -> set[int]:
 
 
 def _read(table: Table) -> set[int]:
+    """The counters that decide its value, or whether it can fire."""
     factors = (factor for rates in table.rates for factor in rates.factors or ())
     in_rates = {node.args[0] for factor in factors for node in walk(factor) if node.op == "count"}
-    return in_rates | set(np.flatnonzero(table.placed.needs).tolist()) | _changed(table)
+    placed = table.placed
+    limits = zip(placed.needs, placed.gains, placed.space.maxima, strict=True)
+    return in_rates | {k for k, (need, gain, most) in enumerate(limits) if need or (gain and most < math.inf)}
 
 
 def _free_counters(rules: list[Table]) -> set[int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._compilation.formulas import walk
 from .._compilation.tables import Table, Tables
-from .._types import Integers
+from .._types import Floats, Integers
 from .bytecode import assemble
 
 _NONE = np.zeros(0, np.int64)
@@ -34,6 +34,7 @@ class Instances(NamedTuple):
     # For a scout, whose rates are the weights wherever the true ones are positive.
     powers: Integers  # of the small parameter; empty in a simulation
     small: Integers  # the instances with a power above 0
+    rule_of: Integers
     keys: Integers  # by variable, a random number
 
 
@@ -48,6 +49,8 @@ class Walker(NamedTuple):
     touched: Any  # the instances to refresh after an event
     trail: Integers  # a scout's hash of its state, before each event
     allowance: Integers  # one number: the powers that a scout may still use before it is back at its start
+    least_factors: Floats  # by rule, the least positive state-dependent part of its rate that a scout has met
+    slowest_states: Integers  # [rule], where that was
 
 
 def initial_state(tables: Tables) -> Integers:
@@ -59,7 +62,7 @@ def initial_state(tables: Tables) -> Integers:
 
 
 def walker_at(table: Instances, state: Integers) -> Walker:
-    count = len(table.weights)
+    count, rules = len(table.weights), table.rule_of[-1] + 1 if len(table.rule_of) else 0
     watched = np.repeat(state, np.diff(table.watch_starts).astype(int))
     instance, low, high = table.watches.T
     groups = table.rules // 64 + 2
@@ -74,6 +77,8 @@ def walker_at(table: Instances, state: Integers) -> Walker:
         touched=np.zeros(2 * len(instance) + 1, np.uint64),
         trail=_NONE,
         allowance=np.zeros(1, np.int64),
+        least_factors=np.full(rules, np.inf),
+        slowest_states=np.zeros((rules, len(state)), np.int64),
     )
 
 
@@ -136,7 +141,5 @@ def instances_of(tables: Tables, members: list[Table]) -> Instances:
         np.column_stack([low, high]),
         space.site,
         space.reach,
-        _NONE,
-        _NONE,
-        _NONE,
+        *[_NONE] * 4,
     )

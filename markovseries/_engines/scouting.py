@@ -19,6 +19,8 @@ class Walk(NamedTuple):
     end: Integers
     trail: Integers  # a hash of each state on the way
     enabled: Mask  # the instances that could fire somewhere on the way
+    least_factors: Floats  # as in a `Walker`
+    slowest_states: Integers
 
 
 class Scout:
@@ -33,14 +35,18 @@ class Scout:
         self._is_possible = table.weights != 0
         powers = np.repeat([member.rates[0].power for member in members], self._lengths).astype(np.int64)
         keys = self.random.integers(-UNLIMITED, UNLIMITED, len(self.start))
-        self._table = table._replace(powers=powers, small=np.flatnonzero(powers), keys=keys)
+        rule_of = np.repeat(np.arange(len(members)), self._lengths)
+        self._table = table._replace(rule_of=rule_of, powers=powers, small=np.flatnonzero(powers), keys=keys)
         self.cost = 1 + len(table.operations) // max(table.rules, 1) * len(table.watches) / len(keys) / 100
 
-    def drift(self, is_rough: bool = False) -> Floats:
+    def drift(self, strength: float = 1.0, is_rough: bool = False) -> Floats:
         """A made-up rate for each instance. Rough ones differ within a rule, to scatter particles."""
-        by_rule = np.exp(_SPREAD * self.random.standard_normal(len(self._lengths)))
+        by_rule = np.exp(strength * _SPREAD * self.random.standard_normal(len(self._lengths)))
         rates = np.repeat(by_rule, self._lengths) * self._is_possible
-        return rates * self.random.random(len(rates)) ** 4 if is_rough else rates
+        if is_rough:
+            has_peers = np.repeat(np.array(self._lengths) > 1, self._lengths)
+            rates[has_peers] *= self.random.random(has_peers.sum()) ** 4
+        return rates
 
     def walk(self, start: Integers, steps: int, rates: Floats, allowance: int = UNLIMITED) -> Walk:
         """Up to `steps` moves, to states that are at most `allowance` deeper than the start."""
@@ -49,7 +55,7 @@ class Scout:
         table = self._table._replace(weights=rates)
         _, done, _ = run_events(table, walker, self.random.random(steps))
         enabled = (walker.areas[: len(rates)] != 0) | (walker.values != 0)
-        return Walk(walker.state, walker.trail[:done], enabled)
+        return Walk(walker.state, walker.trail[:done], enabled, walker.least_factors, walker.slowest_states)
 
     def with_rare_small_moves(self, rates: Floats, rarity: float) -> Floats:
         return np.where(self._table.powers > 0, rates * rarity, rates)

@@ -27,6 +27,7 @@ _MOST_SWEEPS = 20_000
 _QUICK_ELIMINATION = 1e11  # multiply-adds; a few seconds
 _WIDEST_ELIMINATION = 12_000  # states in a level of a breadth-first search; ordering more takes minutes
 _STATES_PER_SUM = 4096
+_BYTES_PER_RATE = 24  # by row and by column
 _ROUNDING = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny)
 
@@ -53,6 +54,8 @@ def steady_state(dynamics: Dynamics, limit: Limit) -> SteadyState:
 
 def stationary(rates: sparse.csr_array, limit: Limit) -> Distribution:
     """By elimination, unless that is slow or too large and an iteration converges."""
+    if (needed := _BYTES_PER_RATE * rates.nnz) > limit.bytes:
+        raise limit.refuse(f"The chain has {rates.nnz:,} transitions", needed, "Use a smaller model.")
     width = linear.front(rates)
     progress.stage("ordering states")
     planned = fronts.plan(rates) if width <= linear.WIDEST_FRONT else None

@@ -40,10 +40,15 @@ def _refresh(table: Instances, walker: Walker, n: Any, clock: float) -> bool:
         value = table.weights[n]
         start, stop = table.code_starts[n], table.code_starts[n + uint64(1)]
         if start < stop:
-            value *= evaluate(
+            factor = evaluate(
                 table.operations, table.operands, start, stop, walker.state, table.cells, walker.stack
             )
+            value *= factor
             if len(table.powers):
+                if value and 0 < factor < walker.least_factors[table.rule_of[n]]:
+                    walker.least_factors[table.rule_of[n]] = factor
+                    for variable in range(len(walker.state)):
+                        walker.slowest_states[table.rule_of[n], variable] = walker.state[variable]
                 value = table.weights[n] if 0 < abs(value) < np.inf else 0.0
             elif not abs(value) < np.inf or (value < 0 and n < table.rules):
                 walker.stack[0] = value

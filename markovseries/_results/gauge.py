@@ -11,22 +11,42 @@ import numpy as np
 
 from .._types import Floats
 
+TILTS = 2.0 ** np.arange(0, 7, 0.5)  # of a Chernoff bound, in units of 1 / maximum; saved files rest on them
 _LONGEST = 1e100  # keeps products of times and rates finite
 
 
 class Timing(NamedTuple):
-    """Row d - 1 is of the states at depth d."""
+    """Row d - 1 is of the states at depth d. A last sojourn of 0 says that there are no deeper ones."""
 
     sojourns: Floats  # the longest time that the chain spends in one of them before it empties
     arrivals: Floats  # [d - 1, k]: the highest total rate of power k out of one, or out of a shallower state
+
+    def ended(self) -> Timing:
+        """With the row that says so."""
+        return Timing(
+            np.append(self.sojourns, 0.0), np.vstack([self.arrivals, np.zeros(self.arrivals.shape[1])])
+        )
 
     def arrival_rates(self, at: float) -> Floats:
         powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
         return np.minimum(self.arrivals, _LONGEST) @ powers
 
+    def by_power(self, at: float) -> Floats:
+        """[d - 1, k]: the arrivals of power k during the longest sojourn at depth d."""
+        powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
+        return np.minimum(self.sojourns, _LONGEST)[:, None] * np.minimum(self.arrivals, _LONGEST) * powers
+
+    def chances(self, at: float) -> Floats:
+        """For each depth, about the most that the probability of a state there can be."""
+        arrivals, chances = self.by_power(at), [1.0]
+        for row in arrivals:
+            feeding = chances[::-1][: len(row) - 1]
+            chances.append(min(float(row[1 : 1 + len(feeding)] @ feeding), 1.0))
+        return np.array(chances[1:])
+
     def arrivals_per_sojourn(self, at: float) -> Floats:
         """By depth, the factor by which one more order can multiply the weight of a state."""
-        return np.minimum(self.sojourns, _LONGEST) * self.arrival_rates(at)
+        return self.by_power(at).sum(axis=1)
 
 
 class Scale(NamedTuple):
@@ -35,17 +55,17 @@ class Scale(NamedTuple):
     per_particle: float
     in_all: float
     is_flux: bool
+    by_depth: Floats = np.zeros(0)  # its largest size at depth 1, 2, ..., as far as that was seen
 
 
-class Independence(NamedTuple):
-    """Of a model whose arrivals never meet, so that series end. `_engines/independence.py` has the reason."""
+class Ending(NamedTuple):
+    """Of an observable whose series is known to end. `_engines/independence.py` has the reason."""
 
-    last_orders: Mapping[str, int]  # of the observables that are polynomials
-    slopes: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - tilts[n])
-    tilts: Floats
+    last_order: int
+    slopes: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - TILTS[n])
 
     def chance_of_maximum(self, at: float) -> float:
-        exponents = (at * self.slopes - self.tilts).min(axis=1, initial=0)
+        exponents = (at * self.slopes - TILTS).min(axis=1, initial=0)
         return min(float(np.exp(exponents).sum()), 1.0)
 
 
@@ -57,7 +77,7 @@ class Gauge:
     rates: Floats  # by power of the small parameter, the largest coefficient in any rate
     timing: Timing = Timing(np.zeros(0), np.zeros((0, 1)))
     scales: Mapping[str, Scale] = field(default_factory=dict)
-    independence: Independence | None = None
+    endings: Mapping[str, Ending] = field(default_factory=dict)
 
     def trend(self, order: int) -> tuple[float, float]:
         """The growth of the load's coefficients at this order, and its pressure.

@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import InputError
 from .estimates import Estimate, Value
 from .files import path_of, read_text, replacing
-from .gauge import Gauge, Independence, Scale, Timing
+from .gauge import TILTS, Ending, Gauge, Scale, Timing
 from .series import Series, Terms
 
 FORMAT = 1
@@ -77,27 +77,28 @@ def _gauge_document(gauge: Gauge) -> dict[str, Any]:
     found = {"load": _plain(gauge.load), "rates": _plain(gauge.rates)}
     if len(gauge.timing.sojourns):
         found |= {"sojourns": _plain(gauge.timing.sojourns), "arrivals": _plain(gauge.timing.arrivals)}
-    found["scales"] = {name: [*_plain(scale[:2]), scale.is_flux] for name, scale in gauge.scales.items()}
-    if known := gauge.independence:
-        slopes, tilts = _plain(known.slopes), _plain(known.tilts)
-        found["independence"] = {"last_orders": known.last_orders, "slopes": slopes, "tilts": tilts}
+    found["scales"] = {
+        name: [*_plain(scale[:2]), scale.is_flux, _plain(scale.by_depth)]
+        for name, scale in gauge.scales.items()
+    }
+    found["endings"] = {name: [last, _plain(slopes)] for name, (last, slopes) in gauge.endings.items()}
     return found
 
 
 def _gauge(entry: dict[str, Any]) -> Gauge:
     """Only `load` and `rates` are in every file."""
     scales = {
-        name: Scale(_numbers(one), _numbers(every), is_flux)
-        for name, (one, every, is_flux) in entry.get("scales", {}).items()
+        name: Scale(_numbers(one), _numbers(every), is_flux, _numbers(by_depth))
+        for name, (one, every, is_flux, by_depth) in entry.get("scales", {}).items()
     }
     gauge = Gauge(_numbers(entry["load"]), _numbers(entry["rates"]), scales=scales)
     if "sojourns" in entry:
         gauge = replace(gauge, timing=Timing(_numbers(entry["sojourns"]), _numbers(entry["arrivals"])))
-    if known := entry.get("independence"):
-        tilts = _numbers(known["tilts"])
-        slopes = _numbers(known["slopes"]).reshape(-1, len(tilts))
-        gauge = replace(gauge, independence=Independence(known["last_orders"], slopes, tilts))
-    return gauge
+    endings = entry.get("endings", {}).items()
+    return replace(
+        gauge,
+        endings={name: Ending(last, _numbers(s).reshape(-1, len(TILTS))) for name, (last, s) in endings},
+    )
 
 
 def save(result: Any, path: Any) -> None:

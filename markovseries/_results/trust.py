@@ -21,6 +21,8 @@ _SHARED_ERROR = 0.5  # of the relative error of the load, which every observable
 _MOST_COMPARED = 64  # lower orders; later ones add nothing to a resummation
 _SECOND_ORDER_MARGIN = 1.5  # on the filling, where the error rests on one step
 _HIDDEN_ORDERS = 3  # for which a slow branch may go on growing before it shows
+_SUDDEN = 2  # A step from one depth to the next by more than this factor is not foreseen by the terms.
+_WALL = 2.5  # Likewise for a step down. Sojourns that fall as 1 / depth stay within it.
 _RARE = 5  # An observable is rare if it could be this many times larger.
 
 
@@ -85,6 +87,9 @@ class _Assessment:
         self.observables, self.gauge, self.at = observables, gauge, at
         self.series = {name: Resummation(each.terms, each.rounding) for name, each in observables.items()}
         self.filling = gauge.timing.arrivals_per_sojourn(at)
+        self._chances = gauge.timing.chances(at)
+        # From depth 1 to just before each depth.
+        self._chance_to_arrive = np.cumprod([1.0, 1.0, *np.minimum(self.filling[1:], 1)])
         load = gauge.load * at ** np.arange(len(gauge.load), dtype=float)[:, None]
         load = load[: np.argmin(np.append(np.isfinite(load).all(axis=1), False))]
         load[:1] = 0  # Only its change is in doubt.
@@ -109,9 +114,8 @@ class _Assessment:
             terms, _, (low, high) = self.observables[name]
             change = np.abs(value - terms[0])
             error = np.maximum(error, shared * change)
-            if order <= len(self.filling):  # A rare observable may be common in the states beyond the order.
-                unseen = max(self._natural_size(name, load) - _RARE * change.sum(), 0)
-                error = error + max(shared * unseen - error.sum(), 0) / max(len(error), 1)
+            floor = self._hidden_part(name, order, shared, load, float(change.sum()))
+            error = error + max(floor - error.sum(), 0) / max(len(error), 1)
             value = np.clip(value, low, high)
             if outlook.ratio >= 1 and relative(error, value) >= 1:  # Nothing is known but the bounds.
                 error = np.full(len(error), np.inf)
@@ -121,7 +125,7 @@ class _Assessment:
     def remedy(self, latest: _Order, order: int) -> str:
         if latest.is_past_singularity:
             return "It seems to lie past a singularity, so simulate."
-        if (filling := self.filling[: order + 1]).max(initial=0) < 1:
+        if (filling := self.filling).max(initial=0) < 1:
             return "Raise the order, or simulate."
         sojourn = self.gauge.timing.sojourns[np.argmax(filling)]
         return (
@@ -148,40 +152,71 @@ class _Assessment:
             load, error = self.load.up_to(order, outlook)
             load_error = _SHARED_ERROR * relative(error, load)
         singularity = min(pressure, 1.0) ** (2 * order + 1)
-        shared = min(max(load_error, singularity, self._missed(order)), 1.0)
-        return np.abs(load), max(shared, self._slow_beyond(order))
+        shared = min(max(load_error, singularity, self._missed(order), self._wall(order, outlook)), 1.0)
+        return np.abs(load), max(shared, self._slower_states(order))
 
     def _ended(self, name: str, order: int) -> Resummed | None:
         """The plain sum, if the series is known to end by this order."""
-        known = self.gauge.independence
-        if known is None or known.last_orders.get(name, order + 1) > order:
+        ending = self.gauge.endings.get(name)
+        if ending is None or ending.last_order > order:
             return None
         terms, rounding, _ = self.observables[name]
-        rows = slice(known.last_orders[name] + 1)
-        value, chance = terms[rows].sum(axis=0), known.chance_of_maximum(self.at)
+        rows = slice(ending.last_order + 1)
+        value, chance = terms[rows].sum(axis=0), ending.chance_of_maximum(self.at)
         # By the Cauchy-Schwarz inequality, an event changes a mean by the root of its chance.
         error = rounding[rows].sum(axis=0) + chance**0.5 * np.abs(terms[rows]).sum(axis=0)
         return Resummed(value, error) if chance < 1e-8 else None
 
     def _missed(self, order: int) -> float:
-        """The share of the rates that lies in powers above the order."""
+        """The share of the rates that lies in powers which the order does not reach."""
         rates = self.gauge.rates * self.at ** np.arange(len(self.gauge.rates))
         seen, unseen = rates[1 : order + 1].sum(), rates[order + 1 :].sum()
-        return unseen / (seen + unseen) if unseen else 0.0
+        share = np.nan_to_num(unseen / (seen + unseen), nan=1.0) if unseen else 0.0
+        # Power k first acts on depth d at order d + k. For k = 1 that is the plain error of truncation.
+        arrivals = self.gauge.timing.by_power(self.at)[:order]
+        depth, power = np.indices(arrivals.shape)
+        late = (arrivals * ((power > 1) & (depth + 1 + power > order))).sum(axis=1)
+        return max(share, (self._chance_to_arrive[1 : len(late) + 1] * late).max(initial=0))
 
-    def _slow_beyond(self, order: int) -> float:
-        """The weight, against that of depth 1, of states past the order that are slower than any before."""
-        filling = self.filling
-        if len(filling) <= order:
-            return 0.0
-        chance_to_arrive = np.cumprod(np.append(1.0, np.minimum(filling[1:-1], 1)))
-        is_slower = filling[1:] > 2 * np.maximum.accumulate(filling)[:-1]
-        is_deep = np.arange(2, len(filling) + 1) > order
-        return float((chance_to_arrive * filling[1:])[is_slower & is_deep].max(initial=0))
+    def _slower_states(self, order: int) -> float:
+        """The effect of each depth at which states become much slower than any before."""
+        filling, worst = self.filling, 0.0
+        for row in 1 + np.flatnonzero(filling[1:] > _SUDDEN * np.maximum.accumulate(filling)[:-1]):
+            if (depth := row + 1) > order:
+                # No term shows them yet, and a row of slow states multiplies their weights.
+                worst = max(worst, self._chance_to_arrive[row] * np.cumprod(filling[row:]).max())
+            elif depth < len(self.load.terms):
+                weight = np.abs(self.load.terms[depth]).max()
+                saturation = weight ** (order // depth)  # It shows only at multiples of their depth.
+                filled = weight * np.cumprod(filling[depth:])[order - depth :].max(initial=0)
+                worst = max(worst, saturation, filled)
+        return float(min(worst, 1e10))
 
-    def _natural_size(self, name: str, load: Floats) -> float:
-        """How large the observable would be if it counted the states that hold the load."""
-        if (scale := self.gauge.scales.get(name)) is None:
+    def _wall(self, order: int, outlook: Outlook) -> float:
+        """The effect of a depth at which the chain ends, or is suddenly quick, as when a counter is full.
+
+        An approximant needs twice as many terms as that depth to take it in, or a few more if it is the end.
+        """
+        onwards = np.maximum.accumulate(self.filling[::-1])[::-1]
+        depths = 2 + np.flatnonzero(_WALL * onwards[1:] < self.filling[:-1])
+        depths = depths[np.where(onwards[depths - 1] > 0, 2 * depths, depths + 1) > order]
+        if not len(depths):
             return 0.0
+        per_step = self._chances[depths - 2] ** (1 / (depths - 1))
+        ratios = np.clip(per_step, min(outlook.growth, 1.0), 1.0)
+        return float(_WALL * (ratios ** np.maximum(depths, order + 1)).max())
+
+    def _hidden_part(self, name: str, order: int, shared: float, load: Floats, change: float) -> float:
+        """What the states beyond the order may add to an observable that is far larger there."""
+        scale, timing = self.gauge.scales.get(name), self.gauge.timing
+        if scale is None or order > np.flatnonzero(self.filling).max(initial=-1) + 1:
+            return 0.0
+        # A rare observable may be as common there as the particles are.
         size = min(scale.per_particle * load.sum(), scale.in_all * load.max())
-        return min(size, self.gauge.timing.arrival_rates(self.at).max(initial=0)) if scale.is_flux else size
+        size = min(size, timing.arrival_rates(self.at).max(initial=0)) if scale.is_flux else size
+        hidden = shared * max(size - _RARE * change, 0)
+        sizes = scale.by_depth[: len(self.filling)]
+        jumps = 1 + np.flatnonzero(sizes[1:] > _SUDDEN**2 * np.maximum.accumulate(sizes)[:-1])
+        if len(jumps := jumps[jumps >= order]):
+            hidden = max(hidden, (self._chances[: len(sizes)] * sizes)[jumps[0] :].max())
+        return hidden

@@ -52,9 +52,14 @@ class Drainage:
                 corrections[tuple(row)] += weight
         self._used: Mask = used.ravel()
         self._alone = self._merged(alone)
+        # Clusters on the same sites differ in kind, and so exclude each other.
+        by_sites: dict[tuple[int, ...], float] = defaultdict(float)
+        for (start, end, *cells), weight in corrections.items():
+            key = (start, end, *(cell // kinds for cell in cells))
+            by_sites[key] = min(by_sites[key], weight)
         hindrances = [
             Moves(np.array(key[:1]), np.array(key[1:2]), np.array([weight * (1 + 1e-12)]))
-            for key, weight in corrections.items()
+            for key, weight in by_sites.items()
             if weight < 0
         ]
         worst = self._merged([self._alone, *hindrances]) if hindrances else self._alone

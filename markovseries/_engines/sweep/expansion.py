@@ -7,12 +7,13 @@ import bisect
 import numpy as np
 
 from ... import _progress as progress
+from ..._compilation.layout import places_of
 from ..._compilation.limits import SECONDS_PER_SWEPT_STATE, Limit, highest, rounded
 from ..._compilation.tables import Tables
-from ..._results.gauge import Gauge, Timing
+from ..._results.gauge import Gauge, Scale, Timing
 from .. import linear
 from ..growth import check_range
-from ..scales import scales_of
+from ..jams import with_jams
 from .coverage import Plan
 from .edges import most_edges
 from .levels import Shared, Solver
@@ -89,8 +90,14 @@ class Sweep:
     def gauge(self, tables: Tables) -> Gauge:
         """What the errors of estimates rest on."""
         readings = self.shared.readings
-        scales = scales_of(tables.outputs, readings.scales)
-        return Gauge(readings.load(), tables.rate_sizes(), Timing(*self.plan.timing()), scales)
+        scales = {
+            name: Scale(*readings.scale(place), tables.outputs[name].is_flux)
+            for name, place in places_of(tables.outputs).items()
+        }
+        timing = Timing(*self.plan.timing())
+        is_full = len(timing.sojourns) <= self.plan.order
+        timing = timing.ended() if is_full else with_jams(timing, tables, self.plan.order + 1)
+        return Gauge(readings.load(), tables.rate_sizes(), timing, scales)
 
     def _prepare_empty(self) -> None:
         switching, resting = self.plan.switching, self.plan.resting

@@ -78,16 +78,14 @@ class Readings:
         shape = len(self.totals), -1, self.plan.sites, self.plan.kinds
         return self.totals[:, self.occupancies].reshape(shape).sum(axis=(1, 3))
 
-    def scales(self, places: list[slice]) -> list[tuple[float, float]]:
-        """For each observable, the most that one particle adds to it, and the most that all can."""
-        cells, found = self.plan.sites * self.plan.kinds, []
-        for place in places:
-            by_cell = np.zeros((len(self.plan.environments), cells))
-            for group, entries in self.plan.readings:
-                if group.size and not group.power and place.start <= entries[0] < place.stop:
-                    by_cell[group.before] += np.bincount(group.cells[:, 0], np.abs(group.weights), cells)
-            found.append((by_cell.max(), by_cell.sum(axis=1).max()))
-        return found
+    def scale(self, place: slice) -> tuple[float, float]:
+        """The most that one particle adds to the observable in `place`, and the most that all can."""
+        cells = self.plan.sites * self.plan.kinds
+        by_cell = np.zeros((len(self.plan.environments), cells))
+        for group, entries in self.plan.readings:
+            if group.size and not group.power and place.start <= entries[0] < place.stop:
+                by_cell[group.before] += np.bincount(group.cells[:, 0], np.abs(group.weights), cells)
+        return float(by_cell.max()), float(by_cell.sum(axis=1).max())
 
     def observables(self) -> tuple[np.ndarray, np.ndarray]:
         """Their coefficients by order, and the sums of the sizes of the terms in each."""

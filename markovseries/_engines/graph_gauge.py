@@ -1,0 +1,89 @@
+"""Read off a solved state graph what the errors of estimates rest on."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from .. import _progress as progress
+from .._compilation.dynamics import RuleDynamics
+from .._compilation.exploration import LOOKAHEAD_STATES
+from .._compilation.layout import places_of
+from .._errors import InputError
+from .._results.gauge import Gauge, Scale, Timing
+from .._types import Floats
+from . import sojourn
+from .blocks import as_floats
+from .graph import Solution
+from .independence import endings_of
+from .jams import with_jams
+
+
+def gauge_of(solution: Solution) -> Gauge:
+    progress.stage("measuring sojourn times")
+    dynamics, coefficients = solution.dynamics, as_floats(solution.coefficients)
+    endings = endings_of(dynamics, solution.space, coefficients)
+    load = _load(solution, coefficients)
+    return Gauge(load, dynamics.rate_sizes(), _timing(solution), _scales(solution), endings)
+
+
+def _timing(solution: Solution) -> Timing:
+    dynamics, around = solution.dynamics, solution.surroundings
+    is_whole = bool((around.target >= 0).all())
+    spaces = (
+        [around] if is_whole or len(around.states) > len(solution.space.states) else [around, solution.space]
+    )
+    timing = sojourn.timing([(space, as_floats(space.value)) for space in spaces])
+    if is_whole:
+        return timing.ended()
+    if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
+        return timing
+    return with_jams(timing, dynamics.tables, max(solution.order, int(around.depth.max()) - 1))
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _load(solution: Solution, coefficients: Floats) -> Floats:
+    """The series of each site's occupancy, or with no lattice of the mean depth."""
+    dynamics, space = solution.dynamics, solution.space
+    if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
+        return coefficients @ space.depth[:, None]
+    states: list[Any] = space.states
+    cells = np.fromiter((cell for state in states for cell in state[0]), np.int64)
+    owners = np.repeat(np.arange(len(states)), [len(state[0]) for state in states])
+    site, lane = dynamics.space.site, dynamics.space.lane
+    sites = np.cumsum((np.diff(site, prepend=0.5) != 0) | (np.diff(lane, prepend=-1) != 0)) - 1
+    return np.array([np.bincount(sites[cells], row[owners], sites[-1]) for row in coefficients], float)
+
+
+def _scales(solution: Solution) -> dict[str, Scale]:
+    outputs, depth = solution.dynamics.outputs, solution.space.depth
+    deeper = _sizes_beyond(solution)
+    values = abs(solution.readings[0].in_floats()) if 0 in solution.readings else None
+    scales = {}
+    for (name, place), by_depth in zip(places_of(outputs).items(), deeper, strict=True):
+        sizes = np.zeros(len(depth)) if values is None else values[place].sum(axis=0)
+        low, high = sizes[depth == 0].min(), sizes[depth == 0].max()
+        change = np.maximum(sizes - low, high - sizes)
+        per_step = float((change / np.maximum(depth, 1)).max())
+        in_all = max(float(change.max()), per_step * (place.stop - place.start))
+        np.maximum.at(by_depth, depth, sizes)
+        scales[name] = Scale(per_step, in_all, outputs[name].is_flux, by_depth[1:])
+    return scales
+
+
+def _sizes_beyond(solution: Solution) -> Floats:
+    """[observable, depth]: its largest size in the nearest states past the cut."""
+    dynamics, around = solution.dynamics, solution.surroundings
+    places = list(places_of(dynamics.outputs).values())
+    owner = np.repeat(np.arange(len(places)), [place.stop - place.start for place in places]).tolist()
+    sizes = np.zeros((len(places), 1 + max(around.depth.max(), solution.space.depth.max())))
+    # The coefficients do not need these states, so a value that fails there is no error.
+    with contextlib.suppress(InputError, ArithmeticError, LookupError):
+        for n in np.flatnonzero(around.depth > solution.order)[:LOOKAHEAD_STATES].tolist():
+            own = [0.0] * len(places)
+            for entry, _, value in dynamics.observe(around.states[n], 0):
+                own[owner[entry]] += abs(float(value))
+            sizes[:, around.depth[n]] = np.maximum(sizes[:, around.depth[n]], own)
+    return sizes

@@ -1,0 +1,86 @@
+"""Look for slow states that hold more particles than an order does, without exploring up to them.
+
+Only a rule that takes or watches several particles can make a jam. So put just those particles on an
+empty lattice, let them move as they most likely would, and note how slow they get.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._compilation.dynamics import RuleDynamics
+from .._compilation.tables import Table, Tables, cells_in
+from .._errors import InputError
+from .._results.gauge import Timing
+
+_MOST_INSTANCES = 30  # of a rule: its slowest, and as many spread over the lattice
+_MOST_WATCHED = 6  # cells whose every subset is tried; of more, the nearest ones are filled in turn
+_MOST_PARTICLES, _MOST_STEPS = 30, 20
+
+
+def with_jams(timing: Timing, tables: Tables, seen: int) -> Timing:
+    """`timing`, which is complete up to `seen` particles, with the sojourns of larger jams."""
+    if tables.layout.initial[0] or not len(timing.sojourns):
+        return timing
+    seeds = {cells for table in tables.rules for cells in _seeds(table, tables) if len(cells) > seen}
+    if not seeds:
+        return timing
+    dynamics, longest = RuleDynamics(tables), [*timing.sojourns.tolist()]
+    longest += longest[-1:] * (max(map(len, seeds)) - len(longest))
+    for cells in seeds:
+        longest[len(cells) - 1] = max(longest[len(cells) - 1], _longest_stay(dynamics, cells))
+    rows = np.minimum(np.arange(len(longest)), len(timing.arrivals) - 1)
+    sojourns = np.array(longest)
+    # Particles that queue behind a jam do not end it.
+    sojourns[seen:] = np.maximum.accumulate(sojourns[seen:])
+    return Timing(sojourns, timing.arrivals[rows])
+
+
+def _seeds(table: Table, tables: Tables) -> Iterator[tuple[int, ...]]:
+    """The cells that an instance takes, together with some that it watches."""
+    placed, space = table.placed, tables.space
+    if not table.rates or table.rates[0].power or (placed.takes.shape[1] < 2 and not table.rates[0].factors):
+        return
+    rates = table.rates[0]
+    put, taken = (
+        np.concatenate([getattr(rule.placed, side).ravel() for rule in tables.rules])
+        for side in ("puts", "takes")
+    )
+    usable = set(np.intersect1d(put, taken).tolist())
+    possible = np.flatnonzero(rates.weights != 0)
+    slowest = possible[np.argsort(rates.weights[possible], kind="stable")[:_MOST_INSTANCES]]
+    spread = possible[np.linspace(0, len(possible) - 1, _MOST_INSTANCES).astype(int)] if len(possible) else []
+    for n in {*slowest, *spread}:
+        takes = placed.takes[n].tolist()
+        watched = [cell for cell in (cells_in(rates.factors[n]) if rates.factors else ()) if cell in usable]
+        watched.sort(key=lambda cell: abs(cell - takes[0]) if takes else 0)
+        if len(watched) <= _MOST_WATCHED:
+            choices = [c for count in range(len(watched) + 1) for c in itertools.combinations(watched, count)]
+        else:
+            choices = [tuple(watched[:count]) for count in range(min(len(watched), _MOST_PARTICLES) + 1)]
+        for choice in choices if usable.issuperset(takes) else ():
+            cells = list(takes)
+            for cell in choice:
+                cells += [] if space.overlap(np.array(cells, int), cell).any() else [cell]
+            yield tuple(sorted(cells))
+
+
+def _longest_stay(dynamics: RuleDynamics, cells: tuple[int, ...]) -> float:
+    """Along the likeliest path from these cells, for as long as no particle leaves."""
+    state, longest = (cells, dynamics.initial[1]), 0.0
+    for _ in range(_MOST_STEPS):
+        try:
+            moves = [
+                (float(rate), target) for target, _, rate, _ in dynamics.moves(state, 0) if target != state
+            ]
+        except (InputError, OverflowError):  # Such a state may be one that the chain never reaches.
+            break
+        total = sum(rate for rate, _ in moves)
+        longest = max(longest, 1 / total if total else math.inf)
+        if not moves or len((state := max(moves)[1])[0]) < len(cells):
+            break
+    return longest

@@ -1,0 +1,261 @@
+"""Rare and slow events: in the errors of a series, in a simulation, and on the sweep."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import rare_cases
+import sympy
+from rare_cases import variant
+from references import distance
+
+import markovseries as ms
+from markovseries._engines import linear
+from markovseries.models import tasep, telegraph
+from markovseries.models.tasep import P, i
+
+quiet = pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+e = sympy.Symbol("e")
+LEAKY = {"s1": 3, "s2": 6, "v": 1, "w": 1, "beta": 1, "p": "499/500", "k": "1/200", "alpha": 0.01}
+TWO_STAGE = {"b": 20, "g": 1, "d": 0.1}
+
+
+def test_a_slice_of_the_benchmark():
+    rows = [row for seed in range(40) for found in rare_cases.judge(seed).values() for row in found]
+    true, reported, warned = np.array(rows).T
+    assert len(rows) > 600 and not rare_cases.is_confidently_wrong(true, reported, warned).any()
+    assert rare_cases.is_honest(true, reported).mean() >= 0.98
+    assert np.mean(reported[true < 0.001] < 0.02) > 0.8
+
+
+@pytest.mark.parametrize(
+    "name, observable, values",
+    [
+        ("leaky_scanning", "density", LEAKY | {"L": 7}),
+        ("bridge", "plus", {"L": 6, "q": "1/1000", "c": "1/100", "beta": 1, "alpha": 0.003}),
+    ],
+)
+def test_a_rare_branch_that_is_slow_and_fills(name, observable, values):
+    truth = ms.steady_state(variant(name), values)[observable].value
+    with pytest.warns(ms.AccuracyWarning, match="can stay in one state for a time of (2e\\+02|1e\\+03)"):
+        found = ms.solve(variant(name), 2, values, observables=[observable]).estimate()[observable]
+    assert 0.1 < distance(found.value, truth) < found.relative_error < 0.6
+
+
+@quiet
+def test_a_slow_branch_is_seen_on_a_long_lattice_and_after_saving(tmp_path):
+    model = variant("leaky_scanning")
+    (scanning,) = (rule.change.takes for rule in model.rules if rule.name == "scan")
+    model = model.variant(observables={"queued": ms.mean(scanning.subs(i, 198))})
+    series = ms.solve(model, 2, LEAKY | {"L": 300, "s1": 100, "s2": 200})
+    series.save(tmp_path / "series.json")
+    found, loaded = series.estimate(), ms.load(tmp_path / "series.json").estimate()
+    assert series.engine == "sweep" and found["queued"].relative_error > 0.1
+    assert [item.relative_error for item in loaded.values()] == [
+        item.relative_error for item in found.values()
+    ]
+
+
+@quiet
+@pytest.mark.parametrize("seed", [185, 263, 379, 413, 495, 499, 853, 2103, 2526, 2531, 2563])
+def test_rare_observables_and_traps_beyond_the_order(seed):
+    case = rare_cases.draw(seed)
+    for name in case.exact:
+        for order in rare_cases.ORDERS:
+            found = ms.solve(case.model, order, case.values, observables=[name]).estimate()
+            ((true, reported, warned),) = rare_cases.compare(found, {name: case.exact[name]})
+            assert not rare_cases.is_confidently_wrong(true, reported, warned), (name, order)
+
+
+def test_a_higher_order_reports_no_more_than_a_lower_one_that_agrees():
+    model, values = variant("repair_shop"), {"N": 128, "eps": 1}
+    series = ms.solve(model, 20, values)
+    found = [series.estimate(order=order)["degraded"] for order in range(12, 21)]
+    assert all(later.error <= earlier.error for earlier, later in zip(found, found[1:], strict=False))
+    # Storm's bounds for the QVBS model `cluster`.
+    assert abs(found[-1].value - 0.0020621089) <= found[-1].error and found[-1].relative_error < 1e-4
+    assert ms.estimate(model, values, tol=1e-3)["degraded"].value == pytest.approx(0.0020621089, rel=1e-3)
+
+
+def test_a_series_that_ends_is_known_to_have_ended(tmp_path):
+    series = ms.solve(variant("two_stage_capped"), 4, TWO_STAGE | {"cap": 1000, "k": 0.05})
+    series.save(tmp_path / "series.json")
+    for found in (series.estimate(), ms.load(tmp_path / "series.json").estimate()):
+        assert found["protein"].value == pytest.approx(10, rel=1e-12)
+        assert found["square"].value == pytest.approx(10**2 + 10 * (1 + 20 / 1.1), rel=1e-12)
+        assert max(item.relative_error for item in found.values()) < 1e-10
+    with pytest.warns(ms.AccuracyWarning):  # The mean would pass the cap.
+        assert series.estimate(6)["protein"].relative_error > 0.1
+    values = {"k_on": 1, "k_off": 3, "delta": 1, "rho": 400}
+    found = ms.solve(telegraph.model, 2, values, observables=["mean", "pairs"]).estimate()
+    assert (found["mean"].value, found["pairs"].value) == pytest.approx((100, 16000))
+    assert found["pairs"].relative_error < 1e-12
+
+
+@pytest.mark.parametrize(
+    "service", [lambda n: sympy.Min(n, 20), lambda n: n + 1, lambda n: n * n / (n + 1e-9)]
+)
+def test_a_queue_that_only_looks_linear_is_not_taken_to_end(service):
+    n = ms.counter("n")
+    rules = [ms.Rule("in", ms.nothing >> n, e), ms.Rule("out", n >> ms.nothing, service(n))]
+    assert ms.solve(ms.Model(rules, e, {"n": ms.mean(n)}), 3)._gauge.endings == {}
+
+
+def test_a_tolerance_solves_a_small_chain_exactly():
+    found = ms.estimate(variant("rare_defect"), {"alpha": 0.1}, tol=0.02)
+    assert (found.method, found.series.order) == ("steady_state", 2)
+    assert found["density"].value.sum() == pytest.approx(1.2176, abs=1e-4)
+
+
+def test_a_simulation_runs_on_for_a_rare_rule_or_says_so():
+    model, values = variant("rare_defect"), {"alpha": 0.1}
+    found = ms.simulate(model, values, tol=0.02)
+    assert found["density"].value.sum() == pytest.approx(1.2176, rel=0.06)
+    for limits in ({"events": 20_000}, {"events": 40_000, "tol": 0.05}):
+        with pytest.warns(ms.AccuracyWarning, match="Rule '(un)?bind' can fire"):
+            ms.simulate(model, values, **limits)
+
+
+def test_a_simulation_finds_a_well_that_it_has_not_visited():
+    """Schloegl's model has two rules, and both fire all the time in either well."""
+    n = ms.counter("n")
+    rules = [
+        ms.Rule("birth", ms.nothing >> n, e + 0.015 * n * (n - 1)),
+        ms.Rule("death", n >> ms.nothing, 3.5 * n + 1e-5 * n * (n - 1) * (n - 2)),
+    ]
+    with pytest.warns(ms.AccuracyWarning, match="slow to return"):
+        found = ms.simulate(ms.Model(rules, e, {"n": ms.mean(n)}), {"e": 50}, tol=0.02, events=2_000_000)
+    assert found["n"].value < 100
+
+
+def test_a_simulation_finds_an_extinction_that_it_has_not_seen():
+    n = ms.counter("n", 200)
+    rules = [ms.Rule("infect", n >> 2 * n, e * n * (200 - n)), ms.Rule("heal", n >> ms.nothing, n)]
+    with pytest.warns(ms.AccuracyWarning, match="can reach 'empty', which it never leaves"):
+        ms.simulate(ms.Model(rules, e, {"n": ms.mean(n)}, initial=100 * n), {"e": 0.02})
+
+
+def slowed_and_switched():
+    lattice = ms.Lattice(1, tasep.L)
+    A, B = (lattice.particle(name, 2) for name in "AB")
+    rules = [
+        ms.Rule("entry", ms.nothing >> A[1], e),
+        ms.Rule("load", A[i] >> B[i], 2 - 1.9 * lattice[i - 2]),
+        ms.Rule("unload", B[i] >> A[i], 1 + 3 * lattice[i + 2]),
+        ms.Rule("hop", B[i] >> A[i + 1], 1 - lattice[i + 3] / 2),
+        ms.Rule("swap", A[i] + B[i + 2] >> B[i] + A[i + 2], 5),
+        ms.Rule("exit", B[tasep.L] >> ms.nothing, 1),
+    ]
+    return ms.Model(rules, e, {"loaded": ms.mean(B[i])})
+
+
+WATCHFUL = tasep.model.variant(replace=[ms.Rule("hop", P[i] >> P[i + 1], 1 - P[i + 2] / 2)])
+
+
+@pytest.mark.parametrize(
+    "model, order, values",
+    [
+        (variant("kls"), 2, {"L": 50, "e": "9/10", "d": 0, "beta": 1}),
+        (variant("kls"), 4, {"L": 9, "e": "-999/1000", "d": "1/2", "beta": 1}),
+        (WATCHFUL, 3, {"L": 25, "beta": 1}),
+        (slowed_and_switched(), 3, {"L": 8}),
+    ],
+)
+def test_the_sweep_takes_neighbours_without_iteration(monkeypatch, model, order, values):
+    monkeypatch.setattr(linear, "fixed_point", None)
+    found, exact = ms.solve(model, order, values, engine="sweep"), ms.solve(model, order, values, exact=True)
+    for name, terms in exact.items():
+        truth = terms.coefficients.astype(float)
+        assert (np.abs(found[name].coefficients - truth) <= found[name]._rounding).all()
+        np.testing.assert_allclose(found[name].coefficients, truth, rtol=0, atol=1e-11 * np.abs(truth).max())
+
+
+def test_a_long_lattice_with_a_watchful_hop():
+    long, short = (ms.solve(WATCHFUL, 3, {"L": length, "beta": 1}) for length in (300, 40))
+    assert long.engine == "sweep"
+    # The exit is too far away to change the current at these orders.
+    np.testing.assert_allclose(long["current"].coefficients, short["current"].coefficients, rtol=1e-7)
+
+
+def test_a_rate_that_a_neighbour_all_but_stops_keeps_its_digits():
+    values = {"L": 6, "e": Fraction(1, 10**9) - 1, "d": 0, "beta": 1}
+    found, exact = (ms.solve(variant("kls"), 3, values, exact=exact) for exact in (False, True))
+    assert "lose digits" in found.fallback
+    np.testing.assert_allclose(
+        found["density"].coefficients, exact["density"].coefficients.astype(float), 1e-9
+    )
+
+
+@pytest.mark.parametrize("seed", [86, 533, 622, 908, 1191, 1382, 1566, 2091, 2444])
+@pytest.mark.parametrize("engine", [None, "graph"])
+def test_rounding_covers_the_true_rounding_error(seed, engine):
+    case = rare_cases.draw(seed)
+    found = ms.solve(case.model, 5, case.values, engine=engine)
+    for name, terms in ms.solve(case.model, 5, case.values, exact=True).items():
+        assert (
+            np.abs(found[name].coefficients - terms.coefficients.astype(float)) <= found[name]._rounding
+        ).all()
+
+
+def test_a_number_beyond_the_range_of_floats_is_never_read_as_zero(cli):
+    command = "solve tasep --order 1 --set L=2 --set beta=1e-400"
+    (found,) = cli(command, "--exact --json").json()
+    assert found["observables"]["density"]["coefficients"][1] == ["1", str(10**400)]
+    assert "range of floats" in cli(command, status=2).err
+    with pytest.raises(ms.InputError, match="range of floats"):
+        ms.steady_state(tasep.model, {"L": 2, "alpha": 1, "beta": Fraction(1, 10**400)})
+
+
+n, m, gate = ms.counter("n"), ms.counter("m"), ms.counter("gate", 1)
+
+
+def queue(arrival=e, service=n, extra=(), observed=n):
+    rules = [ms.Rule("in", ms.nothing >> n, arrival), ms.Rule("out", n >> ms.nothing, service), *extra]
+    return ms.Model(rules, e, {"x": ms.mean(observed)})
+
+
+LATCH = [ms.Rule("on", ms.nothing >> gate, 1, n >= 12), ms.Rule("off", gate >> ms.nothing, 1e-20)]
+SECOND_WELL = sympy.Piecewise((0.01, (n >= 8) & (n < 25)), (n, True))
+
+
+@quiet
+@pytest.mark.parametrize(
+    "model, at, orders, truth",
+    [
+        (queue(extra=LATCH, observed=n + gate), 0.5, (4, 12, 20, 30), 1.5),
+        (queue(service=SECOND_WELL), 0.1, (2, 7, 8, 9, 12), 23.8929),
+        (queue(arrival=e / (1 + (100 * e) ** 8)), 0.02, (2, 6, 9), 0.02 / 257),
+        (queue(arrival=e / (1 + (100 * e) ** 3)), 0.01, (2, 3), 0.005),
+        (queue(service=n * (1 + 10**6 * e**3)), 0.01, (2, 3), 0.005),
+        (queue(extra=[ms.Rule("batch", ms.nothing >> 50 * n, 100 * e**3)]), 0.01, (2,), 0.015),
+        (queue(observed=n + 10**6 * n * (n - 1) * (n - 2) * (n - 3)), 0.02, (2, 3), 0.18),
+    ],
+)
+def test_what_lies_beyond_the_order_is_warned_of(model, at, orders, truth):
+    for order in orders:
+        found = ms.solve(model, order, {"e": at}).estimate()
+        assert found.warnings or abs(found["x"].value - truth) <= 2 * found["x"].error, order
+
+
+@pytest.mark.parametrize("followers, slow", [(2, 1e-12), (4, 1e-6)])
+def test_a_jam_of_more_particles_than_the_order_on_a_long_lattice(followers, slow):
+    crowd = sympy.prod(P[tasep.L - k] for k in range(1, followers + 1))
+    model = tasep.model.variant(replace=[ms.Rule("exit", P[tasep.L] >> ms.nothing, 1 - (1 - slow) * crowd)])
+    with pytest.warns(ms.AccuracyWarning, match="can stay in one state"):
+        ms.solve(model, 2, {"L": 100, "alpha": 0.02}, observables=["mean_density"]).estimate()
+
+
+def test_a_slow_gate_that_nothing_reads_does_not_spoil_a_series_that_ends():
+    gating = [ms.Rule("on", ms.nothing >> gate, e / 10**6), ms.Rule("off", gate >> ms.nothing, 0.01)]
+    found = ms.solve(queue(extra=gating), 2, {"e": 0.5}).estimate()["x"]
+    assert found.value == pytest.approx(0.5) and found.error < 1e-12
+
+
+def test_a_simulation_finds_a_slow_branch_of_a_rule_that_fires_often():
+    up = sympy.Piecewise((1e-12, sympy.Eq(m, 1)), (1, m < 4), (0, True))
+    down = sympy.Piecewise((1e-12, sympy.Eq(m, 2)), (1, True))
+    model = queue(
+        extra=[ms.Rule("up", ms.nothing >> m, up), ms.Rule("down", m >> ms.nothing, down)], observed=m
+    )
+    with pytest.warns(ms.AccuracyWarning, match="slow to return"):
+        ms.simulate(model, {"e": 0.5}, events=200_000)
