@@ -259,10 +259,56 @@ def symbolic(options: argparse.Namespace) -> None:
     print(f"order 2 with L = 6, ell = 2, every state and observable: {seconds:.1f} s")
 
 
+def refusals(options: argparse.Namespace) -> None:
+    variants = Path(__file__).parent.parent / "tests/variants"
+    with tempfile.TemporaryDirectory() as folder:
+        ring = Path(folder, "ring.py")
+        ring.write_text((variants / "slow_bond_ring.py").read_text().replace("N = 4", "N = 150"))
+        for job in (
+            f"solve {variants / 'defects_all.py'} --order 1 --set L=300 --set kon=1 --set koff=1 --set beta=1",
+            f"solve {ring} --order 2 --set L=300",
+            "solve tasep --order 1000000 --set L=5 --set beta=1",
+            "solve tasep --order 1000000 --set L=5 --set beta=1 --exact",
+            "solve tasep --order 2 --set L=25000000 --set beta=1",
+            "solve tasep --order 4 --set L=150 --set beta=1 --exact",
+            "formulas tasep --order 3 --set L=12 --memory 0.2",
+            "formulas tasep --order 3 --set L=12",
+        ):
+            run = partial(subprocess.run, [*COMMAND, *job.split()], capture_output=True, text=True)
+            print(f"{job}: {timed(run, 1):.1f} s, {run().stderr.partition('error: ')[2][:60]}")
+
+
+def exact(options: argparse.Namespace) -> None:
+    rates = np.random.default_rng(1).random((1400, 1400)) * (1 - np.eye(1400))
+    dense, queues = (
+        ms.Chain.from_matrices([rates]),
+        Path(__file__).parent.parent / "tests/variants/two_queues.py",
+    )
+    for label, job in {
+        "dense, 1,400 states": partial(ms.steady_state, dense, {"epsilon": 0}, memory=0.1),
+        "NumPy on the same size": partial(np.linalg.solve, rates, np.ones(1400)),
+        "two queues, 16,471 states": partial(ms.steady_state, ms.load_model(queues), {"c": 90, "lam": 360}),
+        "tasep, 14 sites": partial(ms.steady_state, tasep.model, {"L": 14, "alpha": 0.5, "beta": 0.5}),
+    }.items():
+        print(f"{label}: {timed(job, 2):.2f} s")
+
+
 if __name__ == "__main__":
     parts = {
         job.__name__: job
-        for job in (peer, cycles, variants, memory, scaling, genome, simulation, startup, symbolic)
+        for job in (
+            peer,
+            cycles,
+            variants,
+            memory,
+            scaling,
+            genome,
+            simulation,
+            startup,
+            symbolic,
+            refusals,
+            exact,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
