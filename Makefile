@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test notebooks
+.PHONY: demo test test-lowest notebooks
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -15,6 +15,14 @@ test: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# Every lower bound in pyproject.toml, as an exact version.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed -n '/^dependencies/,$$s/.*"\([a-z][a-z-]*\)[][a-z]*>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > $(VENV)-lowest/bounds.txt
+	$(VENV)-lowest/bin/python -m pip install -q -c $(VENV)-lowest/bounds.txt -e '.[dev]'
+	PATH="$(abspath $(VENV)-lowest/bin):$$PATH" NUMBA_CACHE_DIR=$(abspath $(VENV)-lowest/kernels) \
+		pytest -q -n auto --dist worksteal
 
 notebooks: $(VENV)/installed-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb

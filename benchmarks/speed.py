@@ -262,10 +262,10 @@ def symbolic(options: argparse.Namespace) -> None:
 def refusals(options: argparse.Namespace) -> None:
     variants = Path(__file__).parent.parent / "tests/variants"
     with tempfile.TemporaryDirectory() as folder:
-        ring = Path(folder, "ring.py")
+        ring, rates = Path(folder, "ring.py"), "--set kon=1 --set koff=1 --set beta=1"
         ring.write_text((variants / "slow_bond_ring.py").read_text().replace("N = 4", "N = 150"))
         for job in (
-            f"solve {variants / 'defects_all.py'} --order 1 --set L=300 --set kon=1 --set koff=1 --set beta=1",
+            f"solve {variants / 'defects_all.py'} --order 1 --set L=300 {rates}",
             f"solve {ring} --order 2 --set L=300",
             "solve tasep --order 1000000 --set L=5 --set beta=1",
             "solve tasep --order 1000000 --set L=5 --set beta=1 --exact",

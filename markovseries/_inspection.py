@@ -164,7 +164,7 @@ def state_graph(
     An edge has a `rule`, and its rate is `rate * small ** power`.
     """
     # networkx takes about three times the engine's own memory for each state.
-    order, limit = checked_order(order), Limit(Limit.of(memory).bytes, weight=4)
+    order, limit = checked_order(order), replace(Limit.of(memory), weight=4)
     with progress.job("state_graph"):
         dynamics = dynamics_of(model, values, order, limit, observables=[])
         return _graph(dynamics, cut(dynamics, order, limit, False, census_of(dynamics)).space, None)

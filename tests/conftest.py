@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,6 +34,8 @@ def cli(capsys):
             code = stop.code
         out, err = capsys.readouterr()
         assert code == status, err
+        # Progress and the note on compiling depend on the machine.
+        err = re.sub(r"\rnote: compiling.*\n|(\r[^\r\n]*)+\r", "", err)
         return SimpleNamespace(out=out, err=err, json=lambda: [json.loads(line) for line in out.splitlines()])
 
     return run

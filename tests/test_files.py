@@ -10,7 +10,7 @@ import pytest
 from references import ROOT
 
 import markovseries as ms
-from markovseries._applications.reading import read_list
+from markovseries._applications.tables.rates import read_list
 from markovseries._results import files
 from markovseries.models import tasep
 
@@ -71,7 +71,7 @@ def test_every_form_reads_as_the_clean_one(write, saved, typed, headed):
         (("site", "rate"), indexed),
         (("rate",), [r[1:] for r in CODONS]),
     ):
-        assert list(map(float, read_list(table(header, rows), "omega"))) == [12.5, 0.001, 7]
+        assert list(map(float, read_list(table(header, rows), "omega").values)) == [12.5, 0.001, 7]
 
 
 def test_lower_case_and_rna(write):

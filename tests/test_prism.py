@@ -58,3 +58,16 @@ def test_models_that_are_listed_state_by_state(write):
 def test_an_infinite_model_is_refused(cli):
     run = cli("export batch_queue --set batch=1 --set servers=1 --set mu=1 --set lam=0.1", status=2)
     assert "infinitely many" in run.err
+
+
+def test_observables_that_are_named_like_keywords(write):
+    names = ["min", "max", "init", "true", "max_", "rate"]
+    model = tasep.model.variant(
+        observables={name: ms.mean(k * tasep.P[1]) for k, name in enumerate(names, 1)}
+    )
+    text = ms.to_prism(model, {"L": 1, "alpha": 1, "beta": 1})
+    program = stormpy.parse_prism_program(str(write("model.prism", text)), prism_compatibility=True)
+    chain = stormpy.build_model(program)
+    for k, label in enumerate(["min_", "max__", "init_", "true_", "max_", "rate"], 1):
+        (query,) = stormpy.parse_properties(f'R{{"{label}"}}=? [ S ]', program)
+        assert stormpy.model_checking(chain, query).get_value(0) == pytest.approx(k / 2, rel=1e-4)

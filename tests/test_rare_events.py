@@ -223,6 +223,9 @@ SECOND_WELL = sympy.Piecewise((0.01, (n >= 8) & (n < 25)), (n, True))
     "model, at, orders, truth",
     [
         (queue(extra=LATCH, observed=n + gate), 0.5, (4, 12, 20, 30), 1.5),
+        (queue(e * (1 + n * (n - 1) / 5), n + n * (n - 1) * (n - 2) / 800), 0.5, (3, 6, 20), 64.7114),
+        (queue(e * (1 + n * (n - 1) / 10), n + n * (n - 1) * (n - 2) / 3000), 0.5, (3, 12), 118.808),
+        (queue(sympy.Piecewise((e, n < 8), (100 * e, True))), 0.5, (6, 8, 9, 24), 49.9998),
         (queue(service=SECOND_WELL), 0.1, (2, 7, 8, 9, 12), 23.8929),
         (queue(arrival=e / (1 + (100 * e) ** 8)), 0.02, (2, 6, 9), 0.02 / 257),
         (queue(arrival=e / (1 + (100 * e) ** 3)), 0.01, (2, 3), 0.005),

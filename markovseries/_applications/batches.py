@@ -101,7 +101,7 @@ def _outcomes(
                 for _ in range(min(size, 1 + len(waiting) // (4 * pool.count), len(waiting)))
             ]
             running[pool.submit(_task, job, [cases[name] for name in names], pool.share)] = names
-        for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+        for future in pool.wait(running):
             outcomes, seconds = future.result()
             size = max(1, min(2 * size, int(_SECONDS_PER_TASK * len(outcomes) / max(seconds, 1e-6))))
             for name, outcome in zip(running.pop(future), outcomes, strict=True):
@@ -110,7 +110,9 @@ def _outcomes(
                 else:
                     yield name, outcome
     for name in alone:
-        yield name, pool.submit(_task, job, [cases[name]], pool.whole).result()[0][0]
+        (future,) = pool.wait([pool.submit(_task, job, [cases[name]], pool.whole)])
+        (outcome,), _ = future.result()
+        yield name, outcome
 
 
 def _digest(*parts: Any) -> str:
@@ -221,9 +223,14 @@ class Batch:
         todo: dict[Any, tuple[Values, bool]] = {}
         results: dict[Any, Any] = {}
         keys, unreported = {}, deque(names)
+        doubts: dict[Any, list[str]] = {}  # about the input itself
         for name in names:
             try:
-                values = self.shared | self._named(self.cases[name])
+                with warnings.catch_warnings(
+                    record=True, action="always", category=AccuracyWarning
+                ) as caught:
+                    values = self.shared | self._named(self.cases[name])
+                doubts[name] = [str(each.message) for each in caught or ()]
             except InputError as error:
                 rows[name]["failure"] = str(error)
                 continue
@@ -235,7 +242,10 @@ class Batch:
 
         def report() -> None:
             while unreported and unreported[0] not in todo:
-                deliver(rows[name := unreported.popleft()], results.pop(name, None))
+                row, result = rows[name := unreported.popleft()], results.pop(name, None)
+                if doubts.get(name):
+                    row["warning"] = " ".join([*doubts[name], row.get("warning") or ""]).strip()
+                deliver(row, result)
 
         with (
             _progress.job("batch") if progress else _progress.hidden(),

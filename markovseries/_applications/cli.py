@@ -18,6 +18,16 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
+class _Version(argparse.Action):
+    """It looks the version up only when asked, which keeps --help quick."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from .. import __version__
+
+        print(f"{parser.prog} {__version__}")
+        parser.exit()
+
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "a name from `markovseries models`, or the path of a .py file"},
     "fasta": {"metavar": "FASTA", "help": "coding sequences, or `examples` for four yeast genes"},
@@ -36,7 +46,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--exact": {"action": "store_true", "help": "work in rationals"},
     "--match": {"metavar": "OBSERVABLE=VALUE", "help": "find the small parameter that gives this value"},
     "--gene": {"action": "append", "metavar": "NAME", "help": "solve only this gene; may be repeated"},
-    "--codon-rates": {"metavar": "TABLE", "help": "codons with their k or omega (default: yeast)"},
+    "--codon-rates": {"metavar": "TABLE", "help": "codons with their k, omega or time (default: yeast)"},
+    "--genetic-code": {"metavar": "NUMBER|NAME", "help": "one of NCBI's (default: the header's, or 1)"},
     "--model": {
         "default": "translation",
         "help": "a model with per-site rates omega or k (default: %(default)s)",
@@ -63,8 +74,8 @@ _COMMANDS = {
     ),
     "genes": (
         "ribosome density and current for coding sequences",
-        "fasta --alpha --order|--tol --gene --set --codon-rates --model --observable --out --plot --json "
-        "--memory --cores --scheduler",
+        "fasta --alpha --order|--tol --gene --set --codon-rates --genetic-code --model --observable "
+        "--out --plot --json --memory --cores --scheduler",
     ),
     "steady-state": (
         "the exact steady state of a finite model",
@@ -90,6 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="markovseries", description="Steady states of Markov models as power series in a small rate."
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, options) in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)

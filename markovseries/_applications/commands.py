@@ -1,5 +1,6 @@
 """What each command does."""
 
+import contextlib
 import json
 import os
 import sys
@@ -12,16 +13,20 @@ import sympy
 
 import markovseries as ms
 
+from .._compilation.tables import Tables
 from .._compilation.values import number
 from .._declaration import display
-from .._errors import AccuracyWarning, InputError, unknown
+from .._declaration.chain import Chain
+from .._declaration.model import Model
+from .._errors import AccuracyWarning, Error, InputError
 from .._results import tables
 from .._results.files import check_output, replacing
 from .._results.storage import FORMAT, document
 from .catalogue import model_names
 from .plots import figure_format, save_panels
-from .reading import is_number, plain_number, read_list
 from .spreadsheet import write_csv
+from .tables.cells import is_number, plain_number
+from .tables.rates import read_list
 
 _MOST_PLOTTED = 8
 _MOST_LISTED = 30
@@ -34,18 +39,32 @@ def _pair(text: str, option: str) -> tuple[str, str]:
     return name, value
 
 
-def _values(options: Namespace) -> dict[str, Any]:
+def _values(options: Namespace, model: Model | Chain) -> dict[str, Any]:
     values: dict[str, Any] = {}
+    first_sites = {}
     for name, text in (_pair(each, "--set") for each in options.set):
         if name in values:
             raise InputError(f"'{name}' is set twice. Keep one.")
-        entries = (
-            read_list(text[1:], name)
-            if text[0] == "@"
-            else [plain_number(e.strip()) for e in text.split(",")]
-        )
+        if text[0] == "@":
+            entries, first_sites[name] = read_list(text[1:], name)
+        else:
+            entries = [plain_number(entry.strip()) for entry in text.split(",")]
         values[name] = entries[0] if len(entries) == 1 else entries
+    if isinstance(model, Model) and any(site is not None for site in first_sites.values()):
+        _compare_sites(model, values, first_sites)
     return values
+
+
+def _compare_sites(model: Model, values: dict[str, Any], first_sites: dict[str, int | None]) -> None:
+    """A file that numbers its sites otherwise than the model may be one site off."""
+    with contextlib.suppress(Error):  # The command itself will say what is wrong.
+        spans = Tables(model, values, 0, observables=[]).layout.spans
+        for name in first_sites.keys() & spans.keys():
+            if first_sites[name] not in (None, first := int(spans[name][0, 0])):
+                message = (
+                    f"The file of '{name}' begins at site {first_sites[name]}, which is taken as {first}."
+                )
+                warnings.warn(message, AccuracyWarning, stacklevel=1)
 
 
 def _model(options: Namespace) -> Any:
@@ -94,7 +113,8 @@ def models(options: Namespace) -> None:
 
 
 def solve(options: Namespace) -> None:
-    model, values = _model(options), _values(options)
+    model = _model(options)
+    values = _values(options, model)
     shared = {"observables": options.observable, "memory": options.memory, "cores": options.cores}
     if options.tol is not None:
         if options.engine or options.exact or options.match:
@@ -115,19 +135,20 @@ def solve(options: Namespace) -> None:
 
 
 def steady_state(options: Namespace) -> None:
-    model, values = _model(options), _values(options)
+    model = _model(options)
+    values = _values(options, model)
     _report(ms.steady_state(model, values, observables=options.observable, memory=options.memory), options)
 
 
 def simulate(options: Namespace) -> None:
+    model = _model(options)
     settings = {key: getattr(options, key) for key in ("events", "tol", "burn_in", "seed")}
-    _report(
-        ms.simulate(_model(options), _values(options), observables=options.observable, **settings), options
-    )
+    _report(ms.simulate(model, _values(options, model), observables=options.observable, **settings), options)
 
 
 def formulas(options: Namespace) -> None:
-    model, values = _model(options), _values(options)
+    model = _model(options)
+    values = _values(options, model)
     result = ms.derive(model, options.order, values, observables=options.observable, memory=options.memory)
     rows = []
     for name, terms in result.items():
@@ -150,12 +171,14 @@ def formulas(options: Namespace) -> None:
 
 
 def equations(options: Namespace) -> None:
-    found = ms.balance_equations(_model(options), options.order, _values(options))
+    model = _model(options)
+    found = ms.balance_equations(model, options.order, _values(options, model))
     print(found.latex() if options.latex else found)
 
 
 def export(options: Namespace) -> None:
-    program = ms.to_prism(_model(options), _values(options), memory=options.memory)
+    model = _model(options)
+    program = ms.to_prism(model, _values(options, model), memory=options.memory)
     if not options.out:
         print(program, end="")
         return
@@ -174,15 +197,19 @@ def genes(options: Namespace) -> None:
         alpha = number(alpha if "," in alpha else plain_number(alpha), "--alpha", exact=False)
     elif alpha is not None:
         alpha = alpha.removeprefix("@")
-    cases = ms.read_genes(fasta, alpha, codon_rates=options.codon_rates, model=model)
-    names = list(dict.fromkeys(options.gene or cases))
-    for name in names:
-        if name not in cases:
-            raise unknown("gene", name, cases)
+    cases = ms.read_genes(
+        fasta, alpha, codon_rates=options.codon_rates, model=model, genetic_code=options.genetic_code
+    )
+    names = list(
+        dict.fromkeys(key for name in options.gene for key in cases._keys(name)) if options.gene else cases
+    )
     # The tolerance is on what the table shows, unless JSON asks for everything.
     usual = [name for name in ("density", "mean_density", "current") if name in model.observables]
     observables = options.observable or (None if options.json or not usual else usual)
-    batch, solved = Batch(model, cases, _values(options), options.order, options.tol, observables), False
+    batch, solved = (
+        Batch(model, cases, _values(options, model), options.order, options.tol, observables),
+        False,
+    )
     plotted: dict[str, Any] = {}
     unprinted: list[dict[str, Any]] = []
 

@@ -22,13 +22,19 @@ from .._engines.census import census_of
 
 _INFIX = {"+", "*", "/", "<", "<=", "=", "!=", "&", "|"}
 _TESTS = _INFIX - {"+", "*", "/"}
+# What Storm's parser refuses as the name of a reward structure.
+_KEYWORDS = frozenset(
+    """atLeastOneOf atMostOneOf bool ceil const ctmc ctmdp dtmc endinit endmodule endrewards exactlyOneOf
+    false floor init int ma max mdp min module pomdp pta rewards smg true""".split()  # noqa: SIM905
+)
 Rewards = dict[int, list[str]]
 
 
 def to_prism(model: Model | Chain, values: Values | None = None, *, memory: float | None = None) -> str:
     """The model at `values` as a PRISM program. `R{"name"}=? [ S ]` gives an observable.
 
-    The entries of a profile are called `density_1`, `density_2` and so on.
+    The entries of a profile are called `density_1`, `density_2` and so on. A keyword of the language
+    gets an underscore, as in `max_`.
     """
     with progress.job("export"):
         return _program(model, values, Limit.of(memory))
@@ -51,7 +57,7 @@ def _program(model: Model | Chain, values: Values | None, limit: Limit) -> str:
         for name, output in source.outputs.items()
         for place in np.ndindex(*output.shape)
     )
-    for entry, name in enumerate(_distinct(names)):
+    for entry, name in enumerate(_distinct(names, _KEYWORDS)):
         lines += [
             "",
             f'rewards "{name}"',
@@ -65,11 +71,14 @@ def _identifier(name: str) -> str:
     return re.sub(r"\W|^(?=\d)", "_", name.replace("-", "m"), flags=re.ASCII)
 
 
-def _distinct(names: Iterable[str]) -> Iterator[str]:
-    seen = set()
-    for name in map(_identifier, names):
-        while name in seen:
-            name += "_"
+def _distinct(names: Iterable[str], reserved: frozenset[str] = frozenset()) -> Iterator[str]:
+    """A name that is reserved or repeated gets underscores, until it is no other's."""
+    wanted, seen = list(map(_identifier, names)), set(reserved)
+    taken = set(wanted)
+    for name in wanted:
+        if name in seen:
+            while name in seen or name in taken:
+                name += "_"
         seen.add(name)
         yield name
 

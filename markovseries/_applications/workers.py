@@ -5,17 +5,22 @@ from __future__ import annotations
 import contextlib
 import os
 import signal
+import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
+from .. import _progress as progress
 from .._compilation.limits import Limit
 from .._errors import Error, InputError
 from .._solving import available_cores
 
+Result = TypeVar("Result")
+
+PATIENCE, _POLL_SECONDS = 30, 2.0  # how long a cluster may be without workers, and how often that is checked
 _PROCESS_GB = 0.3  # what a worker holds before it solves anything
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -28,6 +33,20 @@ class Workers:
     count: int
     share: float
     whole: float
+    nodes_left: Callable[[], int] = lambda: 1
+
+    def wait(self, running: Iterable[futures.Future[Result]]) -> set[futures.Future[Result]]:
+        """The first to finish. A cluster that has lost all its workers is given a while to find more."""
+        alone_since = None
+        while not (done := futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED).done):
+            if self.nodes_left():
+                alone_since = None
+            elif alone_since is None:
+                alone_since = time.monotonic()
+                print(f"\rnote: all Dask workers have left. Waiting {PATIENCE} s for one.", file=sys.stderr)
+            elif time.monotonic() - alone_since > PATIENCE:
+                raise Error("The Dask cluster has no workers left. Start one with `dask worker`, and resume.")
+        return done
 
 
 def _here(function: Callable[..., Any], *args: Any) -> futures.Future[Any]:
@@ -97,7 +116,8 @@ def _cluster(address: str, memory: float | None) -> Iterator[Workers]:
         raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=60)
+            with progress.interlude("waiting for a Dask worker"):
+                client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise InputError(
                 f"The scheduler at {address} has no workers. Start one with `dask worker`."
@@ -114,7 +134,9 @@ def _cluster(address: str, memory: float | None) -> Iterator[Workers]:
         whole = min([room for _, room in rooms] + ([memory] if memory else []))
         share = min([room / threads for threads, room in rooms] + ([memory / count] if memory else []))
         try:
-            yield Workers(client.get_executor(pure=False).submit, count, share, whole)
+            yield Workers(
+                client.get_executor(pure=False).submit, count, share, whole, lambda: len(client.nthreads())
+            )
         except (distributed.KilledWorker, distributed.comm.CommClosedError, futures.CancelledError) as error:
             raise Error(
                 f"The Dask cluster lost a task ({type(error).__name__}). Check it, and resume."

@@ -1,15 +1,13 @@
 """The limits on memory and time, and the messages for a job that passes them."""
 
 import math
-import sys
 from dataclasses import dataclass
 from typing import Any
 
-import psutil
-
 from .._errors import InputError, LimitError
+from . import machine
 
-_DEFAULT_BYTES = min(4e9, 0.8 * psutil.virtual_memory().total)
+_DEFAULT_BYTES = 4e9
 # What the graph engine holds, as measured by benchmarks/speed.py.
 BYTES_PER_STATE, BYTES_PER_PARTICLE, BYTES_PER_EDGE = 1100, 8, 120
 SECONDS_PER_SWEPT_STATE = 4e-9
@@ -21,14 +19,15 @@ class Limit:
     bytes: float
     weight: int = 1  # the cost of a state, in units of the graph engine's own
     states: float = math.inf  # for an attempt that is worth making only on a small graph
+    is_imposed: bool = False  # by a container or by `ulimit -v`
 
     @classmethod
     def of(cls, gigabytes: Any) -> "Limit":
-        if gigabytes is None:
-            return cls(min(_DEFAULT_BYTES, _address_space_left()))
-        if not isinstance(gigabytes, int | float) or not 0 < gigabytes < math.inf:
+        if gigabytes is not None and not (isinstance(gigabytes, int | float) and 0 < gigabytes < math.inf):
             raise InputError(f"The memory limit is a positive number of gigabytes, not {gigabytes!r}.")
-        return cls(min(gigabytes * 1e9, _address_space_left()))
+        asked = min(_DEFAULT_BYTES, machine.machine_bytes()) if gigabytes is None else gigabytes * 1e9
+        allowed = min(machine.container_bytes(), machine.address_space_bytes())
+        return cls(min(asked, allowed), is_imposed=allowed < asked)
 
     @property
     def seconds(self) -> float:
@@ -44,9 +43,12 @@ class Limit:
 
     def refuse(self, size: str, needed: float | None, remedy: str) -> LimitError:
         cost = "more than" if needed is None else f"about {rounded(needed // 1000, -6)} GB, but"
+        lifting = "Raise the limit with memory=GB, or --memory GB."
+        if self.is_imposed:
+            lifting = "The limit is what the container or `ulimit -v` allows, which --memory cannot raise."
         return LimitError(
             f"{size} and needs {cost} the memory limit {'of' if needed is None else 'is'} "
-            f"{self.bytes / 1e9:.3g} GB. {remedy} Raise the limit with memory=GB, or --memory GB."
+            f"{self.bytes / 1e9:.3g} GB. {remedy} {lifting}"
         )
 
     def refuse_time(self, size: str, seconds: float, remedy: str) -> LimitError:
@@ -55,18 +57,6 @@ class Limit:
             f"{self.seconds / 3600:.2g}. {remedy} The limit is an hour for each GB of memory=GB, "
             "or --memory GB."
         )
-
-
-def _address_space_left() -> float:
-    """Half of what `ulimit -v` leaves. FLINT ends the process when an allocation fails."""
-    if sys.platform == "win32":
-        return math.inf
-    import resource
-
-    most = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if most == resource.RLIM_INFINITY:
-        return math.inf
-    return max(most - psutil.Process().memory_info().vms, 0) / 2
 
 
 def rounded(count: Any, shift: int = 0) -> str:

@@ -26,7 +26,7 @@ def assemble(tree: Any, program: list[tuple[int, float]]) -> None:
                 program.append((_OPERATIONS.index(tree.op), 0))
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@njit(error_model="numpy", _nrt=False)
 def evaluate(
     operations: Any, operands: Any, start: int, stop: int, state: Any, cells: int, stack: Any
 ) -> float:
@@ -52,7 +52,7 @@ def evaluate(
     return stack[0]
 
 
-@njit(cache=True, error_model="numpy", forceinline=True)
+@njit(error_model="numpy", forceinline=True)
 def _combine(operation: int, a: float, b: float) -> float:
     if operation <= MULTIPLY:
         return a + b if operation == ADD else a * b

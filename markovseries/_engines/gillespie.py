@@ -50,7 +50,7 @@ class Gap:
 
     @property
     def warning(self) -> str:
-        return f"{self.description}. The errors leave out its effect: run for longer, or use steady_state."
+        return f"{self.description}. The errors leave that out: run for longer, or use steady_state."
 
 
 def shortest_run(tables: Tables) -> int:

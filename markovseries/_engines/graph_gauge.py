@@ -25,8 +25,12 @@ def gauge_of(solution: Solution) -> Gauge:
     progress.stage("measuring sojourn times")
     dynamics, coefficients = solution.dynamics, as_floats(solution.coefficients)
     endings = endings_of(dynamics, solution.space, coefficients)
+    depth = solution.space.depth
+    peaks = np.array(
+        [row[depth == n].max(initial=0) for n, row in enumerate(coefficients[: depth.max() + 1])]
+    )
     load = _load(solution, coefficients)
-    return Gauge(load, dynamics.rate_sizes(), _timing(solution), _scales(solution), endings)
+    return Gauge(load, dynamics.rate_sizes(), _timing(solution), _scales(solution), endings, peaks)
 
 
 def _timing(solution: Solution) -> Timing:

@@ -1,11 +1,10 @@
 """The kernel of the iterative solvers. It stands apart so that a direct solve need not load Numba."""
 
-from numba import njit
-
 from .._types import Floats, Integers
+from .jit import kernel
 
 
-@njit(cache=True, error_model="numpy", nogil=True)
+@kernel(error_model="numpy", nogil=True)
 def relax(
     starts: Integers,
     sources: Integers,

@@ -15,8 +15,9 @@ from .._progress import Stage
 from .._types import Floats, Integers
 from .bytecode import evaluate
 from .instances import Instances, Walker, initial_state, instances_of, walker_at
+from .jit import kernel
 
-_OPTIONS = {"cache": True, "error_model": "numpy", "_nrt": False, "nogil": True}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "nogil": True}
 _EVENTS_PER_CALL = 2_000_000  # Python sees Ctrl-C between calls.
 RUNNING, ABSORBED = -1, -2  # any other status is an instance with a bad value
 
@@ -84,7 +85,7 @@ def _crowded(table: Instances, walker: Walker, cell: int) -> bool:
     return False
 
 
-@njit(**_OPTIONS)
+@kernel(**_OPTIONS)
 def run_events(table: Instances, walker: Walker, uniforms: Any) -> tuple[Any, int, float]:
     """One event for each uniform number. Returns the status, the events done and the time passed."""
     groups, values, state, one = walker.groups, walker.values, walker.state, uint64(1)

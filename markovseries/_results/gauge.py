@@ -36,12 +36,15 @@ class Timing(NamedTuple):
         powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
         return np.minimum(self.sojourns, _LONGEST)[:, None] * np.minimum(self.arrivals, _LONGEST) * powers
 
-    def chances(self, at: float) -> Floats:
-        """For each depth, about the most that the probability of a state there can be."""
+    def chances(self, at: float, known: Floats) -> Floats:
+        """For each depth, about the most that the probability of a state there can be.
+
+        `known` has that of the first depths, from depth 0 on, where the terms show it.
+        """
         arrivals, chances = self.by_power(at), [1.0]
-        for row in arrivals:
+        for depth, row in enumerate(arrivals, 1):
             feeding = chances[::-1][: len(row) - 1]
-            chances.append(min(float(row[1 : 1 + len(feeding)] @ feeding), 1.0))
+            chances.append(min(float(row[1 : 1 + len(feeding)] @ feeding), *known[depth : depth + 1], 1.0))
         return np.array(chances[1:])
 
     def arrivals_per_sojourn(self, at: float) -> Floats:
@@ -78,6 +81,7 @@ class Gauge:
     timing: Timing = Timing(np.zeros(0), np.zeros((0, 1)))
     scales: Mapping[str, Scale] = field(default_factory=dict)
     endings: Mapping[str, Ending] = field(default_factory=dict)
+    peaks: Floats = field(default_factory=lambda: np.zeros(0))  # by order n, the largest c_n at depth n
 
     def trend(self, order: int) -> tuple[float, float]:
         """The growth of the load's coefficients at this order, and its pressure.

@@ -74,7 +74,7 @@ def document(result: Series | Estimate) -> dict[str, Any]:
 
 
 def _gauge_document(gauge: Gauge) -> dict[str, Any]:
-    found = {"load": _plain(gauge.load), "rates": _plain(gauge.rates)}
+    found = {"load": _plain(gauge.load), "rates": _plain(gauge.rates), "peaks": _plain(gauge.peaks)}
     if len(gauge.timing.sojourns):
         found |= {"sojourns": _plain(gauge.timing.sojourns), "arrivals": _plain(gauge.timing.arrivals)}
     found["scales"] = {
@@ -91,7 +91,12 @@ def _gauge(entry: dict[str, Any]) -> Gauge:
         name: Scale(_numbers(one), _numbers(every), is_flux, _numbers(by_depth))
         for name, (one, every, is_flux, by_depth) in entry.get("scales", {}).items()
     }
-    gauge = Gauge(_numbers(entry["load"]), _numbers(entry["rates"]), scales=scales)
+    gauge = Gauge(
+        _numbers(entry["load"]),
+        _numbers(entry["rates"]),
+        scales=scales,
+        peaks=_numbers(entry.get("peaks", [])),
+    )
     if "sojourns" in entry:
         gauge = replace(gauge, timing=Timing(_numbers(entry["sojourns"]), _numbers(entry["arrivals"])))
     endings = entry.get("endings", {}).items()

@@ -87,7 +87,8 @@ class _Assessment:
         self.observables, self.gauge, self.at = observables, gauge, at
         self.series = {name: Resummation(each.terms, each.rounding) for name, each in observables.items()}
         self.filling = gauge.timing.arrivals_per_sojourn(at)
-        self._chances = gauge.timing.chances(at)
+        self._peaks = gauge.peaks * at ** np.arange(len(gauge.peaks), dtype=float)
+        self._chances = gauge.timing.chances(at, self._peaks)
         # From depth 1 to just before each depth.
         self._chance_to_arrive = np.cumprod([1.0, 1.0, *np.minimum(self.filling[1:], 1)])
         load = gauge.load * at ** np.arange(len(gauge.load), dtype=float)[:, None]
@@ -179,15 +180,20 @@ class _Assessment:
         return max(share, (self._chance_to_arrive[1 : len(late) + 1] * late).max(initial=0))
 
     def _slower_states(self, order: int) -> float:
-        """The effect of each depth at which states become much slower than any before."""
+        """The effect of each depth at which states become much slower than before, or begin to fill."""
         filling, worst = self.filling, 0.0
-        for row in 1 + np.flatnonzero(filling[1:] > _SUDDEN * np.maximum.accumulate(filling)[:-1]):
+        before = np.maximum.accumulate(filling)[:-1]
+        is_onset = (filling[1:] > _SUDDEN * before) | (
+            (filling[1:] > 1) & (filling[:-1] <= 1) & (filling[:-1] > 0)
+        )
+        for row in 1 + np.flatnonzero(is_onset):
             if (depth := row + 1) > order:
                 # No term shows them yet, and a row of slow states multiplies their weights.
                 worst = max(worst, self._chance_to_arrive[row] * np.cumprod(filling[row:]).max())
             elif depth < len(self.load.terms):
                 weight = np.abs(self.load.terms[depth]).max()
                 saturation = weight ** (order // depth)  # It shows only at multiples of their depth.
+                weight = max(weight, self._peaks[depth : depth + 1].max(initial=0))
                 filled = weight * np.cumprod(filling[depth:])[order - depth :].max(initial=0)
                 worst = max(worst, saturation, filled)
         return float(min(worst, 1e10))

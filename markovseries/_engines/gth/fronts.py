@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse import linalg
 
 from ..._types import Integers
+from ..jit import kernel
 
 _SMALL_FRONT = 48  # states; fewer would spend the time in Python
 _DENSE_SHARE = 0.1  # of all pairs of states; from here on fill makes the matrix full anyway
@@ -71,7 +71,7 @@ def _minimum_degree(links: sparse.csr_array) -> Integers:
     return np.concatenate([early[np.argsort(dummy.perm_c)], np.flatnonzero(is_late)])
 
 
-@njit(cache=True, nogil=True)
+@kernel(nogil=True)
 def _elimination_tree(starts: Integers, neighbours: Integers, order: Integers) -> tuple[Integers, Integers]:
     """For each step, the first later state that it touches, and how many it touches."""
     size = len(order)
@@ -91,7 +91,7 @@ def _elimination_tree(starts: Integers, neighbours: Integers, order: Integers) -
     return parent, counts
 
 
-@njit(cache=True)
+@kernel()
 def _postorder(parent: Integers) -> Integers:
     """The steps in an order that keeps each subtree together. Parents come after their children."""
     size = len(parent)
@@ -106,7 +106,7 @@ def _postorder(parent: Integers) -> Integers:
     return visit
 
 
-@njit(cache=True)
+@kernel()
 def _grouped(parent: Integers, counts: Integers) -> Integers:
     """Runs of steps that leave all their remainders to one later state, so that merging spreads no fill."""
     last, starts = len(parent) - 1, [0]

@@ -15,14 +15,15 @@ from numba import njit
 from numpy.typing import NDArray
 
 from ..._types import Floats, Integers
+from ..jit import kernel
 
 STEP = 512
 _UP, _DOWN = 2.0**STEP, 2.0**-STEP
 _LARGEST, _SMALLEST = 2.0 ** (STEP // 2), 2.0 ** -(STEP // 2)
 PLAIN_FLOOR = 1e-290  # Plain floats are used while no product falls below this.
 
-_kernel = njit(cache=True, error_model="numpy", nogil=True)
-_inline = njit(cache=True, error_model="numpy", forceinline=True)
+_kernel = kernel(error_model="numpy", nogil=True)
+_inline = njit(error_model="numpy", forceinline=True)
 
 
 class Extended(NamedTuple):

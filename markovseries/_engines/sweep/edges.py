@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from ..._types import Mask
+from ..jit import kernel
 from .clusters import Clusters
 from .coverage import Plan
 
@@ -30,7 +31,7 @@ class Edges(NamedTuple):
         )
 
 
-@njit(cache=True, _nrt=False, forceinline=True)
+@njit(_nrt=False, forceinline=True)
 def _insert(cells: Any, count: int, cell: int, sites: Any, size: int) -> bool:
     """Add a cell to the sorted cells[:count], if it fits."""
     while count and cells[count - 1] > cell:
@@ -42,7 +43,7 @@ def _insert(cells: Any, count: int, cell: int, sites: Any, size: int) -> bool:
     return not count or sites[cell] - sites[cells[count - 1]] >= size
 
 
-@njit(cache=True, _nrt=False, forceinline=True)
+@njit(_nrt=False, forceinline=True)
 def _key(cells: Any, count: int, sites: Any, shape: Any, offsets: Any, environment: int) -> int:
     size, kinds, environments = shape
     rank, internal, scale = 0, environment, environments
@@ -53,7 +54,7 @@ def _key(cells: Any, count: int, sites: Any, shape: Any, offsets: Any, environme
     return rank * scale + internal
 
 
-@njit(cache=True)
+@kernel()
 def _list(rule: Any, others: int, shape: Any, offsets: Any, sites: Any, out: Any, found: int) -> int:
     """For each cluster, try every arrangement of the other particles."""
     clusters, takes, puts, weights, before, after = rule

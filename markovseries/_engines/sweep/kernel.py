@@ -18,6 +18,7 @@ import numpy as np
 from numba import njit, uint64
 
 from ..._types import Floats, Integers
+from ..jit import kernel
 
 HOP, LEAVE, ENTER, SWITCH = range(4)
 COPY, ADD, INVERT, SCALE, ADD_PRODUCT, RATE_TIMES = range(6)
@@ -25,7 +26,7 @@ COPY, ADD, INVERT, SCALE, ADD_PRODUCT, RATE_TIMES = range(6)
 TINY = 1e-280
 
 # No reference counts, and nothing is reassociated except where `_total` asks for it.
-_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "_nrt": False}
 _inline = njit(forceinline=True, **_OPTIONS)
 
 
@@ -428,7 +429,7 @@ def _begin(level: Level, data: Data, work: Work, rank: int, at: int, count: int)
         work.cursors[cursor] = low
 
 
-@njit(**_OPTIONS)
+@kernel(**_OPTIONS)
 def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], seconds: tuple[int, int]) -> None:
     """Solve the states whose leader, and with three or more the next particle, has z in these ranges."""
     n, offsets, z = level.particles, level.offsets, work.z
@@ -480,7 +481,7 @@ def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], second
                 j += 1
 
 
-@njit(cache=True)
+@kernel()
 def reaches_exit(sources: Any, targets: Any, size: int) -> Any:
     """Which of `size` nodes have a path to node `size`. Sources ascend."""
     reached, changed = np.zeros(size + 1, np.bool_), True
