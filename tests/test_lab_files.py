@@ -39,6 +39,21 @@ def alphas(genes):
         ("gene,alpha (1/min)\ngeneA,0.06\ngeneB,0.12\ngeneC,0.03", [0.001, 0.002, 0.0005]),
         ("gene alpha per minute\ngeneA 0.06\ngeneB 0.12\ngeneC 0.03", [0.001, 0.002, 0.0005]),
         ("gene;alpha\n;min⁻¹\ngeneA;0,06\ngeneB;0,12\ngeneC;0,03", [0.001, 0.002, 0.0005]),
+        (
+            'gene,"alpha\n(1/min)",note\ngeneA,3,"two\nlines"\ngeneB,7.5,5" ruler\ngeneC,1.2,',
+            [0.05, 0.125, 0.02],
+        ),
+        ("gene,paralog,alpha\ngeneA,geneB,1\ngeneB,geneA,2\ngeneX,geneC,3", [1, 2, None]),
+        (
+            "gene name alpha length\ngeneA TFC3 0.1 1161\ngeneB  0.2 1275\ngeneC EFB1 0.3 207",
+            [0.1, None, 0.3],
+        ),
+        ("gene alpha note\ngeneA 0.1 sure\ngeneB 0.2\ngeneC 0.3 unsure", [0.1, 0.2, 0.3]),
+        ("gene,k_init,elongation_rate,time (min)\ngeneA,0.1,10,30", [0.1, None, None]),
+        ("gene,alphaPerMin\ngeneA,6", [0.1, None, None]),
+        ("gene,alpha..min.1.\ngeneA,6", [0.1, None, None]),
+        ("gene,alpha,\ngeneA,6,1/min", [0.1, None, None]),
+        ("| gene | alpha |\n|---|---:|\n| geneA | 0.1 |", [0.1, None, None]),
         ("gene,alpha,unit\ngeneA,3,1/min\ngeneB,0.125,1/s\ngeneC,72,per hour", [0.05, 0.125, 0.02]),
         ("gene,initiation time (s)\ngeneA,20\ngeneB,8\ngeneC,50", [0.05, 0.125, 0.02]),
         (
@@ -70,6 +85,13 @@ def test_tables_of_alpha(write, text, expected):
         '"x"\n"1" 1.5\n"2" 2.25\n"3" 0.75',
         "omega\n(1/min)\n90\n135\n45",
         "omega [ms^-1]: 0.0015 0.00225 0.00075".replace(":", ""),
+        "codon,residue,rate\nAAA,3,0.75\nGCT,1,1.5\nGGT,2,2.25",
+        "# site rate\n2.0e+00 2.25\n1.0e+00 1.5\n3.0e+00 0.75",
+        '"","V1","V2","V3"\n"1",1.5,2.25,0.75',
+        ",0,1,2\n0,1.5,2.25,0.75",
+        "site,time,time_unit\n1,2000/3,ms\n2,4/9,s\n3,1/45,min",
+        "site,DwellTimeMs\n1,2000/3\n2,4000/9\n3,4000/3",
+        "site,ms\n1,2000/3\n2,4000/9\n3,4000/3",
         "dwell_time_s\n2/3\n4/9\n4/3",
     ],
 )
@@ -93,6 +115,9 @@ def test_rate_lists(cli, write, text):
         ("site,time_ms\n1,2\n2,0", "line 3: the time is 0"),
         ("site,omega\n1,2/min\n2,3", "line 3: '3' has no unit"),
         ("Measured in yeast per minute at noon\n2.5\n3.5", "line 1: 'per minute' may be the unit"),
+        ("site,rate_nt_per_s\n1,2.5\n2,3.5", "seems to hold"),
+        ("site,omega_x1000\n1,2.5\n2,3.5", "seems to hold"),
+        ("site,inverse rate\n1,2.5\n2,3.5", "seems to hold"),
         ("site,log_omega\n1,2.5\n2,3.5", "logarithms"),
         ("site,omega\n1,1,5\n2,2,25\n3,0,75", "line 2: it has 3 values"),
         (",omega\n2,0.5\n0,1.5\n1,2.5", "not in the order of their numbers"),
@@ -102,6 +127,28 @@ def test_rate_lists(cli, write, text):
 def test_faulty_rate_lists(write, text, message):
     with pytest.raises(ms.InputError, match=message):
         read_list(write("w", text), "omega")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# dwell times in ms\n500\n250",
+        "# Times are in ms\nsite,time\n1,500\n2,250",
+        "500 # ms\n250",
+        "5\n2\n# in 1/min",
+    ],
+)
+def test_a_unit_in_prose_is_not_passed_over(write, text):
+    with pytest.warns(ms.AccuracyWarning, match="Give their unit in the header"):
+        read_list(write("w", text), "omega")
+
+
+def test_anticodons_are_not_taken_for_codons(write):
+    fasta = write("g", ">tiny\nATGGCTTAA")
+    genes = ms.read_genes(fasta, codon_rates=write("c", "anticodon,mRNA codon,omega\nAGC,GCT,4\nGCT,AGC,9"))
+    assert list(genes["tiny"]["omega"]) == [4]
+    with pytest.raises(ms.InputError, match="no column holds codons"):
+        ms.read_genes(fasta, codon_rates=write("c", "anticodon,omega\nAGC,4\nGCT,9"))
 
 
 def test_sites_that_begin_elsewhere_than_the_models_are_reported(cli, write):
@@ -149,7 +196,13 @@ def tables(draw, key, value):
         unit, cause = "1/week", "'?\\(?1/week\\)?'? is not known"
     elif fault:
         keys, cause = [keys[0], *keys[:-1]], "is also on line"
-    name = draw(st.sampled_from(["dwell_time", "Time"] if is_time else [value, value.upper()]))
+    name = draw(
+        st.sampled_from(
+            ["dwell_time", "Time" if key == "site" else "Initiation time"]
+            if is_time
+            else [value, value.upper()]
+        )
+    )
     place = draw(st.sampled_from(["{} ({})", "{} [{}]", "below"])) if unit else "{}"
     columns = {key: keys, name if place == "below" else place.format(name, unit): numbers}
     extras = {

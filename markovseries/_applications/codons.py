@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 import warnings
 from os import PathLike
 from typing import NamedTuple
@@ -83,7 +84,9 @@ def read_codon_rates(
 def _codon_column(table: Table) -> int:
     if (column := table.named(["codon", "codons", "triplet"])) is not None:
         return column
-    if not (columns := table.holding("codon")):
+    columns = [k for k in table.holding("codon") if not re.search("anti_?codon", table.heading(k).name)]
+    columns = [k for k in columns if table.heading(k).has_word("codon")] or columns
+    if not columns:
         raise table.fault(table.rows[0], "no column holds codons. Give a codon and its rate in each row.")
     if len(columns) > 1:
         raise table.fault(table.rows[0], "several columns hold codons. Add a header that calls one 'codon'.")

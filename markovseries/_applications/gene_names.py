@@ -3,18 +3,31 @@
 from __future__ import annotations
 
 import math
+import re
+import warnings
 from collections import Counter, defaultdict
 from os import PathLike
 
-from .._errors import InputError
+from .._errors import AccuracyWarning, InputError
 from .fasta import Record, without_version
 from .tables.cells import MISSING
-from .tables.headings import TIMES
 from .tables.rates import as_float, rates_in
 from .tables.table import Table
 
 _KEYS = ("gene", "name", "id", "orf", "gene_id", "gene_name", "locus_tag", "transcript", "transcript_id")
-_ALPHAS = ("alpha", "α", "initiation_rate", "initiation", "rate")
+_ALPHAS = (
+    "alpha",
+    "α",
+    "initiation_rate",
+    "initiation",
+    "init_rate",
+    "k_init",
+    "tir",
+    "rate",
+    "initiation_time",
+    "dwell_time",
+    "waiting_time",
+)
 
 
 class Names:
@@ -63,11 +76,16 @@ class Names:
 
 def read_alphas(path: str | PathLike[str], names: Names) -> tuple[dict[str, float | InputError], list[str]]:
     """By key the rate, or why it has none. Also the names whose rate several isoforms share."""
-    table = Table(path, [*_ALPHAS, *TIMES], _KEYS)
+    table = Table(path, _ALPHAS, _KEYS)
     first_guess = table.named(_KEYS[:1])
     first_guess = next(iter(table.holding("text")), 0) if first_guess is None else first_guess
     column = table.value_column(other_than=first_guess)
     key = _name_column(table, column, names)
+    if table.named(["transcript", "transcript_id"]) not in (None, key) and not table.heading(key).has_word(
+        "transcript"
+    ):
+        message = f"{path}: '{table.heading(key).text}' is used, as it fits more than the transcripts do."
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     lines: dict[str, int] = {}
     offers: dict[str, list[tuple[tuple[int, bool, bool], float | InputError]]] = defaultdict(list)
     shared = []
@@ -91,11 +109,13 @@ def read_alphas(path: str | PathLike[str], names: Names) -> tuple[dict[str, floa
 
 
 def _name_column(table: Table, value_column: int, names: Names) -> int:
-    """The one that fits most genes. Of equal ones, one that the header calls a name."""
+    """The one that fits most genes: among those that the header calls a name, if any of them fits."""
 
-    def merit(column: int) -> tuple[int, bool, bool]:
+    def merit(column: int) -> tuple[bool, int, bool, bool]:
         fitting = sum(bool(names.find(cell)) for cell in set(table.cells(column)))
-        return fitting, table.heading(column).name in _KEYS, column in texts
+        is_name = any(map(table.heading(column).has_word, (*_KEYS, "symbol")))
+        is_name &= not re.search("paralog|ortholog|homolog|neighbo|partner", table.heading(column).name)
+        return is_name and fitting > 0, fitting, is_name, column in texts
 
     texts = table.holding("text")
     if not (columns := [k for k in range(table.width) if k != value_column]):

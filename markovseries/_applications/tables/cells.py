@@ -16,9 +16,12 @@ from .units import looks_like_a_unit, parse_unit
 _NUMBER = re.compile(r"[+-]?(\d+\.?|\d*[.,]\d+)([eEdD][+-]?\d+)?|[+-]?\d+/\d+", re.ASCII)
 _LEADING_NUMBER = re.compile(r"[+-]?(\d*[.,])?\d+([eE][+-]?\d+)?", re.ASCII)
 FAILED = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)"  # a spreadsheet's error, which is no comment
-_COMMENT = re.compile(rf"\s*\"?(?!{FAILED})(#|%|!|//|```|sep=.$)")
+_COMMENT = re.compile(rf"\s*\"?(?!{FAILED})(#|%|!|//|```|sep=.$|[|:+ ]*---[-|:+ ]*$)")
 _REMARK = re.compile(rf"\s+(?!{FAILED})(#|//|! ).*")
 _REMARK_AFTER_NUMBER = re.compile(rf"(?<=\d) +(?!{FAILED})(#|//|! ).*")
+# A row in which a quoted cell runs over several lines, as a spreadsheet writes one with a line break.
+_CELL = r'(?:"(?:[^"]|""){0,2000}"|[^"\n,;\t]*)'
+_BROKEN_CELL = re.compile(rf'^(?=[^\n]*"){_CELL}(?:[,;\t]{_CELL})*$', re.MULTILINE)
 _QUOTED = re.compile('"[^"]*"')
 _CODON = re.compile("[ACGTU]{3}", re.IGNORECASE)
 MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
@@ -58,10 +61,24 @@ class Row:
     line: int
     cells: list[str]
     is_comment: bool = False
-    is_quoted: bool = False  # its first cell
+    text: str = ""  # the whole line
 
     def __getitem__(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def is_quoted(self) -> bool:
+        """Its first cell."""
+        return self.text.lstrip().startswith('"')
+
+    @property
+    def prose(self) -> str:
+        """All of a line that holds no data, and otherwise its remark."""
+        return (
+            self.text
+            if self.is_comment or "number" not in self.shape
+            else "".join(self.text.partition("#")[1:])
+        )
 
     @cached_property
     def shape(self) -> tuple[str, ...]:
@@ -80,7 +97,7 @@ class Grid:
 
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = path
-        lines = read_text(path).replace("\u2212", "-").split("\n")
+        lines = _BROKEN_CELL.sub(_on_one_line, read_text(path).replace("\u2212", "-")).split("\n")
         lines = [line.strip(" [](){}") if _is_list(line) else line for line in lines]
         body = [
             _REMARK_AFTER_NUMBER.sub("", line) for line in lines if line.strip() and not _COMMENT.match(line)
@@ -89,6 +106,7 @@ class Grid:
         self.rows = [row for number, line in enumerate(lines, 1) if (row := self._row(number, line)).cells]
 
     def _row(self, number: int, line: str) -> Row:
+        text = line
         if is_comment := bool(_COMMENT.match(line)):
             line = _COMMENT.sub("", line, 1)[:1000]
         # With a real separator a # may stand inside a cell.
@@ -103,7 +121,12 @@ class Grid:
         cells = _with_units_joined(cells) if delimiter == " " else _up_to_remark(cells)
         while cells and not cells[-1]:
             cells.pop()
-        return Row(number, cells, is_comment, line.lstrip().startswith('"'))
+        return Row(number, cells, is_comment, text)
+
+
+def _on_one_line(row: re.Match[str]) -> str:
+    """Blank lines follow it, so that later rows keep their numbers."""
+    return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
 
 
 def _is_list(line: str) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from .units import parse_unit
 
 TIMES = (
-    *("dwell_time", "dwell_times", "dwell", "time", "times", "tau", "τ", "duration"),
+    *("dwell_time", "dwell_times", "dwell", "time", "times", "tau", "τ", "duration", "residence"),
     *("decoding_time", "residence_time", "waiting_time", "elongation_time", "initiation_time"),
 )
 SITES = (
@@ -23,7 +23,8 @@ SITES = (
     "i",
 )
 ROW_NAMES = ("", "unnamed:_0", "x", "index", "row", "row_names")
-UNITS = ("unit", "units")
+UNITS = ("unit", "units", "uom")
+GENERIC = ("rate", "rates", "value", "values")  # As part of a longer name they may be any quantity's.
 # A column such as alpha_sd is about the values, and does not hold them.
 _DERIVED = {
     "sd",
@@ -39,8 +40,12 @@ _DERIVED = {
     "variance",
     "cv",
     "rank",
+    *UNITS,
 }
-_LOGARITHM = re.compile(r"(^|_)(ln|log\d*)(_|$)")
+_TRANSFORMED = re.compile(
+    r"(^|_)(neg_?)?(log(?!_?phase)\d*|ln(alpha|omega|rate|k)?(_|$))"
+    r"|(^|_)(inverse|inv|reciprocal|nt|nucleotides?|bp|kb|percent|x_?10+)(_|$)|\^|%|×|\*|^1/"
+)
 
 
 class Heading(NamedTuple):
@@ -48,33 +53,41 @@ class Heading(NamedTuple):
     name: str  # in lower case, with underscores between its words
     unit: str
 
+    def has_word(self, word: str) -> bool:
+        return f"_{word}_" in f"_{self.name}_"
+
     def mentions(self, name: str) -> bool:
         """As `mean_alpha` does, and `alpha_sd` does not."""
-        return f"_{name}_" in f"_{self.name}_" and not self.is_derived
+        return self.has_word(name) and not self.is_derived
 
     @property
     def is_derived(self) -> bool:
         return not _DERIVED.isdisjoint(self.name.split("_"))
 
     @property
-    def is_logarithm(self) -> bool:
-        return bool(_LOGARITHM.search(self.name))
+    def is_transformed(self) -> bool:
+        """A logarithm, a multiple, an inverse, or a count of something other than codons."""
+        return bool(_TRANSFORMED.search(self.name))
 
 
 def heading(cell: str) -> Heading:
     if bracketed := re.fullmatch(r"(.*?)[\s_]*[(\[](.*)[)\]]", cell):
         unit = "" if bracketed[2].strip() in ("", "-", "1") else bracketed[2].strip()
         return Heading(cell, _name(bracketed[1]), unit)
-    for gap in re.finditer(r"[\s_.,]+|(?=/)", cell):
-        name, rest = _name(cell[: gap.start()]), cell[gap.end() :]
+    words = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", cell)
+    if len(cell) > 1 and cell.lower() != "min" and parse_unit(cell):
+        return Heading(cell, "", cell)
+    for gap in re.finditer(r"[\s_.,]+|(?=/)", words):
+        name, rest = _name(words[: gap.start()]), words[gap.end() :]
         if name and rest and (parse_unit(rest) or re.match(r"/|per[\s_.]", rest, re.IGNORECASE)):
             return Heading(cell, name, rest)
-    name, _, last = _name(cell).rpartition("_")
+    whole = _name(words)
+    name, _, last = whole.rpartition("_")
     # What follows "time" is a unit, if it is nothing else.
-    if name in TIMES and _name(cell) not in TIMES and last not in _DERIVED | {"mean", "median", "avg"}:
+    if name in TIMES and whole not in TIMES and last not in _DERIVED | {"mean", "median", "avg"}:
         return Heading(cell, name, last)
-    return Heading(cell, _name(cell), "")
+    return Heading(cell, whole, "")
 
 
 def _name(text: str) -> str:
-    return re.sub(r"[\s_.-]+", "_", text.lower()).strip("_")
+    return re.sub(r"[\s_.-]+|(?<=[a-z]{3})(?=[A-Z])", "_", text).lower().strip("_")

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from decimal import Decimal
 from fractions import Fraction
 from os import PathLike
 from typing import NamedTuple
 
-from ..._errors import InputError
-from .cells import Row, are_consecutive, counts_up, number_and_unit, plain_number
-from .headings import ROW_NAMES, SITES, TIMES, UNITS, heading
+from ..._errors import AccuracyWarning, InputError
+from .cells import Row, are_consecutive, counts_up, is_number, number_and_unit, plain_number
+from .headings import ROW_NAMES, SITES, TIMES, heading
 from .table import Table
 from .units import ACCEPTED, Unit, parse_unit
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNIT_IN_A_TITLE = re.compile(r"(per |/ ?)(min|ms|h|hour|milli)\w*\b|\b(min|ms|h) ?(\^?-1|⁻¹)", re.IGNORECASE)
+_UNIT_IN_PROSE = re.compile(
+    r"(?<!\d )\b((?-i:ms)|msecs?|millisec\w*|minutes?|hours?)\b|(in |per |/|: ?)min\b|min\^?-1", re.IGNORECASE
+)
+_TIME_IN_PROSE = re.compile(r"\b(dwell|residence|decoding|waiting)[ _-]times?\b", re.IGNORECASE)
 _WIDEST_EXPONENT = 1000  # A fraction with more digits would be slow to make, and is no float anyway.
 
 Rate = str | InputError  # a plain number, or why the cell is none
@@ -32,8 +37,11 @@ class RateList(NamedTuple):
 def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]:
     """A time is inverted, unless `keeps_times`."""
     title = table.heading(column)
-    if title.is_logarithm:
-        raise table.fault(table.header_row, f"'{title.text}' holds logarithms. Give the rates themselves.")
+    if title.is_transformed:
+        cause = f"'{title.text}' seems to hold logarithms, multiples or inverses of the rates for a codon."
+        raise table.fault(
+            table.header_row, f"{cause} Give the rates themselves, or call it 'rate' or 'time'."
+        )
     shared = {_unit(table, table.header_row, text, column) for text in title.unit.splitlines()}
     if len(shared) > 1:
         raise table.fault(table.header_row, f"'{title.text}' has another unit below it. Keep one.")
@@ -41,9 +49,15 @@ def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]
     is_labelled_by_row = any(own)
     if not shared and not is_labelled_by_row:
         _check_titles(table)
+        _warn_of_asides(table, column)
     _check_commas(table, column)
+    shifted = table.shifted_rows(column)
 
     def rate(row: Row, labels: list[str]) -> str:
+        if row.line in shifted:
+            raise table.fault(
+                row, f"it has {len(row.cells)} cells, not {table.width}. Write NA in a blank one."
+            )
         if (parts := number_and_unit(row[column])) is None:
             raise table.fault(row, f"'{row[column]}' is not a number. Write one.")
         units = shared | {_unit(table, row, text, column) for text in labels}
@@ -73,7 +87,7 @@ def holds_times(table: Table, column: int) -> bool:
 
 def _units_by_row(table: Table, column: int) -> list[list[str]]:
     """Those that follow the number, or stand in a column of their own."""
-    beside, found = table.named(UNITS), []
+    beside, found = table.unit_column(column), []
     for row in table.rows:
         _, attached = number_and_unit(row[column]) or ("", "")
         found.append([text for text in (attached, "" if beside is None else row[beside]) if text])
@@ -97,12 +111,13 @@ def read_list(path: str | PathLike[str], name: str) -> RateList:
     """The values of parameter `name`: one row of numbers, or one column."""
     is_time = name.lower() in TIMES
     table = Table(path, [name.lower(), "rate", "rates", "value", "values", *TIMES], ["codon"])
-    is_named = table.named([name.lower(), *SITES, "codon"]) is not None or table.heading(1).name == "0"
+    has_row_names = len(table.header) > 1 and not table.heading(0).text
+    is_named = table.named([name.lower(), *SITES, "codon"]) is not None
     if len(table.rows) == 1 and not is_named and (table.width > 1 or not table.header):
-        return RateList(_one_row(table, name), None)
+        return RateList(_one_row(table, name, has_row_names), None)
     column = table.value_column()
     values = list(map(checked, rates_in(table, column, keeps_times=is_time)))
-    key = table.named(SITES)
+    key = _site_column(table)
     if key is not None and key != column:
         sites = _sites(table, key)
         return RateList([value for _, value in sorted(zip(sites, values, strict=True))], min(sites))
@@ -119,20 +134,35 @@ def read_list(path: str | PathLike[str], name: str) -> RateList:
     return RateList(values, None)
 
 
-def _one_row(table: Table, name: str) -> list[str]:
+def _one_row(table: Table, name: str, has_row_names: bool) -> list[str]:
     """It may begin with a label, and is read as a column under that heading."""
     (row,) = table.rows
-    has_label = row.shape[0] != "number" and not row[0][:1].isdigit()
+    has_label = has_row_names or (row.shape[0] != "number" and not row[0][:1].isdigit())
     table.as_column(row.cells[has_label:], row[0] if has_label else "")
     return list(map(checked, rates_in(table, 0, keeps_times=name.lower() in TIMES)))
+
+
+def _site_column(table: Table) -> int | None:
+    if (column := table.named(SITES)) is not None:
+        return column
+    words = (*SITES, "codon", "residue")
+    return next(
+        (
+            k
+            for k in range(table.width)
+            if any(map(table.heading(k).has_word, words)) and table.is_numbering(k)
+        ),
+        None,
+    )
 
 
 def _sites(table: Table, column: int) -> list[int]:
     lines: dict[int, Row] = {}
     for row in table.rows:
-        if not re.fullmatch(r"[+-]?\d+([.,]0*)?", row[column]):
+        number = as_float(plain_number(row[column])) if is_number(row[column]) else math.nan
+        if not number.is_integer():
             raise table.fault(row, f"the site '{row[column]}' is not a whole number. Write one.")
-        if (site := int(re.split("[.,]", row[column])[0])) in lines:
+        if (site := int(number)) in lines:
             raise table.fault(row, f"site {site} is also on line {lines[site].line}. Keep one.")
         lines[site] = row
     for site in sorted(lines)[1:]:
@@ -180,6 +210,21 @@ def _check_titles(table: Table) -> None:
         if times and not table.header and len(row.cells) <= table.width + 2:
             remedy = "Give each column a header, such as 'time (ms)' or 'rate (1/s)'."
             raise table.fault(row, f"'{times[0]}' may say that the numbers are times. {remedy}")
+
+
+def _warn_of_asides(table: Table, column: int) -> None:
+    """Prose is too loose to convert by, or to refuse a file for."""
+    for row in table.asides:
+        found = _UNIT_IN_PROSE.search(row.prose) or (
+            not table.is_time(column) and _TIME_IN_PROSE.search(row.prose)
+        )
+        if found:
+            how = "times in seconds" if table.is_time(column) else "rates per second"
+            cause = (
+                f"it mentions '{found[0]}', but the numbers are read as {how}. Give their unit in the header."
+            )
+            warnings.warn(str(table.fault(row, cause)), AccuracyWarning, stacklevel=2)
+            return
 
 
 def _check_commas(table: Table, column: int) -> None:

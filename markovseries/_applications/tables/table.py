@@ -12,8 +12,8 @@ from os import PathLike
 
 from ..._errors import InputError
 from .cells import FAILED, MISSING, Grid, Row, are_consecutive, counts_up
-from .headings import ROW_NAMES, SITES, TIMES, UNITS, Heading, heading
-from .units import looks_like_a_unit
+from .headings import GENERIC, ROW_NAMES, SITES, TIMES, UNITS, Heading, heading
+from .units import looks_like_a_unit, parse_unit
 
 _MOST_TITLES = 200  # rows above the header
 
@@ -38,6 +38,7 @@ class Table:
         self.width = len(usual)
         if top is not None:
             self._take_header(top)
+        self.asides = [row for row in grid.rows if row is not top and row.prose]
         self.titles = [row for row in grid.rows if row.line < self.rows[0].line and row is not top]
         for row in self.rows:
             if "number" in row.shape[self.width :]:
@@ -77,7 +78,8 @@ class Table:
         if (column := self.named(self._values)) is not None:
             return column
         free = [k for k in range(self.width) if k != other_than and not self._is_key(k)]
-        mentioned = [k for k in free if any(map(self.heading(k).mentions, self._values))]
+        specific = [name for name in self._values if name not in GENERIC]
+        mentioned = [k for k in free if any(map(self.heading(k).mentions, specific))]
         numeric = [k for k in self.holding("number") if k in free and not self.heading(k).is_derived]
         # A title can mention a name too, above whatever column.
         unfit = (
@@ -92,6 +94,29 @@ class Table:
             remedy = f"Add a header that calls the right one '{self._values[0]}'."
             raise self.fault(self.rows[0], f"{len(candidates)} columns hold numbers. {remedy}")
         return candidates[0]
+
+    def unit_column(self, column: int) -> int | None:
+        """One that is called so, or the next one if it holds nothing else."""
+        own = {*self.heading(column).name.split("_"), "of", "measure", *UNITS}
+        for k, each in enumerate(self.header):
+            if any(map(each.has_word, UNITS)) and own.issuperset(each.name.split("_")):
+                return k
+        beside = set(self.cells(column + 1)) - {""}
+        return column + 1 if beside and all(len(cell) > 1 and parse_unit(cell) for cell in beside) else None
+
+    def shifted_rows(self, column: int) -> set[int]:
+        """The lines that lack a cell, where blanks leave no trace, so that another may stand in `column`."""
+        short = [row for row in self.rows if len(row.cells) < self.width and row[column]]
+        if self.delimiter not in " \t" or not short:
+            return set()
+        full = Counter(row.shape for row in self.rows if len(row.cells) == self.width).most_common(1)
+        usual = full[0][0] if full else ("",) * self.width
+        return {
+            row.line
+            for row in short
+            if any(row.shape[k] == "number" and usual[k] == "text" for k in range(column))
+            or (self.delimiter == " " and "number" in usual[len(row.cells) :])
+        }
 
     def is_numbering(self, column: int) -> bool:
         """Whether it holds consecutive whole numbers, in any order."""
@@ -161,12 +186,13 @@ class Table:
         return is_likely and keys_are_text and not has_sites
 
     def _is_unit_row(self, row: Row) -> bool:
-        if "number" in row.shape or self.named(UNITS) is not None:
+        if "number" in row.shape or any(each.has_word(word) for each in self.header for word in UNITS):
             return False
         unnamed = row[0].lower() in {*MISSING, *UNITS} and any(
             c.lower() not in MISSING for c in row.cells[1:]
         )
-        return unnamed or any(map(looks_like_a_unit, row.cells))
+        is_blank = len(row.cells) > 1 and all(cell.lower() in ("", "-", *UNITS) for cell in row.cells)
+        return unnamed or is_blank or any(map(looks_like_a_unit, row.cells))
 
     def _take_units(self, row: Row) -> None:
         cells = row.cells

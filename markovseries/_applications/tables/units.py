@@ -19,7 +19,8 @@ _EACH = r"( ?(/|per) ?(codon|aa|site|mrna|transcript))?"
 _RATES = (
     rf"{_COUNTED}?{_EACH} ?(/|per) ?(?P<time>.+?){_EACH}",
     rf"({_COUNTED}[ *·])?(?P<time>.+?) ?(\^|\*\*)?[({{]?-1[)}}]?",
-    r"(1|inv(erse)?) (?P<time>.+)",  # R writes 1/min as 1.min
+    r"(1|inv(erse)?) (?P<time>.+)",  # R writes 1/min as 1.min,
+    r"(?P<time>.{2,}|s) 1",  # and min-1 as min.1
 )
 ACCEPTED = "1/s, 1/min, 1/ms or 1/h for a rate, and s, min, ms or h for a time"
 
