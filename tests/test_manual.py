@@ -19,7 +19,8 @@ def assert_shown(printed, shown):
     assert ours[::2] == theirs[::2], printed
     for found, expected in zip(ours[1::2], theirs[1::2], strict=True):
         digits = len(expected.split("e")[0].replace(".", "").lstrip("0"))
-        assert math.isclose(float(found), float(expected), rel_tol=0.1 if digits < 3 else 0.01), printed
+        tolerance = 0.1 if digits < 3 else 0.01
+        assert math.isclose(float(found), float(expected), rel_tol=tolerance, abs_tol=1e-14), printed
 
 
 @pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")

@@ -262,3 +262,44 @@ def test_a_simulation_finds_a_slow_branch_of_a_rule_that_fires_often():
     )
     with pytest.warns(ms.AccuracyWarning, match="slow to return"):
         ms.simulate(model, {"e": 0.5}, events=200_000)
+
+
+def stalling(power):
+    stalled = tasep.lattice.particle("stalled", tasep.ell)
+    rules = [
+        ms.Rule("stall", P[3] >> stalled[3], tasep.alpha**power),
+        ms.Rule("resume", stalled[3] >> P[3], 1e-6),
+    ]
+    return tasep.model.variant(add=rules)
+
+
+def pooled(by_counter):
+    free = ms.counter("free", 4)
+    if not by_counter:
+        return tasep.model.variant(replace=[ms.Rule("entry", ms.nothing >> P[1], tasep.alpha, P.all < 4)])
+    rules = [ms.Rule("entry", free >> P[1], tasep.alpha), ms.Rule("exit", P[tasep.L] >> free, 1)]
+    return tasep.model.variant(replace=rules, initial=4 * free, defaults={"beta": None})
+
+
+BREAKDOWN = [ms.Rule("fail", ms.nothing >> gate, e**3), ms.Rule("mend", gate >> ms.nothing, 1e-5)]
+BURST = ms.Rule("burst", ms.nothing >> 30 * n, 100 * e**5)
+SITES = ms.Lattice(1, 60).particle("S")
+ADSORPTION = [ms.Rule("on", ms.nothing >> SITES[i], e), ms.Rule("off", SITES[i] >> ms.nothing, 1)]
+
+
+@pytest.mark.parametrize(
+    "model, order, values, name",
+    [
+        (stalling(3), 2, {"L": 5, "beta": 1, "alpha": 0.05}, "current"),
+        (stalling(4), 3, {"L": 200, "beta": 1, "alpha": 0.05}, "current"),
+        (queue(extra=BREAKDOWN, observed=1 - gate), 2, {"e": 0.03}, "x"),
+        (queue(service=1, extra=[BURST], observed=sympy.Min(n, 1)), 3, {"e": 0.1}, "x"),
+        (pooled(False), 2, {"L": 100, "beta": 1, "alpha": 0.05}, "current"),
+        (pooled(True), 2, {"L": 100, "alpha": 0.05}, "current"),
+        (ms.Model(ADSORPTION, e, {"few": ms.probability(SITES.all <= 5)}), 2, {"e": 0.1}, "few"),
+    ],
+)
+def test_high_powers_and_whole_lattice_counts_are_warned_of(model, order, values, name):
+    """In each case the estimate is over 20% off, by flow balance, Erlang's formula or the binomial law."""
+    with pytest.warns(ms.AccuracyWarning, match="cannot be trusted"):
+        ms.solve(model, order, values, observables=[name]).estimate()

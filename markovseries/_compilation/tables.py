@@ -84,11 +84,12 @@ class Tables:
         return output.bounds if used else (0, 0)
 
     def rate_sizes(self) -> np.ndarray:
-        """By power of the small parameter, the largest weight in any rule."""
-        parts = [rates for table in self.rules for rates in table.rates]
-        sizes = np.zeros(1 + max((rates.power for rates in parts), default=0))
-        for rates in parts:
-            sizes[rates.power] = max(sizes[rates.power], np.abs(rates.weights).max())
+        """By power of the small parameter, the largest weight in any rule, times how much it adds."""
+        parts = [(table.placed, rates) for table in self.rules for rates in table.rates]
+        sizes = np.zeros(1 + max((rates.power for _, rates in parts), default=0))
+        for placed, rates in parts:
+            added = sum(placed.gains) - sum(placed.needs) + placed.puts.shape[1] - placed.takes.shape[1]
+            sizes[rates.power] = max(sizes[rates.power], np.abs(rates.weights).max() * max(added, 1))
         return sizes
 
     def _reader(self, name: str) -> Callable[..., Any]:

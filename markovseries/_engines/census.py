@@ -64,6 +64,8 @@ def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> floa
     for steps, walks in _ROUNDS:
         if (steps, walks) == _ROUNDS[-1] and best < enough / 10:  # Even this round would not get there.
             break
+        if best and walks < scout.cost:  # Each step is slow where rules watch many sites.
+            return best
         drifts = [_drift(scout, steps, allowance) for _ in range(int(walks / scout.cost) + 2)]
         trails, longest = [], 0
         for rates in drifts:

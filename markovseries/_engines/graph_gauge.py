@@ -13,9 +13,10 @@ from .._compilation.exploration import LOOKAHEAD_STATES
 from .._compilation.layout import places_of
 from .._errors import InputError
 from .._results.gauge import Gauge, Scale, Timing
-from .._types import Floats
+from .._types import Floats, Integers
 from . import sojourn
 from .blocks import as_floats
+from .crowding import crowding_of
 from .graph import Solution
 from .independence import endings_of
 from .jams import with_jams
@@ -30,7 +31,13 @@ def gauge_of(solution: Solution) -> Gauge:
         [row[depth == n].max(initial=0) for n, row in enumerate(coefficients[: depth.max() + 1])]
     )
     load = _load(solution, coefficients)
-    return Gauge(load, dynamics.rate_sizes(), _timing(solution), _scales(solution), endings, peaks)
+    is_lattice = isinstance(dynamics, RuleDynamics) and dynamics.has_lattice and not dynamics.initial[0]
+    crowding = (
+        crowding_of(dynamics.tables, solution.order)
+        if isinstance(dynamics, RuleDynamics) and is_lattice
+        else ()
+    )
+    return Gauge(load, dynamics.rate_sizes(), _timing(solution), _scales(solution), endings, peaks, crowding)
 
 
 def _timing(solution: Solution) -> Timing:
@@ -63,31 +70,33 @@ def _load(solution: Solution, coefficients: Floats) -> Floats:
 
 def _scales(solution: Solution) -> dict[str, Scale]:
     outputs, depth = solution.dynamics.outputs, solution.space.depth
-    deeper = _sizes_beyond(solution)
+    depths_beyond, sizes_beyond = _sizes_beyond(solution)
     values = abs(solution.readings[0].in_floats()) if 0 in solution.readings else None
     scales = {}
-    for (name, place), by_depth in zip(places_of(outputs).items(), deeper, strict=True):
+    for (name, place), beyond in zip(places_of(outputs).items(), sizes_beyond, strict=True):
         sizes = np.zeros(len(depth)) if values is None else values[place].sum(axis=0)
         low, high = sizes[depth == 0].min(), sizes[depth == 0].max()
-        change = np.maximum(sizes - low, high - sizes)
+        change, change_beyond = (np.maximum(each - low, high - each) for each in (sizes, beyond))
         per_step = float((change / np.maximum(depth, 1)).max())
         in_all = max(float(change.max()), per_step * (place.stop - place.start))
-        np.maximum.at(by_depth, depth, sizes)
+        by_depth = np.zeros(1 + max(depth.max(), depths_beyond.max(initial=0)))
+        np.maximum.at(by_depth, depth, change)
+        np.maximum.at(by_depth, depths_beyond, change_beyond)
         scales[name] = Scale(per_step, in_all, outputs[name].is_flux, by_depth[1:])
     return scales
 
 
-def _sizes_beyond(solution: Solution) -> Floats:
-    """[observable, depth]: its largest size in the nearest states past the cut."""
+def _sizes_beyond(solution: Solution) -> tuple[Integers, Floats]:
+    """The depths of the nearest states past the cut, and for each observable its size in them."""
     dynamics, around = solution.dynamics, solution.surroundings
     places = list(places_of(dynamics.outputs).values())
     owner = np.repeat(np.arange(len(places)), [place.stop - place.start for place in places]).tolist()
-    sizes = np.zeros((len(places), 1 + max(around.depth.max(), solution.space.depth.max())))
+    states, sizes = np.flatnonzero(around.depth > solution.order)[:LOOKAHEAD_STATES], []
     # The coefficients do not need these states, so a value that fails there is no error.
     with contextlib.suppress(InputError, ArithmeticError, LookupError):
-        for n in np.flatnonzero(around.depth > solution.order)[:LOOKAHEAD_STATES].tolist():
+        for n in states.tolist():
             own = [0.0] * len(places)
             for entry, _, value in dynamics.observe(around.states[n], 0):
                 own[owner[entry]] += abs(float(value))
-            sizes[:, around.depth[n]] = np.maximum(sizes[:, around.depth[n]], own)
-    return sizes
+            sizes.append(own)
+    return around.depth[states[: len(sizes)]], np.reshape(sizes, (len(sizes), len(places))).T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -58,7 +58,29 @@ class Scale(NamedTuple):
     per_particle: float
     in_all: float
     is_flux: bool
-    by_depth: Floats = np.zeros(0)  # its largest size at depth 1, 2, ..., as far as that was seen
+    by_depth: Floats = np.zeros(0)  # its largest change at depth 1, 2, ..., as far as that was seen
+
+
+class Crowding(NamedTuple):
+    """A rate, or an observable, as a function of the number of particles on many sites."""
+
+    values: Floats  # with 0, 1, ... particles; the last holds for any more
+    share: float  # of all particles, those that it counts
+    observable: str | None
+
+    def missed(self, particles: float, order: int) -> float:
+        """The relative error of its mean at this order, if the particles were independent."""
+        mean, counts = self.share * particles, np.arange(len(self.values))
+        terms = np.cumprod(np.append(1.0, mean / counts[1:]))  # mean ** k / k!
+        chances = np.exp(counts * np.log(mean + 1e-300) - mean - np.cumsum(np.log(np.maximum(counts, 1))))
+        whole = chances @ self.values + max(1 - chances.sum(), 0) * self.values[-1]
+        truncated = sum(
+            terms[k] * np.diff(self.values[: k + 1], k)[0] for k in range(min(order + 1, len(counts)))
+        )
+        miss = abs(whole - truncated)
+        return (
+            float(miss / max(abs(whole), abs(truncated))) if miss > 1e-12 * np.abs(self.values).max() else 0.0
+        )
 
 
 class Ending(NamedTuple):
@@ -82,6 +104,7 @@ class Gauge:
     scales: Mapping[str, Scale] = field(default_factory=dict)
     endings: Mapping[str, Ending] = field(default_factory=dict)
     peaks: Floats = field(default_factory=lambda: np.zeros(0))  # by order n, the largest c_n at depth n
+    crowding: Sequence[Crowding] = ()
 
     def trend(self, order: int) -> tuple[float, float]:
         """The growth of the load's coefficients at this order, and its pressure.

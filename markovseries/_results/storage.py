@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import InputError
 from .estimates import Estimate, Value
 from .files import path_of, read_text, replacing
-from .gauge import TILTS, Ending, Gauge, Scale, Timing
+from .gauge import TILTS, Crowding, Ending, Gauge, Scale, Timing
 from .series import Series, Terms
 
 FORMAT = 1
@@ -81,6 +81,7 @@ def _gauge_document(gauge: Gauge) -> dict[str, Any]:
         name: [*_plain(scale[:2]), scale.is_flux, _plain(scale.by_depth)]
         for name, scale in gauge.scales.items()
     }
+    found["crowding"] = [[_plain(values), share, name] for values, share, name in gauge.crowding]
     found["endings"] = {name: [last, _plain(slopes)] for name, (last, slopes) in gauge.endings.items()}
     return found
 
@@ -99,6 +100,7 @@ def _gauge(entry: dict[str, Any]) -> Gauge:
     )
     if "sojourns" in entry:
         gauge = replace(gauge, timing=Timing(_numbers(entry["sojourns"]), _numbers(entry["arrivals"])))
+    gauge = replace(gauge, crowding=[Crowding(_numbers(v), *rest) for v, *rest in entry.get("crowding", [])])
     endings = entry.get("endings", {}).items()
     return replace(
         gauge,

@@ -115,6 +115,7 @@ class _Assessment:
             terms, _, (low, high) = self.observables[name]
             change = np.abs(value - terms[0])
             error = np.maximum(error, shared * change)
+            error = np.maximum(error, self._crowding(name, load, order) * np.abs(value))
             floor = self._hidden_part(name, order, shared, load, float(change.sum()))
             error = error + max(floor - error.sum(), 0) / max(len(error), 1)
             value = np.clip(value, low, high)
@@ -167,6 +168,11 @@ class _Assessment:
         # By the Cauchy-Schwarz inequality, an event changes a mean by the root of its chance.
         error = rounding[rows].sum(axis=0) + chance**0.5 * np.abs(terms[rows]).sum(axis=0)
         return Resummed(value, error) if chance < 1e-8 else None
+
+    def _crowding(self, name: str, load: Floats, order: int) -> float:
+        """What the order misses of rates, or of this observable, that count the particles on many sites."""
+        relevant = (each for each in self.gauge.crowding if each.observable in (None, name))
+        return max((each.missed(float(load.sum()), order) for each in relevant), default=0.0)
 
     def _missed(self, order: int) -> float:
         """The share of the rates that lies in powers which the order does not reach."""

@@ -148,7 +148,16 @@ class Plan:
         return worst
 
     def _longest_sojourns(self, tables: Tables) -> Floats:
-        drainage = Drainage(self._groups, self.sites, self.kinds, len(self.environments))
+        late = (
+            table.placed.puts[rates.weights != 0]
+            for table in tables.rules
+            for rates in table.rates
+            if rates.power
+        )
+        placed = np.concatenate(
+            [np.zeros(0, int), *(cells.ravel() for cells in (*late, *(g.puts for g in self._groups)))]
+        )
+        drainage = Drainage(self._groups, placed, self.sites, self.kinds, len(self.environments))
         if (node := drainage.stuck_node()) is not None:
             cell, environment = divmod(node, len(self.environments))
             state = tables.space.label([cell], self.environments[environment])

@@ -27,15 +27,18 @@ class Moves(NamedTuple):
 class Drainage:
     """The moves without the small parameter of a particle that is alone, and of one that leads others."""
 
-    def __init__(self, groups: list[Clusters], sites: int, kinds: int, environments: int) -> None:
+    def __init__(
+        self, groups: list[Clusters], placed: Integers, sites: int, kinds: int, environments: int
+    ) -> None:
+        """`placed` are the cells that any rule fills, at whatever power."""
         self._kinds, self._environments, self._nodes = kinds, environments, sites * kinds * environments
         used = np.zeros((sites * kinds, environments), bool)
+        used[placed] = True
         alone: list[Moves] = []
         # By source, target and cluster: what particles behind add to a rate.
         corrections: dict[tuple[int, ...], float] = defaultdict(float)
         for group in groups:
             takes, puts = group.takes, group.puts
-            used[puts] = True
             if group.power or takes.shape[1] > 1 or puts.shape[1] > takes.shape[1]:
                 continue
             if not takes.shape[1]:  # The counters change under every particle alike.

@@ -12,6 +12,7 @@ from ..._compilation.limits import SECONDS_PER_SWEPT_STATE, Limit, highest, roun
 from ..._compilation.tables import Tables
 from ..._results.gauge import Gauge, Scale, Timing
 from .. import linear
+from ..crowding import crowding_of
 from ..growth import check_range
 from ..jams import with_jams
 from .coverage import Plan
@@ -97,7 +98,13 @@ class Sweep:
         timing = Timing(*self.plan.timing())
         is_full = len(timing.sojourns) <= self.plan.order
         timing = timing.ended() if is_full else with_jams(timing, tables, self.plan.order + 1)
-        return Gauge(readings.load(), tables.rate_sizes(), timing, scales)
+        return Gauge(
+            readings.load(),
+            tables.rate_sizes(),
+            timing,
+            scales,
+            crowding=crowding_of(tables, self.plan.order),
+        )
 
     def _prepare_empty(self) -> None:
         switching, resting = self.plan.switching, self.plan.resting
