@@ -19,7 +19,7 @@ import psutil
 import sympy
 
 import markovseries as ms
-from markovseries._compilation.tables import Tables
+from markovseries._compilation.binding import BoundModel
 from markovseries._engines.sweep.coverage import Plan
 from markovseries._engines.sweep.expansion import Sweep, count_states
 from markovseries.models import tasep, translation
@@ -126,7 +126,7 @@ def variants(options: argparse.Namespace) -> None:
     }
     costs = {}
     for name, seconds in in_turns(jobs).items():
-        plan = Plan(Tables(models[name], cases[name], 3), 3)
+        plan = Plan(BoundModel(models[name], cases[name], 3), 3)
         states, sweeps = count_states(plan, 3), Sweep(plan, 1).sweeps
         costs[name] = seconds / states / sweeps
         ratio = costs[name] / costs["translation"]
@@ -159,7 +159,7 @@ def scaling(options: argparse.Namespace) -> None:
     for length in (40, 85, 182):
         values = {"L": length, "beta": 1}
         seconds, _, added = in_new_process("tasep", 3, values, (1, {"L": 3, "beta": 1}), engine="graph")
-        rows.append((states := count_states(Plan(Tables(tasep.model, values, 3), 3), 3), seconds, added))
+        rows.append((states := count_states(Plan(BoundModel(tasep.model, values, 3), 3), 3), seconds, added))
         print(
             f"graph, {states:,} states: {seconds:.2f} s, "
             f"{1e6 * seconds / states:.0f} us and {1e9 * added / states:.0f} bytes a state"
@@ -211,7 +211,7 @@ def simulation(options: argparse.Namespace) -> None:
         noise = runs[0]["density"].relative_error
         orders = {}
         for order in range(2, 12):
-            if count_states(Plan(Tables(translation.model, values, order), order), order) < 3e9:
+            if count_states(Plan(BoundModel(translation.model, values, order), order), order) < 3e9:
                 job = lambda: ms.solve(translation.model, order, values, observables="density").estimate()  # noqa: E731
                 orders[order] = job()["density"].relative_error, timed(job, 1)
         for tol in (0.01, 0.001):

@@ -1,41 +1,109 @@
-"""Steady states of continuous-time Markov models as power series in one small rate."""
+"""Steady states of continuous-time Markov models as power series in one small rate.
+
+Declare a `Model` by `Rule`s on a `Lattice` or on `counter`s, then `solve` it. The manual begins in README.md.
+"""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
-# Names load on first use, so that `markovseries --help` does not wait for SymPy and Numba.
-_HOMES = {
-    "_declaration.things": ("Lattice", "counter", "nothing"),
-    "_declaration.rules": ("Rule", "mean", "probability", "flux"),
-    "_declaration.model": ("Model",),
-    "_declaration.chain": ("Chain",),
-    "_applications.catalogue": ("load_model",),
-    "_solving": ("solve",),
-    "_checks": ("steady_state", "simulate"),
-    "_tolerance": ("estimate",),
-    "_inspection": ("expand", "state_graph"),
-    "_symbolic.derivation": ("derive",),
-    "_results.coefficients": ("coefficient",),
-    "_symbolic.equations": ("balance_equations",),
-    "_symbolic.verification": ("verify",),
-    "_results.storage": ("load",),
-    "_applications.prism": ("to_prism",),
-    "_applications.plots": ("plot",),
-    "_applications.batches": ("scan",),
-    "_applications.genes": ("read_genes",),
-    "_errors": ("Error", "InputError", "LimitError", "ConvergenceError", "AccuracyWarning"),
-}
-__all__ = [name for names in _HOMES.values() for name in names]
+__all__ = [
+    "Lattice",
+    "counter",
+    "nothing",
+    "Rule",
+    "mean",
+    "probability",
+    "flux",
+    "Model",
+    "Chain",
+    "coefficient",
+    "load_model",
+    "solve",
+    "steady_state",
+    "simulate",
+    "estimate",
+    "expand",
+    "state_graph",
+    "Expansion",
+    "Series",
+    "ObservableSeries",
+    "Estimate",
+    "Value",
+    "load",
+    "derive",
+    "balance_equations",
+    "Equations",
+    "verify",
+    "Verdict",
+    "to_prism",
+    "plot",
+    "scan",
+    "read_genes",
+    "Genes",
+    "Error",
+    "InputError",
+    "LimitError",
+    "ConvergenceError",
+    "AccuracyWarning",
+]
 
+if TYPE_CHECKING:
+    from ._batches.scan import scan
+    from ._biology.genes import Genes, read_genes
+    from ._catalogue import load_model
+    from ._checks import simulate, steady_state
+    from ._declaration.chain import Chain
+    from ._declaration.coefficients import coefficient
+    from ._declaration.model import Model
+    from ._declaration.rules import Rule, flux, mean, probability
+    from ._declaration.variables import Lattice, counter, nothing
+    from ._errors import AccuracyWarning, ConvergenceError, Error, InputError, LimitError
+    from ._export.plots import plot
+    from ._export.prism import to_prism
+    from ._inspection import Expansion, expand, state_graph
+    from ._results.loading import load
+    from ._results.records import Value
+    from ._results.series import Estimate, ObservableSeries, Series
+    from ._solving import solve
+    from ._symbolic.derivation import derive
+    from ._symbolic.equations import Equations, balance_equations
+    from ._symbolic.verification import Verdict, verify
+    from ._tolerance.choice import estimate
 
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version(__name__)
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f".{home}", __name__), name)
-    raise AttributeError(f"module 'markovseries' has no attribute '{name}'")
+    __version__: str
+else:
+    # Names load on first use, so that `markovseries --help` does not wait for SymPy and Numba.
+    _HOMES = {
+        "_declaration.variables": ("Lattice", "counter", "nothing"),
+        "_declaration.rules": ("Rule", "mean", "probability", "flux"),
+        "_declaration.model": ("Model",),
+        "_declaration.chain": ("Chain",),
+        "_declaration.coefficients": ("coefficient",),
+        "_catalogue": ("load_model",),
+        "_solving": ("solve",),
+        "_checks": ("steady_state", "simulate"),
+        "_tolerance.choice": ("estimate",),
+        "_inspection": ("expand", "state_graph", "Expansion"),
+        "_results.series": ("Series", "ObservableSeries", "Estimate"),
+        "_results.records": ("Value",),
+        "_results.loading": ("load",),
+        "_symbolic.derivation": ("derive",),
+        "_symbolic.equations": ("balance_equations", "Equations"),
+        "_symbolic.verification": ("verify", "Verdict"),
+        "_export.prism": ("to_prism",),
+        "_export.plots": ("plot",),
+        "_batches.scan": ("scan",),
+        "_biology.genes": ("read_genes", "Genes"),
+        "_errors": ("Error", "InputError", "LimitError", "ConvergenceError", "AccuracyWarning"),
+    }
 
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version(__name__)
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f".{home}", __name__), name)
+        raise AttributeError(f"module 'markovseries' has no attribute '{name}'")
 
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return __all__

@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from . import _progress as progress
+from ._arguments import checked_tolerance
+from ._compilation.binding import BoundModel
 from ._compilation.dynamics import Dynamics, dynamics_of
 from ._compilation.layout import places_of
 from ._compilation.limits import Limit
-from ._compilation.tables import Tables
-from ._compilation.values import Values
 from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._errors import ConvergenceError, InputError
-from ._results.estimates import Estimate, Value, announced, shaped
-from ._types import Floats
+from ._results.records import as_value
+from ._results.series import Estimate, announced
+from ._types import Floats, Values
 
 if TYPE_CHECKING:
     from ._engines.gillespie import Averages
@@ -36,7 +37,41 @@ def steady_state(
     observables: Iterable[str] | None = None,
     memory: float | None = None,
 ) -> Estimate:
-    """The observables of a finite model from its whole master equation, with no expansion."""
+    """Solve the whole master equation of a finite model, P Q = 0 with sum(P) = 1, with no expansion.
+
+    The elimination never subtracts or underflows, so each probability keeps its relative accuracy.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    values : mapping
+        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
+    observables : list of str, optional
+        Compute only these.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+
+    Returns
+    -------
+    Estimate
+        With measured errors, and with `probabilities` by state.
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid, or the steady state is not unique.
+        Also if the chain is infinite.
+    LimitError
+        If the job does not fit.
+    ConvergenceError
+        If the chain is too wide to eliminate, and mixes too slowly to iterate.
+
+    Examples
+    --------
+    >>> found = ms.steady_state(ms.load_model("tasep"), {"L": 2, "alpha": 1, "beta": 1})
+    >>> round(found["current"].value, 12)
+    0.4
+    """
     with progress.job("steady_state"):
         result = solve_exactly(model, values, observables, Limit.of(memory))
     return announced(result)
@@ -68,11 +103,46 @@ def simulate(
     seed: int | None = 0,
     observables: Iterable[str] | None = None,
 ) -> Estimate:
-    """Time averages of a Gillespie simulation, with standard errors.
+    """Average the observables over the time of one run of Gillespie's algorithm.
 
-    It runs for `events` events, or with `tol` until every relative error is below it, and then `events`
-    is the most allowed. The first `burn_in` events are left out; by default a fifth of the run.
-    A rule or a slow state that the run has hardly seen makes it run on, or gives a warning.
+    Errors are standard errors from the means of 64 batches.
+
+    Parameters
+    ----------
+    model : Model
+    values : mapping
+        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
+    events : int, optional
+        The length of the run, or with `tol` the most allowed. By default two million or more.
+    tol : float, optional
+        Run until every relative error is below this.
+    burn_in : int, optional
+        The events to leave out at the start. By default a fifth of the run.
+    seed : int or None
+    observables : list of str, optional
+        Compute only these.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid.
+    ConvergenceError
+        If `tol` is out of reach.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the run is too short, or has hardly seen a rule or a slow state.
+
+    Examples
+    --------
+    >>> found = ms.simulate(ms.load_model("tasep"), {"L": 2, "alpha": 1, "beta": 1}, tol=0.002)
+    >>> round(found["current"].value, 2)
+    0.4
     """
     from ._engines import gillespie
 
@@ -81,23 +151,23 @@ def simulate(
     tol = None if tol is None else checked_tolerance(tol)
     events, burn_in = _count(events, "events", gillespie.BATCHES), _count(burn_in, "burn_in", 0)
     with progress.job("simulate"):
-        tables = Tables(model, values, None, observables=observables)
+        bound = BoundModel(model, values, None, observables=observables)
         if tol is None:
-            events = events or max(_DEFAULT_EVENTS, gillespie.shortest_run(tables))
-            result = _simulate_for(model, tables, events, burn_in, seed)
+            events = events or max(_DEFAULT_EVENTS, gillespie.shortest_run(bound))
+            result = _simulate_for(model, bound, events, burn_in, seed)
         else:
-            result = simulate_to(model, tables, tol, events, burn_in, seed)
+            result = simulate_to(model, bound, tol, events, burn_in, seed)
     return announced(result)
 
 
 def _simulate_for(
-    model: Model, tables: Tables, events: int, burn_in: int | None, seed: int | None
+    model: Model, bound: BoundModel, events: int, burn_in: int | None, seed: int | None
 ) -> Estimate:
     from ._engines.gillespie import Simulation
 
-    simulation = Simulation(tables, seed, events, burn_in)
+    simulation = Simulation(bound, seed, events, burn_in)
     run = simulation.run()
-    result = _as_simulated(model, tables, run)
+    result = _as_simulated(model, bound, run)
     if run.absorbed_in is None:
         result.warnings += [f"'{name}' stayed 0 in this run, so its error is unknown." for name in run.unseen]
         if not run.settled:
@@ -108,17 +178,17 @@ def _simulate_for(
 
 
 def simulate_to(
-    model: Model, tables: Tables, tol: float, events: int | None, burn_in: int | None, seed: int | None
+    model: Model, bound: BoundModel, tol: float, events: int | None, burn_in: int | None, seed: int | None
 ) -> Estimate:
     """Double the run until its standard errors are below `tol`, and it has seen all that can happen."""
     from ._engines.gillespie import Simulation, shortest_run
 
-    most, shortest = events or MOST_EVENTS, shortest_run(tables)
+    most, shortest = events or MOST_EVENTS, shortest_run(bound)
     patience = events or max(_DRIFT_EVENTS, 500 * shortest)
-    simulation = Simulation(tables, seed, min(shortest, most), burn_in)
+    simulation = Simulation(bound, seed, min(shortest, most), burn_in)
     while True:
         run = simulation.run()
-        result, can_double = _as_simulated(model, tables, run), 2 * run.events <= most
+        result, can_double = _as_simulated(model, bound, run), 2 * run.events <= most
         if run.absorbed_in is not None:
             return result
         if run.settled and not run.unseen and run.worst <= tol:
@@ -141,8 +211,8 @@ def simulate_to(
             )
 
 
-def _as_simulated(model: Model, tables: Tables, run: Averages) -> Estimate:
-    result = _as_estimate(model, tables, "simulation", run.values, run.errors)
+def _as_simulated(model: Model, bound: BoundModel, run: Averages) -> Estimate:
+    result = _as_estimate(model, bound, "simulation", run.values, run.errors)
     result.events = run.events
     if run.absorbed_in is not None:
         result.warnings.append(f"The run ended in '{run.absorbed_in}', which it never leaves.")
@@ -150,12 +220,12 @@ def _as_simulated(model: Model, tables: Tables, run: Averages) -> Estimate:
 
 
 def _as_estimate(
-    model: Model | Chain, source: Tables | Dynamics, method: str, values: Floats, errors: Floats
+    model: Model | Chain, source: BoundModel | Dynamics, method: str, values: Floats, errors: Floats
 ) -> Estimate:
-    items = {}
-    for name, place in places_of(source.outputs).items():
-        sites = source.outputs[name].sites()
-        items[name] = Value(shaped(values[place], sites), shaped(errors[place], sites), sites)
+    places = places_of(source.outputs).items()
+    items = {
+        name: as_value(values[place], errors[place], source.outputs[name].sites()) for name, place in places
+    }
     return Estimate(items, model.name, model.small, float(source.values[model.small]), method)
 
 
@@ -165,9 +235,3 @@ def _count(value: object, name: str, least: int) -> int | None:
     if not isinstance(value, numbers.Real) or not least <= float(value) < math.inf or value % 1:
         raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
     return int(float(value))
-
-
-def checked_tolerance(tol: object) -> float:
-    if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
-        raise InputError(f"The tolerance is a relative error between 0 and 1, such as 0.01, not {tol!r}.")
-    return float(tol)

@@ -5,23 +5,59 @@ from collections.abc import Iterable
 
 
 class Error(Exception):
-    """Base of every error that markovseries raises on purpose."""
+    """The base of every error that markovseries raises on purpose. Each names a cause and a remedy.
+
+    Examples
+    --------
+    >>> issubclass(ms.LimitError, ms.Error)
+    True
+    """
 
 
 class InputError(Error, ValueError):
-    """A model, value or file is invalid, or has no answer."""
+    """A model, value or file is invalid, or has no answer.
+
+    Examples
+    --------
+    >>> ms.solve(ms.load_model("tasep"), 2, {"L": 5})
+    Traceback (most recent call last):
+    markovseries._errors.InputError: Parameter 'beta' has no value...
+    """
 
 
 class LimitError(Error):
-    """The job needs more memory than the limit allows."""
+    """The job needs more memory or time than the limit allows.
+
+    Examples
+    --------
+    >>> ms.solve(ms.load_model("tasep"), 9, {"L": 500, "beta": 1})
+    Traceback (most recent call last):
+    markovseries._errors.LimitError: Order 9 has ... states...
+    """
 
 
 class ConvergenceError(Error):
-    """An iteration or a simulation did not reach its accuracy."""
+    """An iteration or a simulation did not reach its accuracy.
+
+    Examples
+    --------
+    >>> ms.simulate(ms.load_model("tasep"), {"L": 2, "alpha": 1, "beta": 1}, tol=1e-9, events=1000)
+    Traceback (most recent call last):
+    markovseries._errors.ConvergenceError: After ... out of reach...
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A value is unphysical, or cannot be trusted."""
+    """A value is unphysical or cannot be trusted, or a file may not mean what was read from it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=ms.AccuracyWarning):
+    ...     ms.solve(ms.load_model("tasep"), 2, {"L": 9, "beta": 0.1}).estimate(0.3)
+    Traceback (most recent call last):
+    markovseries._errors.AccuracyWarning: ...
+    """
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -13,69 +13,74 @@ import numpy as np
 from scipy import sparse
 
 from . import _progress as progress
+from ._arguments import checked_order
 from ._compilation.dynamics import Dynamics, RuleDynamics, dynamics_of
 from ._compilation.exploration import cut
 from ._compilation.limits import Limit
 from ._compilation.statespace import StateSpace
-from ._compilation.values import Values, checked_order, number
+from ._compilation.values import number
 from ._declaration.chain import Chain
+from ._declaration.coefficients import coefficient
 from ._declaration.model import Model
 from ._engines.census import census_of
 from ._engines.graph import Solution
-from ._engines.graph_gauge import gauge_of
+from ._engines.graph_diagnostics import diagnostics_of
 from ._errors import InputError
-from ._results.coefficients import coefficient
 from ._results.series import Series
 from ._solving import as_series
+from ._types import Expression, Scalar, State, Values
 
 
 class Expansion(Series):
-    """A series that keeps its states. Arrays and matrices are in the order of `states`."""
+    """A `Series` that keeps its states, from `expand` or `derive`.
 
-    _solution: Solution
-    _convert: Callable[[Any], Any] | None
+    Attributes
+    ----------
+    states : list
+        By depth. Arrays and matrices are in this order.
+    coefficients : numpy.ndarray
+        c_n(C), with a row for each order.
+    matrices : list of scipy.sparse.csr_array
+        Q0, Q1, ...
+    graph : networkx.MultiDiGraph
 
-    @classmethod
-    def _of(cls, model: Any, solution: Solution, convert: Callable[[Any], Any] | None = None) -> Expansion:
-        """`convert` turns the engine's numbers into formulas."""
-        gauge = None if convert else gauge_of(solution)
-        result = cls(**vars(as_series(model, solution.dynamics, "graph", *solution.observables(), gauge)))
-        result._solution, result._convert = solution, convert
-        if convert:
-            progress.stage("factoring the formulas")
-            formulas = np.vectorize(convert, [object])
-            result._items = {n: replace(t, coefficients=formulas(t.coefficients)) for n, t in result.items()}
-            result.at = None if result.at is None else convert(result.at)
-        return result
+    Examples
+    --------
+    >>> ms.expand(ms.load_model("tasep"), 1, {"L": 3, "beta": 1}).coefficient(1, ms.nothing)
+    -3.0
+    """
+
+    solution: Solution
+    to_formula: Callable[[Scalar], Expression] | None
 
     @cached_property
     def states(self) -> list[Any]:
         """By depth."""
-        return list(map(self._solution.dynamics.label, self._solution.space.states))
+        return list(map(self.solution.dynamics.label, self.solution.space.states))
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         """c_n(C), with a row for each order and a column for each state."""
-        if not self._convert:
+        if not self.to_formula:
             return self._numbers
         with progress.job("derive"):
             progress.stage("factoring the formulas")
-            return np.vectorize(self._convert, [object])(self._numbers)
+            return np.vectorize(self.to_formula, [object])(self._numbers)
 
     @cached_property
     def _numbers(self) -> np.ndarray:
-        return self._solution.probabilities()
+        return self.solution.probabilities()
 
     @cached_property
     def graph(self) -> nx.MultiDiGraph:
         """As from `state_graph`."""
-        return _graph(self._solution.dynamics, self._solution.space, self._convert)
+        return _graph(self.solution.dynamics, self.solution.space, self.to_formula)
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:
         """Q0, Q1, ... in floats, with [a, b] the rate from a to b. Diagonals count moves past the cut."""
-        space = self._solution.space
-        if self._convert:
+        space = self.solution.space
+        if self.to_formula:
             raise InputError("SciPy matrices hold numbers, not formulas. Use expand, or this result's graph.")
         shape, matrices = (len(space.states),) * 2, []
         for power in range(int(space.power.max(initial=0)) + 1):
@@ -85,19 +90,19 @@ class Expansion(Series):
             matrices.append((moves - sparse.diags_array(np.bincount(source, value, shape[0]) * 1.0)).tocsr())
         return matrices
 
-    def coefficient(self, order: int, *state: Any) -> Any:
+    def coefficient(self, order: int, *state: Hashable) -> Any:
         """c_n(C) of one state, as in `coefficient(2, R[3], R[14])`, `coefficient(1, 2 * queue)`.
 
         For a Chain, give the state itself.
         """
         if checked_order(order) > self.order:
             raise InputError(f"The series ends at order {self.order}. Expand again for order {order}.")
-        dynamics = self._solution.dynamics
+        dynamics = self.solution.dynamics
         if not isinstance(dynamics, RuleDynamics):
             return self._at(order, state[0] if len(state) == 1 else state)
         symbol, sizes = coefficient(order, *state), dynamics.values
 
-        def whole(expr: Any) -> int:
+        def whole(expr: Expression) -> int:
             known = {s: sizes[s.name] for s in expr.free_symbols if isinstance(sizes.get(s.name), int)}
             if not isinstance(value := number(expr.xreplace(known), "A site or count", True), int):
                 raise InputError(f"A site or count must be a whole number, not {expr}.")
@@ -106,14 +111,16 @@ class Expansion(Series):
         if symbol.observable:
             raise InputError(f"For an observable use result['{symbol.observable}'].coefficients.")
         particles = [(each.kind_of.name, whole(each.site)) for each in symbol.particles]
-        return self._coefficient(order, particles, {kind.name: whole(n) for kind, n in symbol.counts.items()})
+        return self.state_coefficient(
+            order, particles, {kind.name: whole(n) for kind, n in symbol.counts.items()}
+        )
 
-    def _coefficient(
+    def state_coefficient(
         self, order: int, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool = False
     ) -> Any:
         """With `ordered`, the particles of each lattice must be listed from rear to front."""
-        assert isinstance(self._solution.dynamics, RuleDynamics)
-        space = self._solution.dynamics.space
+        assert isinstance(self.solution.dynamics, RuleDynamics)
+        space = self.solution.dynamics.space
         if not {name for name, _ in particles} | counts.keys() <= set(space.names):
             raise InputError(f"This model's states are made of {', '.join(space.names)}.")
         cells = [int(space.cell(space.names.index(name), site)) for name, site in particles]
@@ -130,14 +137,33 @@ class Expansion(Series):
         return self._at(order, (tuple(sorted(cells)), held))
 
     @cached_property
-    def _index(self) -> dict[Any, int]:
-        return {state: n for n, state in enumerate(self._solution.space.states)}
+    def _index(self) -> dict[State, int]:
+        return {state: n for n, state in enumerate(self.solution.space.states)}
 
-    def _at(self, order: int, state: Any) -> Any:
+    def _at(self, order: int, state: State) -> Any:
         value = self._numbers[order, self._index[state]] if state in self._index else Fraction(0)
-        if self._convert:
-            return self._convert(value)
-        return value if self._solution.dynamics.exact else float(value)
+        if self.to_formula:
+            return self.to_formula(value)
+        return value if self.solution.dynamics.exact else float(value)
+
+
+def expansion_of(
+    model: Model | Chain, solution: Solution, to_formula: Callable[[Scalar], Expression] | None = None
+) -> Expansion:
+    """`to_formula` converts the engine's numbers, if they are symbolic."""
+    diagnostics = None if to_formula else diagnostics_of(solution)
+    result = Expansion(
+        **vars(as_series(model, solution.dynamics, "graph", *solution.observables(), diagnostics))
+    )
+    result.solution, result.to_formula = solution, to_formula
+    if to_formula:
+        progress.stage("factoring the formulas")
+        formulas = np.vectorize(to_formula, [object])
+        result.observables = {
+            name: replace(item, coefficients=formulas(item.coefficients)) for name, item in result.items()
+        }
+        result.at = None if result.at is None else to_formula(result.at)
+    return result
 
 
 def expand(
@@ -149,19 +175,77 @@ def expand(
     exact: bool = False,
     memory: float | None = None,
 ) -> Expansion:
-    """Like `solve` on the graph engine, but the result keeps the graph, the matrices and every c_n(C)."""
+    """Solve as `solve` does on the graph engine, and keep the graph, the matrices and every c_n(C).
+
+    Parameters
+    ----------
+    model : Model or Chain
+    order : int
+        The highest power of the small parameter.
+    values : mapping
+        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
+    observables : list of str, optional
+        Compute only these.
+    exact : bool
+        Work in rationals.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+
+    Returns
+    -------
+    Expansion
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid, or the steady state is not unique.
+    LimitError
+        If the job does not fit.
+
+    Examples
+    --------
+    >>> ms.expand(ms.load_model("tasep"), 2, {"L": 3, "beta": 1}).coefficients.shape
+    (3, 7)
+    """
     order, limit = checked_order(order), Limit.of(memory)
     with progress.job("expand"):
         dynamics = dynamics_of(model, values, order, limit, observables=observables, exact=exact)
-        return Expansion._of(model, Solution(dynamics, order, limit, prune=False))
+        return expansion_of(model, Solution(dynamics, order, limit, prune=False))
 
 
 def state_graph(
     model: Model | Chain, order: int, values: Values | None = None, *, memory: float | None = None
 ) -> nx.MultiDiGraph:
-    """The states up to depth `order`, each with its `depth`, and their transitions.
+    """Build the graph of the states up to a depth.
 
-    An edge has a `rule`, and its rate is `rate * small ** power`.
+    The depth of a state is the least total power of the small parameter on a path to it.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    order : int
+        The greatest depth.
+    values : mapping
+        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+
+    Returns
+    -------
+    networkx.MultiDiGraph
+        A node has a `depth`. An edge has a `rule`, and its rate is `rate * small ** power`.
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid, or the steady state is not unique.
+    LimitError
+        If the job does not fit.
+
+    Examples
+    --------
+    >>> [str(state) for state in ms.state_graph(ms.load_model("tasep"), 1, {"L": 2, "beta": 1})]
+    ['empty', 'particle[1]', 'particle[2]']
     """
     # networkx takes about three times the engine's own memory for each state.
     order, limit = checked_order(order), replace(Limit.of(memory), weight=4)
@@ -170,12 +254,18 @@ def state_graph(
         return _graph(dynamics, cut(dynamics, order, limit, False, census_of(dynamics)).space, None)
 
 
-def _graph(dynamics: Dynamics, space: StateSpace, convert: Callable[[Any], Any] | None) -> nx.MultiDiGraph:
+def _graph(
+    dynamics: Dynamics, space: StateSpace, to_formula: Callable[[Scalar], Expression] | None
+) -> nx.MultiDiGraph:
     graph, states = nx.MultiDiGraph(), list(map(dynamics.label, space.states))
     graph.add_nodes_from((state, {"depth": d}) for state, d in zip(states, space.depth.tolist(), strict=True))
     columns = (space.source.tolist(), space.target.tolist(), space.power.tolist(), space.value.tolist())
     graph.add_edges_from(
-        (states[a], states[b], {"rule": rule, "power": power, "rate": convert(rate) if convert else rate})
+        (
+            states[a],
+            states[b],
+            {"rule": rule, "power": power, "rate": to_formula(rate) if to_formula else rate},
+        )
         for a, b, power, rate, rule in zip(*columns, space.rule, strict=True)
         if b >= 0
     )

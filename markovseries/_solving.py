@@ -9,17 +9,18 @@ from collections.abc import Iterable
 import numpy as np
 
 from . import _progress as progress
+from ._arguments import checked_order
+from ._compilation.binding import BoundModel
 from ._compilation.dynamics import ChainDynamics, Dynamics, RuleDynamics, dynamics_of
 from ._compilation.layout import places_of
 from ._compilation.limits import Limit
-from ._compilation.tables import Tables
-from ._compilation.values import Values, checked_order
 from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._engines.growth import out_of_range
 from ._errors import ConvergenceError, InputError, LimitError, unknown
-from ._results.gauge import Gauge
-from ._results.series import Series, Terms
+from ._results.diagnostics import Diagnostics
+from ._results.series import ObservableSeries, Series
+from ._types import Values
 
 _MOST_CANCELLATION = 1e4  # of the terms of a rate, before a small model leaves the sweep
 _QUICK_GRAPH_STATES = 200_000
@@ -36,10 +37,48 @@ def solve(
     memory: float | None = None,
     cores: int | None = None,
 ) -> Series:
-    """The steady-state observables as power series in the small parameter, up to `order`.
+    """Expand the steady state in the small parameter.
 
-    `engine` is "graph" or "sweep"; by default the sweep runs whatever it covers. `exact` works in
-    rationals. `memory` is a limit in gigabytes, and `cores` one on threads.
+    With the generator Q = Q0 + small * Q1 + ... and the steady state P = sum(c_n * small ** n), it solves
+    c_n Q0 = -sum(c_(n-k) Q_k for k >= 1) order by order, and returns the means of the observables.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    order : int
+        The highest power of the small parameter.
+    values : mapping
+        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
+        The small parameter needs none.
+    observables : list of str, optional
+        Compute only these.
+    engine : {"graph", "sweep"}, optional
+        By default the sweep runs whatever it covers.
+    exact : bool
+        Work in rationals. 0.1 then means one tenth.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+    cores : int, optional
+        The most threads to use.
+
+    Returns
+    -------
+    Series
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid, or the steady state is not unique.
+    LimitError
+        If the job does not fit.
+    ConvergenceError
+        If an iteration over the model's cycles stalls.
+
+    Examples
+    --------
+    >>> series = ms.solve(ms.load_model("tasep"), 3, {"L": 2, "beta": 1}, exact=True)
+    >>> print(*series["current"].coefficients)
+    0 1 -1 0
     """
     order, limit = checked_order(order), Limit.of(memory)
     cores = available_cores(cores)
@@ -66,17 +105,17 @@ def solve_within(
     """In floats, on the sweep if it covers the model."""
     if isinstance(model, Chain):
         return _on_graph(model, ChainDynamics(model, values, order, observables=observables), order, limit)
-    tables = Tables(
+    bound = BoundModel(
         model, values, order, observables=observables, limit=limit, most_states=limit.swept_states
     )
-    if not must_sweep and not tables.space.cells:
-        return _on_graph(model, RuleDynamics(tables), order, limit)
-    if isinstance(outcome := _swept(model, tables, order, limit, min(2, cores), not must_sweep), Series):
+    if not must_sweep and not bound.space.cells:
+        return _on_graph(model, RuleDynamics(bound), order, limit)
+    if isinstance(outcome := _swept(model, bound, order, limit, min(2, cores), not must_sweep), Series):
         return outcome
     if must_sweep:
         raise InputError(f"The sweep engine cannot run this model: {outcome}. Use the graph engine.")
     try:
-        series = _on_graph(model, RuleDynamics(tables), order, limit)
+        series = _on_graph(model, RuleDynamics(bound), order, limit)
     except (LimitError, ConvergenceError) as error:
         raise type(error)(f"{error} The sweep engine was not used: {outcome}.") from None
     series.fallback = outcome
@@ -85,14 +124,14 @@ def solve_within(
 
 def _on_graph(model: Model | Chain, dynamics: Dynamics, order: int, limit: Limit) -> Series:
     from ._engines.graph import Solution
-    from ._engines.graph_gauge import gauge_of
+    from ._engines.graph_diagnostics import diagnostics_of
 
     solution = Solution(dynamics, order, limit)
-    return as_series(model, dynamics, "graph", *solution.observables(), gauge_of(solution))
+    return as_series(model, dynamics, "graph", *solution.observables(), diagnostics_of(solution))
 
 
 def _swept(
-    model: Model, tables: Tables, order: int, limit: Limit, threads: int, may_decline: bool
+    model: Model, bound: BoundModel, order: int, limit: Limit, threads: int, may_decline: bool
 ) -> Series | str:
     """The series, or the reason why the graph engine is needed."""
     from ._engines.sweep.clusters import NotCovered
@@ -100,7 +139,7 @@ def _swept(
     from ._engines.sweep.expansion import Sweep, check_size, count_states
 
     try:
-        plan = Plan(tables, order)
+        plan = Plan(bound, order)
         check_size(plan, limit)
         is_small = count_states(plan, order) < min(limit.graph_states / 2, limit.states, _QUICK_GRAPH_STATES)
         if may_decline and is_small and plan.cancellation() > _MOST_CANCELLATION:
@@ -110,7 +149,24 @@ def _swept(
         return str(reason)
     except ConvergenceError:
         return "its iteration over the model's cycles did not converge"
-    return as_series(model, tables, "sweep", sweep.coefficients, sweep.rounding, sweep.gauge(tables))
+    return as_series(model, bound, "sweep", sweep.coefficients, sweep.rounding, sweep.diagnostics(bound))
+
+
+def sweep_seconds(model: Model | Chain, values: Values | None, order: int) -> float | None:
+    """What the sweep would take, or None if the model needs the graph engine."""
+    if (
+        isinstance(model, Chain)
+        or not (bound := BoundModel(model, values, order, observables=[])).space.cells
+    ):
+        return None
+    from ._engines.sweep.clusters import NotCovered
+    from ._engines.sweep.coverage import Plan
+    from ._engines.sweep.expansion import count_seconds
+
+    try:
+        return count_seconds(Plan(bound, order))
+    except NotCovered:
+        return None
 
 
 def available_cores(cores: int | None) -> int:
@@ -130,11 +186,11 @@ def _usable_cores() -> int:
 
 def as_series(
     model: Model | Chain,
-    source: Tables | Dynamics,
+    source: BoundModel | Dynamics,
     engine: str,
     coefficients: np.ndarray,
     rounding: np.ndarray,
-    gauge: Gauge | None,
+    diagnostics: Diagnostics | None,
 ) -> Series:
     order = len(coefficients) - 1
     if coefficients.dtype != object:
@@ -144,10 +200,10 @@ def as_series(
         sites = source.outputs[name].sites()
         shape = (order + 1, *map(len, sites))
         rows, errors = coefficients[:, part].reshape(shape), rounding[:, part].reshape(shape)
-        items[name] = Terms(rows, sites, errors, source.bounds(name))
+        items[name] = ObservableSeries(rows, sites, errors, source.bounds(name))
     at = source.values.get(model.small)
-    gauge = gauge or Gauge(np.zeros((order + 1, 0)), np.zeros(0))
-    return Series(items, model.name, model.small, order, engine, at, None, gauge)
+    diagnostics = diagnostics or Diagnostics(np.zeros((order + 1, 0)), np.zeros(0))
+    return Series(items, model.name, model.small, order, engine, at, None, diagnostics)
 
 
 def _check_range(coefficients: np.ndarray, rounding: np.ndarray) -> None:

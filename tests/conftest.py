@@ -8,7 +8,7 @@ import hypothesis
 import matplotlib
 import pytest
 
-from markovseries._applications.cli import main
+from markovseries._cli.main import main
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(

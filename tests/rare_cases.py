@@ -12,7 +12,8 @@ import sympy
 from references import distance
 
 import markovseries as ms
-from markovseries import _checks, _tolerance
+from markovseries import _checks
+from markovseries._tolerance import methods
 
 ORDERS = (2, 3, 4, 5, 6)
 eps, i = sympy.symbols("eps i")
@@ -197,7 +198,7 @@ def _answer(case, how):
         return ms.estimate(case.model, case.values, tol=0.02, cores=1)
     # As for a model that is too large for the exact solve, and with a short limit on the simulation.
     with (
-        mock.patch.object(_tolerance._Search, "_exact", return_value=None),
+        mock.patch.object(methods.ExactSolve, "covers", return_value=False),
         mock.patch.object(_checks, "MOST_EVENTS", 4_000_000),
     ):
         return ms.estimate(case.model, case.values, tol=0.02, cores=1, memory=0.05)

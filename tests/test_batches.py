@@ -11,8 +11,8 @@ import pytest
 from references import dehp_current
 
 import markovseries as ms
-from markovseries._applications import batches
-from markovseries._compilation import terms
+from markovseries._batches import scan as batches
+from markovseries._compilation import preparation as terms
 from markovseries.models import tasep, translation
 
 CASES = [{"L": length, "alpha": 0.02 * length} for length in range(1, 7)]

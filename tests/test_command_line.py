@@ -76,7 +76,7 @@ def test_expanding_in_another_parameter(cli):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, markovseries._applications.cli; print(*sys.modules)"
+    code = "import sys, markovseries._cli.main; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

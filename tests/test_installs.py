@@ -9,7 +9,7 @@ from importlib.metadata import version
 import pytest
 
 import markovseries as ms
-from markovseries._applications import workers
+from markovseries._batches import workers
 from markovseries._compilation import machine
 from markovseries.models import tasep
 

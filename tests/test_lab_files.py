@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovseries as ms
-from markovseries._applications.tables.rates import read_list
+from markovseries._files.tables.rates import read_list
 
 THREE = ">geneA first gene\nATGGCTAAATAA\n>geneB\nATGAAATGA\n>geneC\nATGTTTTAG\n"
 CDS = "ATGGCTAAAGGTCCAGATTTGAAACGTTAA"
@@ -141,6 +141,24 @@ def test_faulty_rate_lists(write, text, message):
 def test_a_unit_in_prose_is_not_passed_over(write, text):
     with pytest.warns(ms.AccuracyWarning, match="Give their unit in the header"):
         read_list(write("w", text), "omega")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "gene,length,init\ngeneA,600,NA",
+        "gene,estimate,alpha_lower\ngeneA,0.2,5",
+        "gene,time,rate\ngeneA,6,10",
+    ],
+)
+def test_a_column_with_another_name_is_not_taken_in_silence(write, text):
+    with pytest.warns(ms.AccuracyWarning, match="is taken for alpha"):
+        ms.read_genes(write("g", THREE), write("a", text))
+
+
+def test_row_numbers_are_not_taken_for_gene_ids(write):
+    table = write("a", '"","ENTREZID","alpha"\n"1",2,0.2\n"2",1,0.3')
+    assert alphas(ms.read_genes(write("g", f">2\n{CDS}\n>1\n{CDS}"), table)) == [0.2, 0.3]
 
 
 def test_anticodons_are_not_taken_for_codons(write):

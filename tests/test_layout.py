@@ -1,30 +1,61 @@
+"""The shape of the package: its layers, what modules may use of each other, and its public face."""
+
+import ast
+import doctest
+import inspect
 import re
 import tomllib
 
+import networkx as nx
+import pytest
+import sympy
+from mypy import api as mypy
 from references import ROOT
 
-LAYERS = [
-    "_errors",
-    "_types",
-    "_progress",
-    "_declaration",
-    "_compilation",
-    "_results",
-    "_engines",
-    "_solving",
-    "_checks",
-    "_tolerance",
-    "_inspection",
-    "_symbolic",
-    "_applications",
-]
+import markovseries as ms
+
+LAYERS = """_errors _types _arguments _progress _files _declaration _compilation _results _engines _solving
+    _checks _tolerance _inspection _symbolic _catalogue _biology _export _batches _cli""".split()  # noqa: SIM905
+MODULES = {
+    path.relative_to(ROOT / "markovseries").with_suffix("").parts: ast.parse(path.read_text("utf-8"))
+    for path in ROOT.glob("markovseries/**/*.py")
+    if not path.name.startswith("__")
+}
+FOREIGN = {"_replace", "_print", "_cache"}  # of named tuples, SymPy and Numba
 
 
-def test_each_layer_imports_only_from_those_above_it():
-    for path in ROOT.glob("markovseries/**/*.py"):
-        if (layer := path.relative_to(ROOT).parts[1].removesuffix(".py")) in LAYERS:
-            used = re.findall(r"from \.+(_\w+)", path.read_text("utf-8"))
-            assert set(used) <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+def imports():
+    """(importer, imported module, name), also from inside functions and for type checkers alone."""
+    for module, tree in MODULES.items():
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level):
+            source = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+            for alias in node.names:
+                inner = (*source, alias.name)
+                yield (module, inner, "") if inner in MODULES else (module, source, alias.name)
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    assert [(a, b) for a, b, _ in imports() if b and LAYERS.index(b[0]) > LAYERS.index(a[0])] == []
+
+
+def test_there_is_no_circle_of_imports():
+    assert list(nx.simple_cycles(nx.DiGraph((a, b) for a, b, _ in imports()))) == []
+
+
+def test_no_module_uses_the_private_members_of_another():
+    assert [(a, name) for a, _, name in imports() if re.match("_[^_]", name)] == []
+    for module, tree in MODULES.items():
+        nodes = list(ast.walk(tree))
+        attributes = [
+            node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr)
+        ]
+        own = {
+            node.attr
+            for node in attributes
+            if isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+        }
+        own |= {getattr(node, "name", None) or getattr(node, "id", None) for node in nodes}
+        assert {node.attr for node in attributes} - own - FOREIGN == set(), module
 
 
 def test_the_catalogue_uses_only_the_public_api():
@@ -38,3 +69,25 @@ def test_every_package_is_in_the_wheel():
         ".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("markovseries/**/__init__.py")
     }
     assert set(listed) == found | {"markovseries.models"}
+
+
+@pytest.mark.parametrize("name", sorted(set(ms.__all__) - {"nothing"}))
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(ms, name)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for test in doctest.DocTestFinder().find(public, name, module=False, globs={"ms": ms, "sympy": sympy}):
+        runner.run(test)
+    assert runner.tries and not runner.failures
+    if inspect.isfunction(public):
+        listed = public.__doc__.partition("Parameters\n")[2]
+        assert [each for each in inspect.signature(public).parameters if each not in listed] == []
+
+
+def test_a_type_checker_sees_every_public_name(write, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    lines = [f"reveal_type(ms.{name})" for name in ms.__all__]
+    lines += ["ms.sovle(1)", "ms.solve(ms.load_model('tasep'), 2).estimate()['current'].valeu"]
+    report = mypy.run([str(write("use.py", "\n".join(["import markovseries as ms", *lines])))])[0]
+    assert report.count("Revealed type") == len(ms.__all__) and 'Revealed type is "Any"' not in report
+    assert 'no attribute "sovle"' in report and '"Value" has no attribute "valeu"' in report

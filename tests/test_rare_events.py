@@ -98,7 +98,7 @@ def test_a_series_that_ends_is_known_to_have_ended(tmp_path):
 def test_a_queue_that_only_looks_linear_is_not_taken_to_end(service):
     n = ms.counter("n")
     rules = [ms.Rule("in", ms.nothing >> n, e), ms.Rule("out", n >> ms.nothing, service(n))]
-    assert ms.solve(ms.Model(rules, e, {"n": ms.mean(n)}), 3)._gauge.endings == {}
+    assert ms.solve(ms.Model(rules, e, {"n": ms.mean(n)}), 3).diagnostics.endings == {}
 
 
 def test_a_tolerance_solves_a_small_chain_exactly():
@@ -166,7 +166,7 @@ def test_the_sweep_takes_neighbours_without_iteration(monkeypatch, model, order,
     found, exact = ms.solve(model, order, values, engine="sweep"), ms.solve(model, order, values, exact=True)
     for name, terms in exact.items():
         truth = terms.coefficients.astype(float)
-        assert (np.abs(found[name].coefficients - truth) <= found[name]._rounding).all()
+        assert (np.abs(found[name].coefficients - truth) <= found[name].rounding).all()
         np.testing.assert_allclose(found[name].coefficients, truth, rtol=0, atol=1e-11 * np.abs(truth).max())
 
 
@@ -193,7 +193,7 @@ def test_rounding_covers_the_true_rounding_error(seed, engine):
     found = ms.solve(case.model, 5, case.values, engine=engine)
     for name, terms in ms.solve(case.model, 5, case.values, exact=True).items():
         assert (
-            np.abs(found[name].coefficients - terms.coefficients.astype(float)) <= found[name]._rounding
+            np.abs(found[name].coefficients - terms.coefficients.astype(float)) <= found[name].rounding
         ).all()
 
 
@@ -262,6 +262,17 @@ def test_a_simulation_finds_a_slow_branch_of_a_rule_that_fires_often():
     )
     with pytest.warns(ms.AccuracyWarning, match="slow to return"):
         ms.simulate(model, {"e": 0.5}, events=200_000)
+
+
+@pytest.mark.parametrize(
+    "count, length, order, leak, alpha", [(3, 12, 2, 1e-4, 0.03), (5, 300, 3, 1e-6, 0.1)]
+)
+def test_the_flux_of_a_rule_over_more_particles_than_the_order(count, length, order, leak, alpha):
+    queued = sum((P[i + k] for k in range(1, count)), P[i])
+    rules = [ms.Rule("leak", P[i] >> ms.nothing, leak), ms.Rule("rescue", queued >> ms.nothing, 10)]
+    model = tasep.model.variant(add=rules, observables={"lost": ms.flux("leak", "rescue")})
+    with pytest.warns(ms.AccuracyWarning, match="error of lost"):
+        ms.solve(model, order, {"L": length, "beta": 1, "alpha": alpha}, observables=["lost"]).estimate()
 
 
 def stalling(power):

@@ -134,7 +134,7 @@ def test_balance_equations_cover_every_state_once_and_hold(name, order):
         for sites in np.ndindex(15, 15):
             at = dict(zip((i, j), map(sympy.Integer, sites), strict=True))
             state = case.state.xreplace(known | at)
-            inside = all(model._kinds[-1].lattice.first <= p.site for p in state.particles)
+            inside = all(model.structure.kinds[-1].lattice.first <= p.site for p in state.particles)
             if not any(sites[len(state.particles) :]) and inside and case.when.xreplace(known | at):
                 covered.append(state)
                 assert number(case.equation.lhs, at) == number(case.equation.rhs, at), case

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -12,70 +12,91 @@ from scipy import sparse
 
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
-from .._declaration.things import by_name, names_in
+from .._declaration.variables import by_name, names_in
 from .._errors import InputError, unknown
+from .._types import Configuration, Expression, Integers, Scalar, State, Values
+from .binding import BoundModel, RateTable, bad_value, chosen
 from .formulas import Scope, as_function, parse
-from .layout import Output
+from .layout import Instances, Label, Output, Space
 from .limits import Limit, placements
-from .tables import Table, Tables, bad_value, chosen
-from .terms import taylor
-from .values import Values, is_negative, number
+from .preparation import taylor
+from .values import is_negative, number
 
-Move = tuple[Any, int, Any, str]  # next state, power, coefficient, rule
+Move = tuple[
+    Any, int, Any, str
+]  # next state, power, coefficient, rule; a plain tuple, since there are millions
 
 
-def _is_broken(value: Any, exact: bool) -> bool:
+class _Instance(NamedTuple):
+    """One instance of a rule or of an observable's term, ready to be tested against a state."""
+
+    monomials: list[
+        tuple[int, Any, Callable[[Container[int], Sequence[int]], Any] | None]
+    ]  # power, weight, factor
+    needed: list[int]  # cells that must be occupied, besides the one that it is filed under
+    blockers: frozenset[int]  # cells that must be empty
+    ranges: list[tuple[int, int, float]]  # counter, least and greatest value
+    owner: Instances
+    number: int
+    takes: list[int]
+    puts: list[int]
+    entry: int  # of the observables' flat row
+
+
+def _is_broken(value: object, exact: bool) -> bool:
     return isinstance(value, complex) or (isinstance(value, float) and (exact or not math.isfinite(value)))
 
 
-class _Index(dict[int, list[Any]]):
+class _Index(dict[int, list[_Instance]]):
     """Instances filed under a cell that they need, so that a state visits only those near its particles.
 
     Cell -1 has those that need none. A cell's list is made when a particle first stands there.
     """
 
-    def __init__(self, tables: Iterable[tuple[Table, Any]], owner: RuleDynamics) -> None:
-        self.owner = owner
-        self.tables = []
+    def __init__(
+        self, tables: Iterable[tuple[RateTable, Integers | None]], space: Space, exact: bool
+    ) -> None:
+        self._space, self._exact, self._tables = space, exact, []
         for table, entries in tables:
-            anchors = table.placed.takes.max(axis=1, initial=-1)
+            anchors = table.instances.takes.max(axis=1, initial=-1)
             by_anchor = np.argsort(anchors, kind="stable")
-            starts = np.searchsorted(anchors[by_anchor], np.arange(-1, owner.space.cells + 1))
-            self.tables.append((table, entries, by_anchor, starts))
+            starts = np.searchsorted(anchors[by_anchor], np.arange(-1, space.cells + 1))
+            self._tables.append((table, entries, by_anchor, starts))
 
-    def __missing__(self, anchor: int) -> list[Any]:
-        self[anchor] = events = []
-        for table, entries, by_anchor, starts in self.tables:
-            placed = table.placed
-            counters = None
-            if any(placed.needs + placed.gains):
-                limits = zip(placed.needs, placed.gains, placed.space.maxima, strict=True)
-                counters = [(k, need, most + need - gain) for k, (need, gain, most) in enumerate(limits)]
+    def __missing__(self, anchor: int) -> list[_Instance]:
+        self[anchor] = filed = []
+        for table, entries, by_anchor, starts in self._tables:
+            owner = table.instances
+            limits = enumerate(zip(owner.needs, owner.gains, self._space.maxima, strict=True))
+            ranges = [(k, need, most + need - gain) for k, (need, gain, most) in limits if need or gain]
             for n in by_anchor[starts[anchor + 1] : starts[anchor + 2]].tolist():
-                parts = [
+                monomials = [
                     (rates.power, weight, as_function(rates.factors[n]) if rates.factors else None)
                     for rates in table.rates
                     if (weight := rates.weights.item(n)) != 0
                 ]
-                if parts:
-                    takes, puts = placed.takes[n].tolist(), placed.puts[n].tolist()
-                    others = [cell for cell in takes if cell not in (-1, anchor)]
-                    clear = frozenset(placed.blockers[n].tolist()) - {-1}
-                    events.append((parts, others, clear, counters, (placed, n, takes, puts, entries)))
-        return events
+                if monomials:
+                    takes, puts = owner.takes[n].tolist(), owner.puts[n].tolist()
+                    needed = [cell for cell in takes if cell not in (-1, anchor)]
+                    blockers = frozenset(owner.blockers[n].tolist()) - {-1}
+                    entry = -1 if entries is None else entries.item(n)
+                    filed.append(_Instance(monomials, needed, blockers, ranges, owner, n, takes, puts, entry))
+        return filed
 
-    def active(self, state: Any, max_power: float) -> Iterator[tuple[Any, int, Any]]:
-        cells, counts = frozenset(state[0]), state[1]
-        for anchor in (-1, *state[0]):
-            for parts, others, clear, counters, source in self[anchor]:
-                if parts[0][0] > max_power or not clear.isdisjoint(cells):
+    def active(self, state: Configuration, max_power: float) -> Iterator[tuple[_Instance, int, Any]]:
+        """Each instance that applies in `state`, with each power of its value and the coefficient."""
+        occupied, counts = state
+        cells = frozenset(occupied)
+        for anchor in (-1, *occupied):
+            for instance in self[anchor]:
+                if not instance.blockers.isdisjoint(cells):
                     continue
-                if others and not all(cell in cells for cell in others):
+                if instance.needed and not cells.issuperset(instance.needed):
                     continue
-                if counters and not all(low <= counts[k] <= high for k, low, high in counters):
+                if instance.ranges and not all(low <= counts[k] <= high for k, low, high in instance.ranges):
                     continue
-                leading = source[0].term.is_rule
-                for power, value, factor in parts:
+                is_leading = instance.owner.family.is_rule
+                for power, value, factor in instance.monomials:
                     if power > max_power:
                         break
                     if factor:
@@ -85,12 +106,13 @@ class _Index(dict[int, list[Any]]):
                             value = math.inf
                         if value == 0:
                             continue
+                    # A plain weight of power 0 was checked when it was bound.
                     if (factor or power) and (
-                        _is_broken(value, self.owner.exact) or (leading and is_negative(value))
+                        _is_broken(value, self._exact) or (is_leading and is_negative(value))
                     ):
-                        raise bad_value(source[0], source[1], self.owner.label(state), value)
-                    leading = False
-                    yield source, power, value
+                        raise bad_value(instance.owner, instance.number, self._space.label(*state), value)
+                    is_leading = False
+                    yield instance, power, value
 
 
 class RuleDynamics:
@@ -99,35 +121,39 @@ class RuleDynamics:
     known_states = None
     has_matrices = False
 
-    def __init__(self, tables: Tables) -> None:
-        self.exact, self.values, self.outputs = tables.exact, tables.values, tables.outputs
-        self.tables = tables
-        self.space, self.has_lattice = tables.space, tables.space.cells > 0
-        self._moves = _Index(((table, None) for table in tables.rules), self)
-        self._probes = _Index(((table, entries.tolist()) for table, entries in tables.probes()), self)
-        self.initial, self.bounds, self.rate_sizes = tables.layout.initial, tables.bounds, tables.rate_sizes
+    def __init__(self, bound: BoundModel) -> None:
+        self.exact, self.values, self.outputs = bound.exact, bound.values, bound.outputs
+        self.bound = bound
+        self.space, self.has_lattice = bound.space, bound.space.cells > 0
+        self._moves = _Index(((table, None) for table in bound.rules), self.space, self.exact)
+        self._observed = _Index(bound.observed(), self.space, self.exact)
+        self.initial, self.bounds, self.rate_sizes = bound.layout.initial, bound.bounds, bound.rate_sizes
         self.is_bounded = math.inf not in self.space.maxima
 
     def moves(self, state: Any, max_power: float) -> Iterator[Move]:
         cells, counts = state
-        for (placed, _, takes, puts, _), power, value in self._moves.active(state, max_power):
-            term = placed.term
+        for instance, power, value in self._moves.active(state, max_power):
+            instances, takes, puts = instance.owner, instance.takes, instance.puts
+            family = instances.family
             after = [cell for cell in cells if cell not in takes]
-            if term.takes.every or term.puts.every:
-                after = [cell for cell in after if self.space.kind[cell] not in term.takes.every]
-                after = self.space.filled(after + puts, term.puts.every)
+            if family.takes.every or family.puts.every:
+                after = [cell for cell in after if self.space.kind[cell] not in family.takes.every]
+                after = self.space.filled(after + puts, family.puts.every)
             else:
                 after += puts
                 after.sort()
             held = counts
-            if placed.needs != placed.gains:
-                held = tuple(n - a + b for n, a, b in zip(counts, placed.needs, placed.gains, strict=True))
-            yield (tuple(after), held), power, value, term.name
+            if instances.needs != instances.gains:
+                held = tuple(
+                    n - a + b for n, a, b in zip(counts, instances.needs, instances.gains, strict=True)
+                )
+            yield (tuple(after), held), power, value, family.name
 
-    def observe(self, state: Any, max_power: float) -> Iterator[tuple[int, int, Any]]:
-        return ((source[4][source[1]], p, v) for source, p, v in self._probes.active(state, max_power))
+    def observe(self, state: Any, max_power: float) -> Iterator[tuple[int, int, Scalar]]:
+        for instance, power, value in self._observed.active(state, max_power):
+            yield instance.entry, power, value
 
-    def label(self, state: Any) -> Any:
+    def label(self, state: Any) -> Label:
         return self.space.label(*state)
 
     def particles(self, state: Any) -> int:
@@ -181,8 +207,8 @@ class ChainDynamics:
         symbol: Callable[[str], Any] | None = None,
     ) -> None:
         self.chain, self.order, self.exact, self._symbol = chain, order, exact, symbol
-        self.initial, self.known_states = chain._initial, chain._states
-        self.has_matrices = chain._matrices is not None and not exact
+        self.initial, self.known_states = chain.initial, chain.states
+        self.has_matrices = chain.matrices is not None and not exact
         given = {name_of(key): value for key, value in (values or {}).items()}
         self.values = {
             name: number(value, f"Parameter '{name}'", exact, symbol) for name, value in given.items()
@@ -192,31 +218,33 @@ class ChainDynamics:
         if is_negative(self.values.get(chain.small)):
             raise InputError(f"The small parameter '{chain.small}' must be 0 or more.")
         self._used = {chain.small}
-        self._formulas: dict[Any, Any] = {}
-        self._largest: dict[int, Any] = {0: 0}
+        self._formulas: dict[Expression, list[tuple[int, Scalar]]] = {}
+        self._largest: dict[int, float] = {0: 0}
         self._functions = {name: chain.observables[name] for name in chosen(chain, observables)}
         self.outputs = {
             name: Output(tuple(map(np.arange, np.shape(function(self.initial)))), [], (-math.inf, math.inf))
             for name, function in self._functions.items()
         }
 
-    def _parts(self, rate: Any) -> list[tuple[int, Any]]:
+    def _monomials(self, rate: object) -> list[tuple[int, Any]]:
         if isinstance(rate, sympy.Expr):
             if rate not in self._formulas:
                 self._formulas[rate] = self._expand(by_name(rate))
             return self._formulas[rate]
         given = rate if isinstance(rate, tuple | list) else [rate]
-        parts = [(power, self._number(value)) for power, value in enumerate(given)]
+        monomials = [(power, self._number(value)) for power, value in enumerate(given)]
         if self.order is None:
-            parts = [(0, sum(value * self.values[self.chain.small] ** power for power, value in parts))]
-        return [part for part in parts if part[1] != 0]
+            monomials = [
+                (0, sum(value * self.values[self.chain.small] ** power for power, value in monomials))
+            ]
+        return [part for part in monomials if part[1] != 0]
 
-    def _number(self, value: Any) -> Any:
+    def _number(self, value: object) -> Scalar:
         if type(value) is int or (type(value) is float and not self.exact and math.isfinite(value)):
             return value
         return number(value, "it", self.exact)
 
-    def _expand(self, rate: Any) -> list[tuple[int, Any]]:
+    def _expand(self, rate: Expression) -> list[tuple[int, Scalar]]:
         names = names_in(rate) - {self.chain.small}
         self._used |= names
         scope = Scope(dict(self.values), self.exact)
@@ -230,11 +258,11 @@ class ChainDynamics:
             {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.chain.small), self.order)[0]
         )
         with np.errstate(all="ignore"):
-            parts = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
-        return [part for part in parts if part[1] != 0]
+            monomials = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
+        return [part for part in monomials if part[1] != 0]
 
-    def moves(self, state: Any, max_power: float) -> Iterator[Move]:
-        found = self.chain._transitions(state)
+    def moves(self, state: State, max_power: float) -> Iterator[Move]:
+        found = self.chain.transitions(state)
         for pair in found.items() if isinstance(found, Mapping) else found or ():
             try:
                 target, rate = pair
@@ -245,22 +273,22 @@ class ChainDynamics:
                     f"states, such as numbers or tuples, but one is {pair!r}."
                 ) from None
             try:
-                parts = self._parts(rate)
-                if any(_is_broken(value, self.exact) for _, value in parts):
+                monomials = self._monomials(rate)
+                if any(_is_broken(value, self.exact) for _, value in monomials):
                     raise ZeroDivisionError
-                if parts and is_negative(parts[0][1]):
-                    raise InputError(f"it is negative ({parts[0][1]}), and must be 0 or more.")
+                if monomials and is_negative(monomials[0][1]):
+                    raise InputError(f"it is negative ({monomials[0][1]}), and must be 0 or more.")
             except (InputError, ZeroDivisionError) as error:
                 cause = str(error).rstrip(".") if isinstance(error, InputError) else "it must be finite"
                 raise InputError(f"The rate from {state!r} to {target!r}: {cause}.") from None
-            for power, value in parts:
+            for power, value in monomials:
                 if power and not self._symbol:
                     self._largest[power] = max(self._largest.get(power, 0), abs(value))
-            yield from ((target, power, value, "") for power, value in parts if power <= max_power)
+            yield from ((target, power, value, "") for power, value in monomials if power <= max_power)
 
     def matrices(self) -> list[sparse.csr_array]:
         """The rates by power of the small parameter, for a chain that was given as matrices."""
-        given = self.chain._matrices or []
+        given = self.chain.matrices or []
         if self.order is None and len(given) > 1:
             small = self.values[self.chain.small]
             given = [sum((q * float(small) ** power for power, q in enumerate(given[1:], 1)), given[0])]
@@ -272,7 +300,7 @@ class ChainDynamics:
                 list(self.moves(int(state) - 1, math.inf))
         return given
 
-    def observe(self, state: Any, max_power: float) -> Iterator[tuple[int, int, Any]]:
+    def observe(self, state: State, max_power: float) -> Iterator[tuple[int, int, Scalar]]:
         start = 0
         for name, function in self._functions.items():
             values = np.asarray(function(state))
@@ -283,7 +311,7 @@ class ChainDynamics:
                     yield entry, 0, number(value, f"Observable '{name}' in {state!r}", self.exact)
             start += values.size
 
-    def label(self, state: Any) -> Any:
+    def label(self, state: State) -> State:
         return state
 
     def rate_sizes(self) -> np.ndarray:
@@ -292,7 +320,7 @@ class ChainDynamics:
     def bounds(self, name: str) -> tuple[float, float]:
         return self.outputs[name].bounds
 
-    def runaway(self, states: Sequence[Any], max_power: float) -> str | None:
+    def runaway(self, states: Sequence[State], max_power: float) -> str | None:
         return None
 
     def finish(self) -> None:
@@ -309,4 +337,6 @@ def dynamics_of(
 ) -> Dynamics:
     if isinstance(model, Chain):
         return ChainDynamics(model, values, order, **options)
-    return RuleDynamics(Tables(model, values, order, limit=limit, most_states=limit.graph_states, **options))
+    return RuleDynamics(
+        BoundModel(model, values, order, limit=limit, most_states=limit.graph_states, **options)
+    )

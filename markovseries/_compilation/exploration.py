@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, MutableSequence, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from .. import _progress as progress
 from .._errors import Error, InputError
-from .._types import Mask
+from .._types import Mask, State
 from .budget import Budget, Census, examples
 from .dynamics import ChainDynamics, Dynamics
 from .limits import BYTES_PER_EDGE, Limit
@@ -38,16 +38,18 @@ class _Explorer:
     A `survey` is stopped by its caller, so its size needs no check.
     """
 
-    def __init__(self, budget: Budget, roots: Iterable[Any], order: int | None, survey: bool = False) -> None:
+    def __init__(
+        self, budget: Budget, roots: Iterable[State], order: int | None, survey: bool = False
+    ) -> None:
         self.budget, self.dynamics, self.order, self.survey = budget, budget.dynamics, order, survey
-        self._beyond: list[tuple[int, Any]] = []  # edges whose target may yet turn up inside the cut
+        self._beyond: list[tuple[int, State]] = []  # edges whose target may yet turn up inside the cut
         self.states = list(roots)
         self.index = {state: n for n, state in enumerate(self.states)}
         self.depths = [0] * len(self.states)
         self.waiting = {0: list(range(len(self.states)))}
         self.layers: list[list[Hashable]] = [[]]
         self.source, self.target, self.power = array("q"), array("q"), array("q")
-        self.value: Any = [] if self.dynamics.exact else array("d")
+        self.value: MutableSequence[Any] = [] if self.dynamics.exact else array("d")
         self.rule: list[str] = []
 
     def run(self, stop: Callable[[int, int], bool] = lambda depth, found: False, prune: bool = False) -> bool:

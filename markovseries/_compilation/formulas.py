@@ -8,23 +8,27 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
 
-from .._declaration.things import Count, Kind, Occupancy
+from .._declaration.variables import Count, Kind, Occupancy
 from .._errors import InputError
+from .._types import Expression, Scalar
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
     op: str
     args: tuple[Any, ...]
+
+
+Residual: TypeAlias = "Node | Scalar"  # what is left of a formula once all but the state is known
 
 
 def _elementwise(scalar: Callable[..., Any], vector: Callable[..., Any]) -> Callable[..., Any]:
@@ -63,7 +67,7 @@ _DIRECT = {
     sympy.exp: "exp",
     sympy.log: "log",
 }
-_REWRITTEN: dict[Any, Callable[..., Any]] = {
+_REWRITTEN: dict[type, Callable[..., Expression]] = {
     sympy.StrictGreaterThan: lambda a, b: sympy.Lt(b, a, evaluate=False),
     sympy.GreaterThan: lambda a, b: sympy.Le(b, a, evaluate=False),
     sympy.ceiling: lambda x: -sympy.floor(-x, evaluate=False),
@@ -72,14 +76,14 @@ _REWRITTEN: dict[Any, Callable[..., Any]] = {
 }
 
 
-def symbol_name(symbol: Any) -> str:
+def symbol_name(symbol: sympy.Symbol) -> str:
     return f"{symbol.name}#{symbol.dummy_index}" if isinstance(symbol, sympy.Dummy) else symbol.name
 
 
-def parse(expr: Any, kinds: tuple[Kind, ...] = ()) -> Node:
+def parse(expr: Expression, kinds: tuple[Kind, ...] = ()) -> Node:
     """The tree for `expr`. Particles and counters are numbered by their place in `kinds`."""
 
-    def node(op: str, *args: Any) -> Node:
+    def node(op: str, *args: Expression) -> Node:
         return Node(op, tuple(parse(arg, kinds) for arg in args))
 
     if expr in (sympy.true, sympy.false):
@@ -126,7 +130,7 @@ def parse(expr: Any, kinds: tuple[Kind, ...] = ()) -> Node:
     )
 
 
-def walk(node: Any) -> Iterator[Node]:
+def walk(node: object) -> Iterator[Node]:
     if isinstance(node, Node):
         yield node
         for arg in node.args:
@@ -156,7 +160,7 @@ def _cancel(terms: list[object]) -> bool:
     return is_rounded and abs(sum(numbers)) < max(map(abs, numbers)) / 8
 
 
-def _as_meant(value: Any) -> Fraction:
+def _as_meant(value: float) -> Fraction:
     """The simple fraction, or else the decimal, that this float stands for."""
     simple = Fraction(value).limit_denominator(10**6)
     return simple if float(simple) == value else Fraction(repr(float(value)))
@@ -214,7 +218,7 @@ class Scope:
 
     def _precisely(self, node: Node) -> float | None:
         """In rationals, if it can be done, so that 1 - p keeps its digits when p is 0.999999."""
-        names = {each.args[0]: self.names.get(each.args[0]) for each in walk(node) if each.op == "name"}
+        names = {each.args[0]: self.names[each.args[0]] for each in walk(node) if each.op == "name"}
         is_plain = all(each.op in ("name", "number", "+", "*", "/") for each in walk(node))
         if not is_plain or not all(
             isinstance(value, int | float) and math.isfinite(value) for value in names.values()
@@ -239,7 +243,7 @@ class Scope:
         return UNARY[op](values[0]) if op in UNARY else reduce(BINARY[op], values)
 
 
-def as_function(residual: Any) -> Callable[[Any, Any], Any]:
+def as_function(residual: Residual) -> Callable[[Container[int], Sequence[int]], Any]:
     """A residual tree as a function of (occupied cells, counter values)."""
     if not isinstance(residual, Node):
         return lambda cells, counts: residual

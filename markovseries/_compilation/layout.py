@@ -1,10 +1,10 @@
-"""Where each term applies, for given sizes. Layouts are cached, so new rates cost little."""
+"""Where each family applies, for given sizes. Layouts are cached, so new rates cost little."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, LimitError
+from .._types import Mask
 from .formulas import Node, Scope, walk, whole
-from .terms import Prepared, Probe, Range, Side, Term, is_structural
+from .preparation import Family, ObservableSum, Prepared, Range, Side, is_structural
 
 MAX_INSTANCES = 30_000_000
 
 
-class State(tuple):
+class Label(tuple):
     """(name, site) for each particle, then (name, value) for each counter that is not 0."""
 
     text: str
@@ -95,32 +96,32 @@ class Space:
                 cells = [*cells, cell]
         return sorted(cells)
 
-    def label(self, cells: Any, counts: Any) -> State:
+    def label(self, cells: Iterable[int], counts: Iterable[int]) -> Label:
         particles = [(self.names[self.kind[cell]], int(self.site[cell])) for cell in cells]
         held = [(name, int(count)) for name, count in zip(self.counters, counts, strict=True) if count]
-        state = State(particles + held)
+        state = Label(particles + held)
         words = [f"{name}[{site}]" for name, site in particles] + [f"{name}={count}" for name, count in held]
         state.text = " ".join(words) or "empty"
         return state
 
 
 @dataclass(eq=False)
-class Placed:
-    """The instances of a term. Rows of `takes` and `puts` hold cells, padded with -1."""
+class Instances:
+    """The instances of a family. Rows of `takes` and `puts` hold cells, padded with -1."""
 
-    term: Term
+    family: Family
     space: Space
     indices: dict[str, np.ndarray]
     takes: np.ndarray
     puts: np.ndarray
     needs: tuple[int, ...]
     gains: tuple[int, ...]
-    cache: dict[Any, Any] = field(default_factory=dict)
+    cache: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.takes)
 
-    def keep(self, mask: Any) -> None:
+    def keep(self, mask: Mask) -> None:
         if not mask.all():
             self.indices = {name: values[mask] for name, values in self.indices.items()}
             self.takes, self.puts = self.takes[mask], self.puts[mask]
@@ -145,25 +146,25 @@ class Placed:
     def moves(self) -> bool:
         """Whether the rule shifts, adds or removes anything."""
         before, after = (np.sort(self.space.site[cells], axis=1) for cells in (self.takes, self.puts))
-        return bool(self.term.takes.every) or self.needs != self.gains or not np.array_equal(before, after)
+        return bool(self.family.takes.every) or self.needs != self.gains or not np.array_equal(before, after)
 
     def where(self, instance: int) -> str:
         shown = [f"{name} = {values[instance]}" for name, values in self.indices.items() if "#" not in name]
-        return self.term.label + (f" at {', '.join(shown)}" if shown else "")
+        return self.family.label + (f" at {', '.join(shown)}" if shown else "")
 
     @cached_property
     def blockers(self) -> np.ndarray:
         """For each instance, the cells that must be empty for what it puts to fit."""
         space, columns = self.space, []
-        for (kind, _), put in zip(self.term.puts.particles, self.puts.T, strict=True):
+        for (kind, _), put in zip(self.family.puts.particles, self.puts.T, strict=True):
             lattice = space.lattice_of[kind]
             span = space.ends[lattice][1] - space.ends[lattice][0]
-            for other in space.kinds_on[lattice] if self.term.is_rule else ():
+            for other in space.kinds_on[lattice] if self.family.is_rule else ():
                 offsets = np.arange(max(1 - space.sizes[other], -span), min(space.sizes[kind], span + 1))
                 cells = space.cell(other, space.site[put][:, None] + offsets)
                 for taken in self.takes.T:
                     cells[space.overlap(cells, taken[:, None])] = -1
-                if other not in self.term.takes.every:
+                if other not in self.family.takes.every:
                     columns.append(cells[:, (cells >= 0).any(axis=0)])
         return distinct(np.hstack([np.empty((len(self), 0), np.int64), *columns]))
 
@@ -184,7 +185,7 @@ class Output:
     """An observable's shape, and the entry that each instance of its terms adds to."""
 
     axes: tuple[np.ndarray, ...]
-    terms: list[tuple[Placed, np.ndarray]]
+    families: list[tuple[Instances, np.ndarray]]
     bounds: tuple[float, float]
 
     @property
@@ -194,8 +195,8 @@ class Output:
     @property
     def is_flux(self) -> bool:
         """Whether it counts moves, which arrivals limit. A change in place can repeat any number of times."""
-        return any(placed.term.is_rule for placed, _ in self.terms) and all(
-            placed.moves for placed, _ in self.terms
+        return any(instances.family.is_rule for instances, _ in self.families) and all(
+            instances.moves for instances, _ in self.families
         )
 
     def sites(self) -> tuple[np.ndarray, ...]:
@@ -210,51 +211,55 @@ def places_of(outputs: Mapping[str, Output]) -> dict[str, slice]:
 
 
 class Layout:
-    def __init__(self, prepared: Prepared, structural: Mapping[str, Any]) -> None:
+    def __init__(self, prepared: Prepared, structural: Mapping[str, float]) -> None:
         self.prepared, self.scope = prepared, Scope(structural)
         self.space = Space(prepared, self.scope)
         self.space.number_cells()
         self.spans: dict[str, np.ndarray] = {}  # the lowest and highest index used of each per-site list
-        self.rules = {term: self._place(term) for term in prepared.rules}
+        self.rules = {family: self._place(family) for family in prepared.rules}
         self._outputs: dict[str, Output] = {}
-        self.cache: dict[Any, Any] = {}
-        for name, probe in prepared.probes.items():
-            trees = [tree for term in probe.terms for p in term.parts for tree in (p.weight, p.factor)]
+        self.cache: dict[Hashable, Any] = {}
+        for name, summed in prepared.observables.items():
+            trees = [
+                tree for family in summed.families for p in family.monomials for tree in (p.weight, p.factor)
+            ]
             if any(node.op == "item" for tree in trees for node in walk(tree)):
                 self.output(name)
-        start = self._place(Term("", "The initial state", True, (), Side(), prepared.initial, (), ()))
+        start = self._place(Family("", "The initial state", True, (), Side(), prepared.initial, (), ()))
         if not len(start) or any(n > most for n, most in zip(start.gains, self.space.maxima, strict=True)):
             raise InputError("The initial state does not fit: particles overlap, or a counter is too high.")
         self.initial = tuple(self.space.filled(start.puts[0].tolist(), prepared.initial.every)), start.gains
 
     def output(self, name: str) -> Output:
         if name not in self._outputs:
-            self._outputs[name] = self._output(name, self.prepared.probes[name])
+            self._outputs[name] = self._output(name, self.prepared.observables[name])
         return self._outputs[name]
 
-    def _output(self, name: str, probe: Probe) -> Output:
-        for kind, site in probe.fixed_sites:
+    def _output(self, name: str, summed: ObservableSum) -> Output:
+        for kind, site in summed.fixed_sites:
             if self.space.cell(kind, at := whole(self.scope.evaluate(site), "A site")) < 0:
                 raise self._off_lattice(f"Observable '{name}' names site {at}, which", kind)
-        placed = [self.rules[term] if term.is_rule else self._place(term) for term in probe.terms]
-        if probe.axes is None:
-            anchors = [each.takes if each.takes.shape[1] else each.puts for each in placed]
+        instances = [
+            self.rules[family] if family.is_rule else self._place(family) for family in summed.families
+        ]
+        if summed.axes is None:
+            anchors = [each.takes if each.takes.shape[1] else each.puts for each in instances]
             if not all(cells.shape[1] for cells in anchors):
                 raise InputError(f"Observable '{name}' is per site, but one of its rules names no site.")
             coordinates = [[self.space.site[cells].min(axis=1)] for cells in anchors]
             spans = [np.concatenate([each[0] for each in coordinates])]
         else:
-            grid = self._grid(probe.axes, f"Observable '{name}'")
-            coordinates = [[each.indices[index] for index in sorted(grid)] for each in placed]
+            grid = self._grid(summed.axes, f"Observable '{name}'")
+            coordinates = [[each.indices[index] for index in sorted(grid)] for each in instances]
             spans = [grid[index] for index in sorted(grid)]
         axes = tuple(np.arange(span.min(), span.max() + 1) if len(span) else span for span in spans)
-        terms = []
-        for each, positions in zip(placed, coordinates, strict=True):
+        families = []
+        for each, positions in zip(instances, coordinates, strict=True):
             entry = np.zeros(len(each), np.int64)
             for axis, position in zip(axes, positions, strict=True):
                 entry = entry * len(axis) + position - axis[:1].sum()
-            terms.append((each, entry))
-        return Output(axes, terms, probe.bounds)
+            families.append((each, entry))
+        return Output(axes, families, summed.bounds)
 
     def _off_lattice(self, subject: str, kind: int) -> InputError:
         first, last = self.space.ends[self.space.lattice_of[kind]]
@@ -274,49 +279,53 @@ class Layout:
             grid[name] = np.arange(count) + np.repeat(low - np.cumsum(lengths) + lengths, lengths)
         return grid
 
-    def _place(self, term: Term) -> Placed:
-        space, grid = self.space, self._grid(term.indices, term.label)
+    def _place(self, family: Family) -> Instances:
+        space, grid = self.space, self._grid(family.indices, family.label)
         count = len(next(iter(grid.values()), [0]))
 
         def amounts(side: Side) -> tuple[int, ...]:
             totals = [0] * len(space.counters)
             for counter, node in side.counts:
-                amount = whole(self.scope.evaluate(node), f"{term.label}: an amount")
+                amount = whole(self.scope.evaluate(node), f"{family.label}: an amount")
                 if amount < 0:
-                    raise InputError(f"{term.label} has a negative amount, {amount}. It must be 0 or more.")
+                    raise InputError(f"{family.label} has a negative amount, {amount}. It must be 0 or more.")
                 totals[counter] += amount
             return tuple(totals)
 
-        takes, puts = (np.empty((count, len(side.particles)), np.int64) for side in (term.takes, term.puts))
-        placed = Placed(term, space, grid, takes, puts, amounts(term.takes), amounts(term.puts))
-        for cells, side in ((takes, term.takes), (puts, term.puts)):
+        takes, puts = (
+            np.empty((count, len(side.particles)), np.int64) for side in (family.takes, family.puts)
+        )
+        instances = Instances(family, space, grid, takes, puts, amounts(family.takes), amounts(family.puts))
+        for cells, side in ((takes, family.takes), (puts, family.puts)):
             for column, (kind, site) in enumerate(side.particles):
                 cells[:, column] = space.cell(
-                    kind, whole(placed.evaluate(site, self.scope), f"{term.label}: a site")
+                    kind, whole(instances.evaluate(site, self.scope), f"{family.label}: a site")
                 )
-        placed.keep((takes >= 0).all(axis=1) & (puts >= 0).all(axis=1))
-        if term.is_rule and not len(placed):
-            kind = (term.takes.particles + term.puts.particles)[0][0]
+        instances.keep(np.hstack([takes, puts]).min(axis=1, initial=0) >= 0)
+        if family.is_rule and not len(instances):
+            kind = (family.takes.particles + family.puts.particles)[0][0]
             first, last = space.ends[space.lattice_of[kind]]
             # A hop has no place on a lattice with room for one particle, and that is no mistake.
-            if not term.indices or last - first >= space.sizes[kind]:
-                raise self._off_lattice(f"{term.label} can never fire, because it", kind)
-        for guard in term.guards:
-            placed.keep(np.full(len(placed), placed.evaluate(guard, self.scope), dtype=bool))
-        self._note_lists(placed)
-        if not term.is_rule:
-            placed.takes = placed.puts = distinct(placed.takes)
-        fits = np.ones(len(placed), bool)
-        for cells in (placed.takes, placed.puts):
+            if not family.indices or last - first >= space.sizes[kind]:
+                raise self._off_lattice(f"{family.label} can never fire, because it", kind)
+        for guard in family.guards:
+            instances.keep(np.full(len(instances), instances.evaluate(guard, self.scope), dtype=bool))
+        self._note_lists(instances)
+        if not family.is_rule:
+            instances.takes = instances.puts = distinct(instances.takes)
+        fits = np.ones(len(instances), bool)
+        for cells in (instances.takes, instances.puts):
             for a, b in zip(*np.triu_indices(cells.shape[1], 1), strict=True) if cells.shape[1] > 1 else ():
                 fits &= ~space.overlap(cells[:, a], cells[:, b])
-        if term.is_rule and term.indices and len(fits) > max(space.sizes) and not fits.any():
-            raise InputError(f"{term.label} can never fire: its particles overlap. Space them by their size.")
-        placed.keep(fits)
-        return placed
+        if family.is_rule and family.indices and len(fits) > max(space.sizes) and not fits.any():
+            raise InputError(
+                f"{family.label} can never fire: its particles overlap. Space them by their size."
+            )
+        instances.keep(fits)
+        return instances
 
-    def _note_lists(self, placed: Placed) -> None:
-        def visit(node: Any, scope: Scope) -> None:
+    def _note_lists(self, instances: Instances) -> None:
+        def visit(node: object, scope: Scope) -> None:
             if not isinstance(node, Node):
                 return
             if node.op == "item":
@@ -334,10 +343,12 @@ class Layout:
                 for arg in node.args:
                     visit(arg, scope)
 
-        for tree in (tree for part in placed.term.parts for tree in (part.weight, part.factor)):
-            if tree and len(placed) and any(node.op == "item" for node in walk(tree)):
-                together = [self.scope.given(placed.indices)]
-                for scope in together if _is_straight(tree) else placed.scopes(self.scope):
+        for tree in (
+            tree for monomial in instances.family.monomials for tree in (monomial.weight, monomial.factor)
+        ):
+            if tree and len(instances) and any(node.op == "item" for node in walk(tree)):
+                together = [self.scope.given(instances.indices)]
+                for scope in together if _is_straight(tree) else instances.scopes(self.scope):
                     visit(tree, scope)
 
 

@@ -1,8 +1,9 @@
 """The limits on memory and time, and the messages for a job that passes them."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 from .._errors import InputError, LimitError
 from . import machine
@@ -10,7 +11,7 @@ from . import machine
 _DEFAULT_BYTES = 4e9
 # What the graph engine holds, as measured by benchmarks/speed.py.
 BYTES_PER_STATE, BYTES_PER_PARTICLE, BYTES_PER_EDGE = 1100, 8, 120
-SECONDS_PER_SWEPT_STATE = 4e-9
+SECONDS_PER_SWEPT_STATE, _SECONDS_PER_GRAPH_STATE = 4e-9, 4e-5
 _SECONDS_PER_BYTE = 3600 / 1e9  # A job may take an hour for each gigabyte, so one option lifts both limits.
 
 
@@ -22,12 +23,16 @@ class Limit:
     is_imposed: bool = False  # by a container or by `ulimit -v`
 
     @classmethod
-    def of(cls, gigabytes: Any) -> "Limit":
+    def of(cls, gigabytes: float | None) -> Limit:
         if gigabytes is not None and not (isinstance(gigabytes, int | float) and 0 < gigabytes < math.inf):
             raise InputError(f"The memory limit is a positive number of gigabytes, not {gigabytes!r}.")
         asked = min(_DEFAULT_BYTES, machine.machine_bytes()) if gigabytes is None else gigabytes * 1e9
         allowed = min(machine.container_bytes(), machine.address_space_bytes())
         return cls(min(asked, allowed), is_imposed=allowed < asked)
+
+    def within(self, seconds: float) -> Limit:
+        """For an attempt that may build a graph for that long."""
+        return replace(self, states=seconds / _SECONDS_PER_GRAPH_STATE)
 
     @property
     def seconds(self) -> float:
@@ -59,7 +64,7 @@ class Limit:
         )
 
 
-def rounded(count: Any, shift: int = 0) -> str:
+def rounded(count: float, shift: int = 0) -> str:
     """`count` times 10 ** `shift` to three digits. Counts of states can pass the range of floats."""
     return f"{count * 10.0**shift:.3g}" if count < 1e300 else f"1e{int(math.log10(count)) + shift}"
 

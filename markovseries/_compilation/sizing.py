@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from .formulas import Scope
 from .layout import Space
 from .limits import Limit, highest, placements, rounded
-from .terms import Prepared, Term
+from .preparation import Family, Prepared
 
 _QUICK_CELLS = 20_000  # Below this the layout is quick, and the engines count states better.
 _BYTES_PER_INSTANCE = 50
@@ -31,27 +31,29 @@ def check_lattice(
         remedy = "" if order is None else highest(sum(count <= most_states for count in counts) - 1) + " "
         size = f"{job} has {rounded(states)} states or more"
         raise limit.refuse(size, None, f"{remedy}A shorter lattice has fewer.")
-    terms = prepared.rules + [term for probe in prepared.probes.values() for term in probe.terms]
-    needed = space.cells * _BYTES_PER_INSTANCE * (2 + sum(bool(term.indices) for term in set(terms)))
+    families = prepared.rules + [
+        family for summed in prepared.observables.values() for family in summed.families
+    ]
+    needed = space.cells * _BYTES_PER_INSTANCE * (2 + sum(bool(family.indices) for family in set(families)))
     if needed > limit.bytes:
         raise limit.refuse(f"The lattice has {space.cells:,} cells", needed, "Use a shorter one.")
 
 
 def _least_states(prepared: Prepared, space: Space, order: int) -> int:
     """The placements of particles that enter unconditionally, and that a rule for every site spreads."""
-    plain = [term for term in prepared.rules if _is_unconditional(term)]
-    spread = {kind for term in plain if term.indices for kind, _ in term.puts.particles}
+    plain = [family for family in prepared.rules if _is_unconditional(family)]
+    spread = {kind for family in plain if family.indices for kind, _ in family.puts.particles}
     most = 1
-    for term in plain:
-        if len(term.puts.particles) == 1 and not term.takes.particles:
-            kind, power = term.puts.particles[0][0], term.parts[0].power
+    for family in plain:
+        if len(family.puts.particles) == 1 and not family.takes.particles:
+            kind, power = family.puts.particles[0][0], family.monomials[0].power
             first, last = space.ends[space.lattice_of[kind]]
             particles = math.floor(order / max(power, 1)) if kind in spread else 0
             most = max(most, placements(last - first + 1, space.sizes[kind], particles))
     return most
 
 
-def _is_unconditional(term: Term) -> bool:
-    uses_counters = term.takes.counts or term.puts.counts
-    is_guarded = any(guard.op != "number" or not guard.args[0] for guard in term.guards)
-    return not (is_guarded or uses_counters) and bool(term.parts) and term.parts[0].factor is None
+def _is_unconditional(family: Family) -> bool:
+    uses_counters = family.takes.counts or family.puts.counts
+    is_guarded = any(guard.op != "number" or not guard.args[0] for guard in family.guards)
+    return not (is_guarded or uses_counters) and bool(family.monomials) and family.monomials[0].factor is None

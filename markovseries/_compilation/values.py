@@ -1,5 +1,7 @@
 """Check the user's values, and fill in defaults."""
 
+from __future__ import annotations
+
 import math
 import numbers
 import sys
@@ -13,20 +15,14 @@ import sympy
 
 from .._declaration.model import Model, name_of
 from .._errors import InputError, unknown
+from .._types import ParameterValue, Scalar, Scalars, Values
 from .formulas import Node, Scope, walk
-from .terms import Prepared
+from .preparation import Prepared
 
-Values = Mapping[Any, Any]
 _MOST_DIGITS = 100_000
 
 
-def checked_order(order: Any) -> int:
-    if isinstance(order, bool) or not isinstance(order, numbers.Integral) or int(order) < 0:
-        raise InputError(f"The order must be a whole number, 0 or more, not {order!r}.")
-    return int(order)
-
-
-def number(value: Any, what: str, exact: bool, symbol: Callable[[Any], Any] | None = None) -> Any:
+def number(value: object, what: str, exact: bool, symbol: Callable[[Any], Any] | None = None) -> Any:
     """An int if whole, else a Fraction or a float. In exact arithmetic 0.1 is one tenth."""
     if symbol and isinstance(value, sympy.Expr) and not value.is_Number:
         return symbol(value)
@@ -71,7 +67,7 @@ def _out_of_range(what: str, value: object, exact: bool) -> InputError:
     )
 
 
-def _per_site(value: Any, name: str, exact: bool, symbol: Any) -> Any:
+def _per_site(value: object, name: str, exact: bool, symbol: Any) -> Scalar | Scalars:
     if isinstance(value, Mapping | set):
         raise InputError(f"Parameter '{name}' takes one number, or a list in the order of the sites.")
     if isinstance(value, np.ndarray) and value.dtype.kind == "f" and not exact and np.isfinite(value).all():
@@ -87,13 +83,13 @@ def _per_site(value: Any, name: str, exact: bool, symbol: Any) -> Any:
     return np.array(entries, dtype=object if exact else float).reshape(given.shape)
 
 
-def named(model: Model, values: Values | None) -> dict[str, Any]:
+def named(model: Model, values: Values | None) -> dict[str, ParameterValue]:
     """`values` by name, with every name checked."""
     if not isinstance(values, Mapping | None):
         raise InputError(f"`values` must map parameters to numbers, as in {{'beta': 1}}, not {values!r}.")
     given = {name_of(key): value for key, value in (values or {}).items()}
     for name in given.keys() - set(model.parameters):
-        if any(name in model._indices(part) for part in (*model.rules, *model.observables.values())):
+        if any(name in model.structure.indices(part) for part in (*model.rules, *model.observables.values())):
             raise InputError(f"'{name}' is a site index. To make it a parameter, list it in `defaults`.")
         raise unknown("parameter", name, model.parameters)
     return given
@@ -112,7 +108,7 @@ def resolve(
     given = named(model, values)
     found: dict[str, Any] = {}
 
-    def formula_names(tree: Any) -> list[str]:
+    def formula_names(tree: object) -> list[str]:
         return [node.args[0] for node in walk(tree) if node.op == "name"]
 
     def need(name: str, chain: tuple[str, ...]) -> Any:
@@ -122,7 +118,7 @@ def resolve(
             raise InputError(f"The default of '{name}' depends on itself. Give it a value.")
         value = given.get(name, prepared.defaults.get(name))
         sources = formula_names(value)
-        implied = any(source in given and source not in model._used for source in sources)
+        implied = any(source in given and source not in model.structure.used for source in sources)
         if symbol and name not in given and name not in prepared.structural and not implied:
             found[name] = symbol(name)
             return found[name]
@@ -143,7 +139,7 @@ def resolve(
             if symbol and not isinstance(value, numbers.Real):
                 found[name] = value
                 return value
-        if name in model._per_site:
+        if name in model.structure.per_site:
             found[name] = _per_site(value, name, exact, symbol)
         elif np.ndim(np.array(value, dtype=object)):
             raise InputError(f"Parameter '{name}' takes one number, not a list.")
@@ -163,7 +159,9 @@ def resolve(
                 raise InputError(f"The model requires {text}, but {shown}. Choose a value in that range.")
 
     optional = {model.small} if expanded else set()
-    for name in sorted(model._used - optional, key=lambda name: (name not in prepared.structural, name)):
+    for name in sorted(
+        model.structure.used - optional, key=lambda name: (name not in prepared.structural, name)
+    ):
         need(name, ())
     if model.small in given or (not symbol and prepared.defaults.get(model.small) is not None):
         need(model.small, ())
@@ -178,6 +176,6 @@ def resolve(
     return found
 
 
-def is_negative(value: Any) -> bool:
+def is_negative(value: object) -> bool:
     """False for formulas, whose sign is not known."""
     return isinstance(value, int | float | Fraction) and value < 0

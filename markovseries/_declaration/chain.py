@@ -3,29 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._errors import InputError
+from .._types import Matrix, Number, Parameter, Rate, State
 from .model import name_of
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 class Chain:
-    """A model given by a function from a state to its `(next state, rate)` pairs.
+    """A model that is given by a function from a state to its transitions, and not by rules.
 
-    States are hashable. A rate is a number, a SymPy expression, or a tuple of the coefficients of
-    the powers 0, 1, ... of the small parameter. An observable is a function from a state to a number
-    or an array.
+    Parameters
+    ----------
+    transitions : callable
+        From a state to its (next state, rate) pairs. A rate is a number, a SymPy expression, or a tuple of
+        the coefficients of the powers 0, 1, ... of the small parameter.
+    initial : hashable
+        A state. Any hashable object may be one.
+    small : str or sympy.Symbol
+    observables : mapping, optional
+        By name, a function from a state to a number or an array.
+    name : str
+
+    Raises
+    ------
+    InputError
+        If a function is not callable.
+
+    Examples
+    --------
+    >>> def moves(n):
+    ...     return [(n + 1, (0, 1))] + [(n - 1, 2)] * (n > 0)
+    >>> queue = ms.Chain(moves, 0, observables={"length": lambda n: n})
+    >>> print(*ms.solve(queue, 2, exact=True)["length"].coefficients)
+    0 1/2 1/4
     """
 
     def __init__(
         self,
-        transitions: Callable[[Any], Iterable[tuple[Any, Any]] | Mapping[Any, Any]],
+        transitions: Callable[[Any], Iterable[tuple[State, Rate]] | Mapping[Any, Rate]],
         initial: Hashable,
-        small: Any = "epsilon",
-        observables: Mapping[str, Callable[[Any], Any]] | None = None,
+        small: Parameter = "epsilon",
+        observables: Mapping[str, Callable[[Any], ArrayLike]] | None = None,
         *,
         name: str = "chain",
     ) -> None:
@@ -34,24 +60,24 @@ class Chain:
         for what, function in (functions | {"`transitions`": transitions}).items():
             if not callable(function):
                 raise InputError(f"{what} must be a function of the state, not {function!r}.")
-        self._transitions, self._initial = transitions, initial
-        self._states: Sequence[Any] | None = None
-        self._matrices: list[sparse.csr_array] | None = None  # Q0, Q1, ... in floats, with no diagonal
+        self.transitions, self.initial = transitions, initial
+        self.states: Sequence[State] | None = None
+        self.matrices: list[sparse.csr_array] | None = None  # Q0, Q1, ... in floats, with no diagonal
         self.small, self.name = name_of(small), name
 
     @classmethod
     def from_graph(
         cls,
-        graph: Any,
-        small: Any = "epsilon",
-        observables: Mapping[str, Callable[[Any], Any]] | None = None,
+        graph: nx.DiGraph,
+        small: Parameter = "epsilon",
+        observables: Mapping[str, Callable[[Any], ArrayLike]] | None = None,
         *,
         rate: str = "rate",
     ) -> Chain:
         """From a directed networkx graph whose edges have the attribute `rate`."""
         if not hasattr(graph, "is_directed") or not graph.is_directed() or not len(graph):
             raise InputError("The graph must be a networkx DiGraph or MultiDiGraph with at least one node.")
-        edges: dict[Any, list[tuple[Any, Any]]] = {node: [] for node in graph}
+        edges: dict[State, list[tuple[State, Rate]]] = {node: [] for node in graph}
         for source, target, value in graph.edges(data=rate):
             if value is None:
                 raise InputError(f"The edge {source!r} -> {target!r} has no '{rate}' attribute. Give it one.")
@@ -61,9 +87,9 @@ class Chain:
     @classmethod
     def from_matrices(
         cls,
-        matrices: Sequence[Any],
-        small: Any = "epsilon",
-        observables: Mapping[str, Callable[[Any], Any]] | None = None,
+        matrices: Sequence[Matrix],
+        small: Parameter = "epsilon",
+        observables: Mapping[str, Callable[[Any], ArrayLike]] | None = None,
     ) -> Chain:
         """From Q0, Q1, ..., sparse or dense, with entry [a, b] the rate from state a to state b.
 
@@ -75,21 +101,26 @@ class Chain:
             raise InputError("Give a list [Q0, Q1, ...] of square matrices of one size.")
         rates = [_RateMatrix(matrix, power) for power, matrix in enumerate(matrices)]
 
-        def transitions(state: int) -> list[tuple[int, list[Any]]]:
-            found: dict[int, list[Any]] = {}
+        def transitions(state: int) -> list[tuple[int, list[Number]]]:
+            found: dict[int, list[Number]] = {}
             for power, matrix in enumerate(rates):
                 for target, value in matrix.row(state):
                     found.setdefault(target, [0] * len(rates))[power] = value
             return list(found.items())
 
         chain = cls(transitions, 0, small, observables)
-        chain._states, chain._matrices = range(shape[0]), [matrix.floats for matrix in rates]
+        chain.states, chain.matrices = range(shape[0]), [matrix.floats for matrix in rates]
         return chain
 
     @classmethod
-    def _finite(cls, edges: dict[Any, Any], small: Any, observables: Any) -> Chain:
+    def _finite(
+        cls,
+        edges: dict[State, list[tuple[State, Rate]]],
+        small: Parameter,
+        observables: Mapping[str, Callable[[Any], ArrayLike]] | None,
+    ) -> Chain:
         chain = cls(edges.__getitem__, next(iter(edges)), small, observables)
-        chain._states = list(edges)
+        chain.states = list(edges)
         return chain
 
     def __repr__(self) -> str:
@@ -99,8 +130,8 @@ class Chain:
 class _RateMatrix:
     """One of Q0, Q1, ... without its diagonal. Whole numbers and fractions are kept for exact arithmetic."""
 
-    def __init__(self, matrix: Any, power: int) -> None:
-        given = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+    def __init__(self, matrix: Matrix, power: int) -> None:
+        given: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix)
         try:
             floats = sparse.csr_array(given.astype(float, casting=_casting(given), copy=False), copy=True)
         except (TypeError, ValueError):
@@ -124,7 +155,7 @@ class _RateMatrix:
             indexed = sparse.csr_array(given) if sparse.issparse(given) else given
             self._values = np.ravel(indexed[entries.row, entries.col])
 
-    def row(self, state: int) -> Iterable[tuple[int, Any]]:
+    def row(self, state: int) -> Iterable[tuple[int, Number]]:
         own = slice(*self.floats.indptr[state : state + 2])
         return zip(self.floats.indices[own].tolist(), self._values[own].tolist(), strict=True)
 

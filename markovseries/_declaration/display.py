@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import reprlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
 
 import sympy
 
-if TYPE_CHECKING:
-    from .model import Model
+from .._types import Expression
+from .rules import Rule
+from .structure import Structure
 
 
-def text(model: Model) -> str:
-    lines = [f"{model.name} (small parameter: {model.small})"]
-    for kind in model._kinds:
+def text(name: str, model: Structure) -> str:
+    lines = [f"{name} (small parameter: {model.small})"]
+    for kind in model.kinds:
         if kind.lattice:
             ends = f"{kind.lattice.first}..{kind.lattice.last}"
             lines.append(f"  particle {kind.name}: size {kind.size}, on sites {ends}")
@@ -24,10 +25,10 @@ def text(model: Model) -> str:
     return "\n".join([*lines, "parameters", f"  {parameters(model)}"])
 
 
-def parameters(model: Model) -> str:
+def parameters(model: Structure) -> str:
     def describe(name: str) -> str:
-        label = f"{name}[...]" if name in model._per_site else name
-        default = model._defaults.get(name)
+        label = f"{name}[...]" if name in model.per_site else name
+        default = model.defaults.get(name)
         if default is None:
             return label
         return f"{label} = {default if isinstance(default, sympy.Basic) else reprlib.repr(default)}"
@@ -35,12 +36,12 @@ def parameters(model: Model) -> str:
     return ", ".join(describe(name) for name in model.parameters)
 
 
-def latex(model: Model) -> str:
-    def side(pattern: Any) -> str:
+def latex(rules: Iterable[Rule]) -> str:
+    def side(pattern: Expression) -> str:
         return r"\varnothing" if pattern == 0 else sympy.latex(pattern)
 
     rows = []
-    for rule in model.rules:
+    for rule in rules:
         name = rule.name.replace("_", " ")
         arrow = rf"\xrightarrow{{\;{sympy.latex(rule.rate)}\;}}"
         guard = "" if rule.when == sympy.true else rf"\text{{if }} {sympy.latex(rule.when)}"

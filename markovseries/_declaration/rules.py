@@ -1,32 +1,54 @@
 """Rules and observables."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 
 from .._errors import InputError
-from .things import Change, checked_name, condition, expression, things
+from .._types import Condition, Expression, Formula, Span
+from .variables import Change, checked_name, condition, expression, reactants_of
 
 
 class Rule:
-    """A named transition: `Rule("hop", R[i] >> R[i + 1], omega[i], when=i < L)`.
+    """A named transition.
 
-    It fires at exactly `rate` whenever what it takes is there, what it puts fits, and `when` holds.
-    A symbol in a site is an index, and the rule applies wherever all of its sites are on the lattice.
+    It fires at exactly `rate` whenever what it takes is there, what it puts fits, and `when` holds. A symbol
+    in a site is an index, and the rule applies wherever all of its sites are on the lattice.
+
+    Parameters
+    ----------
+    name : str
+    change : pattern >> pattern
+        What it takes, and what it puts.
+    rate : number or sympy.Expr
+        In parameters, indices and the state.
+    when : sympy condition, optional
+
+    Raises
+    ------
+    InputError
+        If a side is not a sum of particles and counters.
+
+    Examples
+    --------
+    >>> P, i = ms.Lattice(1, 9).particle("P"), sympy.Symbol("i")
+    >>> ms.Rule("hop", P[i] >> P[i + 1], 2, when=i < 5)
+    hop: P[i] -> P[i + 1]  at 2  when i < 5
     """
 
-    def __init__(self, name: str, change: Change, rate: Any, when: Any = None) -> None:
+    def __init__(self, name: str, change: Change, rate: Formula, when: Condition | None = None) -> None:
         self.name = checked_name(name, "rule")
         if not isinstance(change, Change):
             raise InputError(f"Rule '{name}' needs a change such as R[i] >> R[i + 1], not {change!r}.")
         self.change = change
         self.rate = expression(rate, f"The rate of rule '{name}'")
         self.when = condition(when, f"The guard of rule '{name}'")
-        self._takes = things(change.takes, f"The left side of rule '{name}'")
-        self._puts = things(change.puts, f"The right side of rule '{name}'")
+        self.reactants = reactants_of(change.takes, f"The left side of rule '{name}'")
+        self.products = reactants_of(change.puts, f"The right side of rule '{name}'")
 
-    def _expressions(self) -> list[Any]:
+    def expressions(self) -> list[Expression]:
         return [self.change.takes, self.change.puts, self.rate, self.when]
 
     def __repr__(self) -> str:
@@ -37,11 +59,11 @@ class Rule:
 
 @dataclass(frozen=True)
 class Mean:
-    quantity: Any
-    over: tuple[Any, Any, Any] | None
+    quantity: Expression
+    over: tuple[sympy.Symbol, Expression, Expression] | None
     is_probability: bool = False
 
-    def _expressions(self) -> list[Any]:
+    def expressions(self) -> list[Expression]:
         return [self.quantity, *(self.over or ())[1:]]
 
     def __repr__(self) -> str:
@@ -56,7 +78,7 @@ class Flux:
     rules: tuple[str, ...]
     per_site: bool
 
-    def _expressions(self) -> list[Any]:
+    def expressions(self) -> list[Expression]:
         return []
 
     def __repr__(self) -> str:
@@ -66,7 +88,7 @@ class Flux:
 Observable = Mean | Flux
 
 
-def _span(over: Any) -> tuple[Any, Any, Any] | None:
+def _span(over: Span | None) -> tuple[sympy.Symbol, Expression, Expression] | None:
     if over is None:
         return None
     if not (isinstance(over, tuple | list) and len(over) == 3 and isinstance(over[0], sympy.Symbol)):
@@ -74,22 +96,65 @@ def _span(over: Any) -> tuple[Any, Any, Any] | None:
     return over[0], expression(over[1], "The start of `over`"), expression(over[2], "The end of `over`")
 
 
-def mean(quantity: Any, over: Any = None) -> Mean:
-    """The steady-state mean of a formula in the state. Each index in it gives the result an axis.
+def mean(quantity: Formula, over: Span | None = None) -> Mean:
+    """Declare the mean of a formula in the state: the sum of P(C) * quantity(C) over all states C.
 
-    `over=(m, first, last)` sets the range of one index.
+    Parameters
+    ----------
+    quantity : sympy.Expr
+        Each index in it gives the result an axis.
+    over : (symbol, first, last), optional
+        The range of one index.
+
+    Returns
+    -------
+    observable
+        For a `Model`.
+
+    Raises
+    ------
+    InputError
+        If `quantity` is no formula.
+
+    Examples
+    --------
+    >>> ms.mean(ms.counter("n") ** 2)
+    mean(n**2)
     """
     return Mean(expression(quantity, "The argument of mean()"), _span(over))
 
 
-def probability(event: Any, over: Any = None) -> Mean:
-    """The probability of a condition, or that every thing in a pattern such as `R[i] + R[j]` is there."""
+def probability(event: Expression | Condition, over: Span | None = None) -> Mean:
+    """Declare the probability of an event: the sum of P(C) over the states C in which it holds.
+
+    Parameters
+    ----------
+    event : sympy condition or pattern
+        A pattern such as `P[i] + P[j]` holds if all of it is there.
+    over : (symbol, first, last), optional
+        The range of one index.
+
+    Returns
+    -------
+    observable
+        For a `Model`.
+
+    Raises
+    ------
+    InputError
+        If `event` is neither.
+
+    Examples
+    --------
+    >>> ms.probability(ms.counter("n") > 3)
+    probability(n > 3)
+    """
     what = "The argument of probability()"
     if not isinstance(event, sympy.Expr):
         return Mean(sympy.Piecewise((1, condition(event, what)), (0, True)), _span(over), True)
     factors = [
-        thing if len(thing.args) == 2 else sympy.Piecewise((1, thing >= count), (0, True))
-        for count, thing in things(expression(event, what), what)
+        variable if len(variable.args) == 2 else sympy.Piecewise((1, variable >= count), (0, True))
+        for count, variable in reactants_of(expression(event, what), what)
     ]
     if not factors:
         raise InputError("probability(nothing) is always 1. For an empty lattice use Eq(lattice.all, 0).")
@@ -97,7 +162,30 @@ def probability(event: Any, over: Any = None) -> Mean:
 
 
 def flux(*rules: str, per_site: bool = False) -> Flux:
-    """How often the named rules fire per unit time: in all, or by the site of the rearmost particle taken."""
+    """Declare how often rules fire per unit time: the sum of P(C) * rate(C) over all states C.
+
+    Parameters
+    ----------
+    *rules : str
+        Their names.
+    per_site : bool
+        Give a profile, by the site of the rearmost particle taken.
+
+    Returns
+    -------
+    observable
+        For a `Model`.
+
+    Raises
+    ------
+    InputError
+        If no rule is named, or one twice.
+
+    Examples
+    --------
+    >>> ms.flux("hop", per_site=True)
+    flux(hop) per site
+    """
     if not rules or len(set(rules)) < len(rules):
         raise InputError("flux() needs one or more rule names, each given once.")
     return Flux(tuple(checked_name(name, "rule") for name in rules), per_site)

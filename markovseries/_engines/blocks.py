@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,18 +11,11 @@ from scipy import sparse
 
 from .._compilation.limits import Limit
 from .._compilation.statespace import StateSpace
-from .._types import Floats, Integers
+from .._types import Integers
 from . import linear
+from .linear import as_floats
 
 _SMALL_CYCLE = 64
-_HUGE = 10**300
-
-
-def as_floats(numbers: np.ndarray) -> Floats:
-    """An exact number that is too large becomes infinite."""
-    if numbers.dtype != object:
-        return numbers
-    return np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(numbers)
 
 
 class SparseMap:

@@ -26,14 +26,14 @@ _CAUTION = 2  # The estimate is divided by this, since a wrong refusal is worse 
 
 def census_of(dynamics: Dynamics) -> Census | None:
     """None unless the model is made of rules with numbers as rates."""
-    if not isinstance(dynamics, RuleDynamics) or dynamics.tables.is_symbolic:
+    if not isinstance(dynamics, RuleDynamics) or dynamics.bound.is_symbolic:
         return None
 
     @functools.cache
     def scout() -> Scout:
         from .scouting import Scout  # Most jobs end before they would need Numba.
 
-        return Scout(dynamics.tables)
+        return Scout(dynamics.bound)
 
     @functools.cache
     def settled() -> Integers:

@@ -10,33 +10,33 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._compilation.binding import BoundModel, RateTable, cells_in
 from .._compilation.formulas import as_function
-from .._compilation.tables import Table, Tables, cells_in
-from .._results.gauge import Crowding
+from .._results.diagnostics import Crowding
 
 _FEWEST_WATCHED = 7  # cells; fewer are a neighbourhood
 _MOST_PARTICLES = 300
 
 
-def crowding_of(tables: Tables, order: int) -> list[Crowding]:
+def crowding_of(bound: BoundModel, order: int) -> list[Crowding]:
     """Only those that the order cannot hold in full."""
-    found = [
-        each for table in tables.rules for each in (*_pools(table, tables), *_watched(table, tables, None))
-    ]
-    for name, output in tables.outputs.items():
-        terms = (tables.table(placed) for placed, _ in output.terms if not placed.term.is_rule)
-        found += [each for table in terms for each in _watched(table, tables, name)]
+    found = [each for table in bound.rules for each in (*_pools(table, bound), *_watched(table, bound, None))]
+    for name, output in bound.outputs.items():
+        families = (
+            bound.table(instances) for instances, _ in output.families if not instances.family.is_rule
+        )
+        found += [each for table in families for each in _watched(table, bound, name)]
     return [each for each in found if np.diff(each.values, order + 1).any()]
 
 
-def _pools(table: Table, tables: Tables) -> Iterator[Crowding]:
+def _pools(table: RateTable, bound: BoundModel) -> Iterator[Crowding]:
     """A rule that adds a particle, and uses up a counter or the room in one."""
-    placed = table.placed
-    if not table.rates or table.rates[0].factors or placed.puts.shape[1] <= placed.takes.shape[1]:
+    instances = table.instances
+    if not table.rates or table.rates[0].factors or instances.puts.shape[1] <= instances.takes.shape[1]:
         return
-    capacity = tables.space.cells // len(tables.space.kinds_on[0]) // max(tables.space.sizes)
+    capacity = bound.space.cells // len(bound.space.kinds_on[0]) // max(bound.space.sizes)
     for count, need, gain, most in zip(
-        tables.layout.initial[1], placed.needs, placed.gains, tables.space.maxima, strict=True
+        bound.layout.initial[1], instances.needs, instances.gains, bound.space.maxima, strict=True
     ):
         if need != gain and (uses := (count if need > gain else most - count) / abs(need - gain)) < min(
             capacity, _MOST_PARTICLES
@@ -44,16 +44,16 @@ def _pools(table: Table, tables: Tables) -> Iterator[Crowding]:
             yield Crowding(np.append(np.ones(int(uses)), 0.0), 1.0, None)
 
 
-def _watched(table: Table, tables: Tables, observable: str | None) -> Iterator[Crowding]:
+def _watched(table: RateTable, bound: BoundModel, observable: str | None) -> Iterator[Crowding]:
     """Its first power, at its middle instance, as the cells that it watches are filled in turn."""
     if not table.rates or not (factors := table.rates[0].factors):
         return
-    space, middle = tables.space, len(factors) // 2
+    space, middle = bound.space, len(factors) // 2
     watched = cells_in(factors[middle])
     if len(watched) < _FEWEST_WATCHED:
         return
-    function, counts = as_function(factors[middle]), tables.layout.initial[1]
-    cells = [cell for cell in table.placed.takes[middle].tolist() if cell >= 0]
+    function, counts = as_function(factors[middle]), bound.layout.initial[1]
+    cells = [cell for cell in table.instances.takes[middle].tolist() if cell >= 0]
     with contextlib.suppress(ArithmeticError, TypeError), np.errstate(all="ignore"):
         values = [float(function(set(cells), counts))]
         for cell in watched:

@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from .. import _progress as progress
+from .._compilation.binding import BoundModel
 from .._compilation.layout import places_of
-from .._compilation.tables import Tables
-from .._results.estimates import relative
+from .._results.records import relative
 from .._types import Floats, Integers
 from .scouting import Scout, Walk
 from .trajectory import Batch, Trajectory
@@ -53,22 +53,22 @@ class Gap:
         return f"{self.description}. The errors leave that out: run for longer, or use steady_state."
 
 
-def shortest_run(tables: Tables) -> int:
+def shortest_run(bound: BoundModel) -> int:
     """Events enough for each batch to see a few particles cross the lattice."""
-    return BATCHES * max(200, 30 * tables.space.cells)
+    return BATCHES * max(200, 30 * bound.space.cells)
 
 
 class Simulation:
     """A run that can be doubled. Unless `burn_in` is given, its first fifth is left out."""
 
-    def __init__(self, tables: Tables, seed: object, events: int, burn_in: int | None) -> None:
-        self.tables, self._trajectory = tables, Trajectory(tables, seed)
+    def __init__(self, bound: BoundModel, seed: int | None, events: int, burn_in: int | None) -> None:
+        self.bound, self._trajectory = bound, Trajectory(bound, seed)
         self._trajectory.stage = progress.stage("simulating the burn-in", burn_in)
         self._trajectory.advance(burn_in or 0)
         self._spare = BATCHES // 4 if burn_in is None else 0
         self._length = -(-events // BATCHES)
         self._batches: list[Batch] = []
-        self._observables = list(places_of(tables.outputs).values())
+        self._observables = list(places_of(bound.outputs).values())
 
     def run(self) -> Averages:
         """Averages over the events asked for, and at each further call over twice as many."""
@@ -82,7 +82,7 @@ class Simulation:
         while len(batches) < count and not (batches and trajectory.absorbed):
             batches.append(trajectory.advance(self._length))
         if trajectory.absorbed:
-            errors = np.zeros(self.tables.width)
+            errors = np.zeros(self.bound.width)
             return Averages(
                 batches[-1].integrals, errors, trajectory.events, True, absorbed_in=trajectory.label()
             )
@@ -94,11 +94,9 @@ class Simulation:
             errors[part] *= math.sqrt(1 + 2 * max(correlation, 0))
             settled &= bool(correlation < _MOST_CORRELATION)
         errors += 1e-9 * np.abs(values)
-        parts = places_of(self.tables.outputs)
+        parts = places_of(self.bound.outputs)
         worst = max((relative(errors[part], values[part]) for part in parts.values()), default=0.0)
-        unseen = [
-            n for n, part in parts.items() if not values[part].any() and self.tables.bounds(n) != (0, 0)
-        ]
+        unseen = [n for n, part in parts.items() if not values[part].any() and self.bound.bounds(n) != (0, 0)]
         return Averages(values, errors, events, settled, worst, unseen)
 
     def gap(self) -> Gap | None:
@@ -119,8 +117,8 @@ class Simulation:
     @cached_property
     def _walks(self) -> list[Walk]:
         """From where the run stands, so that what it has left for good is not sought."""
-        scout, start = Scout(self.tables), self._trajectory.walker.state
-        steps = int(_SCOUTING_STEPS * (1 + self.tables.space.cells // 10) / scout.cost) + 1
+        scout, start = Scout(self.bound), self._trajectory.walker.state
+        steps = int(_SCOUTING_STEPS * (1 + self.bound.space.cells // 10) / scout.cost) + 1
         drifts = [scout.drift() for _ in range(_SCOUTS // 2)]
         drifts += [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in drifts]
         return [scout.walk(start, steps, rates) for rates in drifts]
@@ -139,15 +137,18 @@ class Simulation:
         firings = np.sum([batch.firings for batch in kept], axis=0)
         can_fire = np.any([walk.enabled for walk in self._walks], axis=0) | (kept[-1].firings > 0)
         fewest, where, start = float(FEWEST_FIRINGS), None, 0
-        for table in (table for table in self.tables.rules if table.rates):
-            possible = np.flatnonzero(can_fire[start : start + len(table.placed)])
+        for table in (table for table in self.bound.rules if table.rates):
+            possible = np.flatnonzero(can_fire[start : start + len(table.instances)])
             decades = _decades(table.rates[0].weights[possible])
             for decade in np.unique(decades):
                 own = possible[decades == decade]
                 if (count := max(firings[start + own].sum(), 0.0)) < fewest:
                     is_whole = len(own) == len(possible)
-                    fewest, where = count, table.placed.term.label if is_whole else table.placed.where(own[0])
-            start += len(table.placed)
+                    fewest, where = (
+                        count,
+                        table.instances.family.label if is_whole else table.instances.where(own[0]),
+                    )
+            start += len(table.instances)
         if where is None:
             return None
         needed = self._length * BATCHES * FEWEST_FIRINGS / fewest if fewest else None

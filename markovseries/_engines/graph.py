@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
 
 import flint
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .. import _progress as progress
 from .._compilation.dynamics import Dynamics
 from .._compilation.exploration import cut
 from .._compilation.limits import BYTES_PER_EDGE, BYTES_PER_STATE, Limit
-from .._types import Floats
+from .._types import Floats, Scalar, Scalars
 from .blocks import SparseMap, blocks_of
 from .census import census_of
 from .growth import Meter, check_range
@@ -28,11 +29,11 @@ _DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
 _DISTURBED_RUNS, _SAFETY = 3, 15
 
 
-def _fast(value: Any) -> Any:
+def _fast(value: Scalar) -> Scalar:
     return flint.fmpq(int(value.numerator), value.denominator) if isinstance(value, int | Fraction) else value
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Scalar) -> Scalar:
     return Fraction(int(value.p), int(value.q)) if isinstance(value, flint.fmpq) else value
 
 
@@ -74,7 +75,7 @@ class Solution:
                 self._choose_likely_roots()
             self.coefficients = self._expand("solving")
 
-    def _numbers(self, values: Any) -> np.ndarray:
+    def _numbers(self, values: Sequence[Scalar] | Scalars) -> np.ndarray:
         if not self.dynamics.exact:
             return np.asarray(values, dtype=float)
         return np.array([_fast(value) for value in values], dtype=object)
@@ -101,7 +102,7 @@ class Solution:
             self.roots[k] = int(members[np.argmax(ranks)])
         self._factor()
 
-    def _step(self, earlier: list[np.ndarray], pinned: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _step(self, earlier: list[np.ndarray], pinned: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The next order with its values at the roots given, and what flows into each root."""
         x = np.full(len(self.space.states), self.zero)
         x[self.roots] = pinned
@@ -171,9 +172,9 @@ class Solution:
         magnitude = np.zeros(result.shape)
         if self.dynamics.exact:
             return np.vectorize(_plain, [object])(result), magnitude
-        for power, reading in self.readings.items():
+        for power, observable_map in self.observable_maps.items():
             for n in range(power, self.order + 1):
-                magnitude[n] += reading.magnitude(self.coefficients[n - power])
+                magnitude[n] += observable_map.magnitude(self.coefficients[n - power])
         loss = max((block.loss for block in self.blocks), default=0.0)
         if any(block.is_iterated for block in self.blocks):  # Solving again would take too long.
             return result, loss * magnitude * np.arange(1, self.order + 2)[:, None]
@@ -192,17 +193,17 @@ class Solution:
 
     def _observed(self, coefficients: np.ndarray) -> np.ndarray:
         result = np.full((self.order + 1, self._width), self.zero)
-        for power, reading in self.readings.items():
+        for power, observable_map in self.observable_maps.items():
             for n in range(power, self.order + 1):
-                result[n] = result[n] + reading(coefficients[n - power])
+                result[n] = result[n] + observable_map(coefficients[n - power])
         return result
 
     @functools.cached_property
-    def readings(self) -> dict[int, SparseMap]:
+    def observable_maps(self) -> dict[int, SparseMap]:
         """By power of the small parameter, the map from states to the entries of the observables."""
         space, order = self.space, self.order
         stage = progress.stage("measuring", len(space.states))
-        found: dict[int, tuple[list[int], list[int], list[Any]]] = {}
+        found: dict[int, tuple[list[int], list[int], list[Scalar]]] = {}
         for n, (state, depth) in enumerate(zip(space.states, space.depth.tolist(), strict=True)):
             stage.done = n
             for entry, power, value in self.dynamics.observe(state, order - depth) if depth <= order else ():

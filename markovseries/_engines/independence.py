@@ -15,11 +15,11 @@ from collections.abc import Collection
 
 import numpy as np
 
+from .._compilation.binding import RateTable
 from .._compilation.dynamics import Dynamics, RuleDynamics
 from .._compilation.formulas import Node, walk
 from .._compilation.statespace import StateSpace
-from .._compilation.tables import Table
-from .._results.gauge import TILTS, Ending
+from .._results.diagnostics import TILTS, Ending
 from .._types import Floats, Integers
 
 _NEGLIGIBLE = 1e-12  # of the first order's weight
@@ -29,24 +29,24 @@ def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> d
     """For the observables whose series are known to end."""
     if not isinstance(dynamics, RuleDynamics) or dynamics.has_lattice or len(coefficients) < 2:
         return {}
-    tables, endings = dynamics.tables, {}
-    if tables.layout.prepared.truncated or not tables.space.counters:
+    bound, endings = dynamics.bound, {}
+    if bound.layout.prepared.truncated or not bound.space.counters:
         return {}
-    active = [table for table in tables.rules if any((rates.weights != 0).any() for rates in table.rates)]
+    active = [table for table in bound.rules if any((rates.weights != 0).any() for rates in table.rates)]
     counts = np.array([state[1] for state in space.states])  # type: ignore[index]
-    for name, output in tables.outputs.items():
-        terms = [tables.table(placed) for placed, _ in output.terms]
-        relevant = _upstream(set().union(*map(_read, terms)), active)
+    for name, output in bound.outputs.items():
+        families = [bound.table(instances) for instances, _ in output.families]
+        relevant = _upstream(set().union(*map(_read, families)), active)
         rules = [table for table in active if _changed(table) & relevant]
         free = _free_counters(rules) & relevant
         highest = max((rates.power for table in rules for rates in table.rates), default=0)
-        last = max((_order_of(term, free, highest) for term in terms), default=0)
+        last = max((_order_of(family, free, highest) for family in families), default=0)
         is_linear = all(_is_linear(table, free) for table in rules if _changed(table) & free)
         if not is_linear or last == math.inf or counts[space.depth == 0][:, sorted(free)].any():
             continue
-        capped = [k for k in sorted(free) if tables.space.maxima[k] < math.inf]
+        capped = [k for k in sorted(free) if bound.space.maxima[k] < math.inf]
         environment = np.unique(counts[:, sorted(relevant - free)], axis=0, return_inverse=True)[1].ravel()
-        headroom = [tables.space.maxima[k] - max(table.placed.gains[k] for table in rules) for k in capped]
+        headroom = [bound.space.maxima[k] - max(table.instances.gains[k] for table in rules) for k in capped]
         slopes = [
             _slopes(counts[:, k], most, environment, coefficients)
             for k, most in zip(capped, headroom, strict=True)
@@ -70,27 +70,27 @@ def _slopes(counts: Integers, most: float, environment: Integers, coefficients: 
         return np.array([(np.bincount(environment, each) / shares).max() for each in tilted])
 
 
-def _upstream(counters: set[int], rules: list[Table]) -> set[int]:
+def _upstream(counters: set[int], rules: list[RateTable]) -> set[int]:
     """These counters, and all that can affect them."""
     while more := set().union(*(_read(table) for table in rules if _changed(table) & counters)) - counters:
         counters = counters | more
     return counters
 
 
-def _changed(table: Table) -> set[int]:
-    return set(np.flatnonzero(np.subtract(table.placed.gains, table.placed.needs)).tolist())
+def _changed(table: RateTable) -> set[int]:
+    return set(np.flatnonzero(np.subtract(table.instances.gains, table.instances.needs)).tolist())
 
 
-def _read(table: Table) -> set[int]:
+def _read(table: RateTable) -> set[int]:
     """The counters that decide its value, or whether it can fire."""
     factors = (factor for rates in table.rates for factor in rates.factors or ())
     in_rates = {node.args[0] for factor in factors for node in walk(factor) if node.op == "count"}
-    placed = table.placed
-    limits = zip(placed.needs, placed.gains, placed.space.maxima, strict=True)
+    instances = table.instances
+    limits = zip(instances.needs, instances.gains, instances.space.maxima, strict=True)
     return in_rates | {k for k, (need, gain, most) in enumerate(limits) if need or (gain and most < math.inf)}
 
 
-def _free_counters(rules: list[Table]) -> set[int]:
+def _free_counters(rules: list[RateTable]) -> set[int]:
     """Those that a rule with the small parameter changes, or a rule that depends on a free counter."""
     free = set().union(*(_changed(table) for table in rules if any(rates.power for rates in table.rates)))
     while more := set().union(*(_changed(table) for table in rules if _read(table) & free)) - free:
@@ -98,9 +98,9 @@ def _free_counters(rules: list[Table]) -> set[int]:
     return free
 
 
-def _is_linear(table: Table, free: set[int]) -> bool:
+def _is_linear(table: RateTable, free: set[int]) -> bool:
     """Whether the rule is an arrival, or an act of one individual at a rate of its own."""
-    needed = [k for k in free for _ in range(table.placed.needs[k])]
+    needed = [k for k in free for _ in range(table.instances.needs[k])]
     for rates in table.rates:
         for factor in rates.factors or [1]:
             if rates.power:
@@ -127,9 +127,9 @@ def _is_proportional(factor: object, counters: Collection[int], free: set[int]) 
     return is_scaled and len(varying) == 1 and _is_proportional(varying[0], counters, free)
 
 
-def _order_of(table: Table, free: set[int], highest: int) -> float:
+def _order_of(table: RateTable, free: set[int], highest: int) -> float:
     """The last order of an observed term's series. A rule's needs are implied by its rate."""
-    if table.placed.term.is_rule and not _is_linear(table, free) and _read(table) & free:
+    if table.instances.family.is_rule and not _is_linear(table, free) and _read(table) & free:
         return math.inf
     factors = ((rates.power, factor) for rates in table.rates for factor in rates.factors or [1])
     return max((power + highest * _degree(factor, free) for power, factor in factors), default=0)

@@ -12,42 +12,56 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._compilation.binding import BoundModel, RateTable, cells_in
 from .._compilation.dynamics import RuleDynamics
-from .._compilation.tables import Table, Tables, cells_in
 from .._errors import InputError
-from .._results.gauge import Timing
+from .._results.diagnostics import Timing
+from .._types import Floats
+from .linear import as_floats
 
 _MOST_INSTANCES = 30  # of a rule: its slowest, and as many spread over the lattice
 _MOST_WATCHED = 6  # cells whose every subset is tried; of more, the nearest ones are filled in turn
 _MOST_PARTICLES, _MOST_STEPS = 30, 20
 
 
-def with_jams(timing: Timing, tables: Tables, seen: int) -> Timing:
+def with_jams(timing: Timing, bound: BoundModel, seen: int) -> Timing:
     """`timing`, which is complete up to `seen` particles, with the sojourns of larger jams."""
-    if tables.layout.initial[0] or not len(timing.sojourns):
+    if bound.layout.initial[0] or not len(timing.sojourns):
         return timing
-    seeds = {cells for table in tables.rules for cells in _seeds(table, tables) if len(cells) > seen}
+    seeds = {cells for table in bound.rules for cells in _seeds(table, bound) if len(cells) > seen}
     if not seeds:
         return timing
-    dynamics, longest = RuleDynamics(tables), [*timing.sojourns.tolist()]
-    longest += longest[-1:] * (max(map(len, seeds)) - len(longest))
+    dynamics, timing = RuleDynamics(bound), timing.extended(max(map(len, seeds)))
+    sojourns = timing.sojourns.copy()
     for cells in seeds:
-        longest[len(cells) - 1] = max(longest[len(cells) - 1], _longest_stay(dynamics, cells))
-    rows = np.minimum(np.arange(len(longest)), len(timing.arrivals) - 1)
-    sojourns = np.array(longest)
+        sojourns[len(cells) - 1] = max(sojourns[len(cells) - 1], _longest_stay(dynamics, cells))
     # Particles that queue behind a jam do not end it.
     sojourns[seen:] = np.maximum.accumulate(sojourns[seen:])
-    return Timing(sojourns, timing.arrivals[rows])
+    return Timing(sojourns, timing.arrivals)
 
 
-def _seeds(table: Table, tables: Tables) -> Iterator[tuple[int, ...]]:
+def sizes_by_particles(bound: BoundModel, name: str) -> Floats:
+    """[n - 1]: the total weight of an observable's terms that need n particles."""
+    sizes = np.zeros(_MOST_PARTICLES + 1)
+    for instances, _ in bound.outputs[name].families:
+        needed = np.minimum((instances.takes >= 0).sum(axis=1), _MOST_PARTICLES)
+        for rates in bound.table(instances).rates:
+            sizes += np.bincount(needed, np.abs(as_floats(rates.weights)), len(sizes)) * (rates.power == 0)
+    return np.trim_zeros(sizes[1:], "b")
+
+
+def _seeds(table: RateTable, bound: BoundModel) -> Iterator[tuple[int, ...]]:
     """The cells that an instance takes, together with some that it watches."""
-    placed, space = table.placed, tables.space
-    if not table.rates or table.rates[0].power or (placed.takes.shape[1] < 2 and not table.rates[0].factors):
+    instances, space = table.instances, bound.space
+    if (
+        not table.rates
+        or table.rates[0].power
+        or (instances.takes.shape[1] < 2 and not table.rates[0].factors)
+    ):
         return
     rates = table.rates[0]
     put, taken = (
-        np.concatenate([getattr(rule.placed, side).ravel() for rule in tables.rules])
+        np.concatenate([getattr(rule.instances, side).ravel() for rule in bound.rules])
         for side in ("puts", "takes")
     )
     usable = set(np.intersect1d(put, taken).tolist())
@@ -55,7 +69,7 @@ def _seeds(table: Table, tables: Tables) -> Iterator[tuple[int, ...]]:
     slowest = possible[np.argsort(rates.weights[possible], kind="stable")[:_MOST_INSTANCES]]
     spread = possible[np.linspace(0, len(possible) - 1, _MOST_INSTANCES).astype(int)] if len(possible) else []
     for n in {*slowest, *spread}:
-        takes = placed.takes[n].tolist()
+        takes = instances.takes[n].tolist()
         watched = [cell for cell in (cells_in(rates.factors[n]) if rates.factors else ()) if cell in usable]
         watched.sort(key=lambda cell: abs(cell - takes[0]) if takes else 0)
         if len(watched) <= _MOST_WATCHED:

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import functools
 import heapq
+import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,7 @@ KRYLOV_VECTORS = 24
 # Elimination costs about the cube of the widest front.
 WIDEST_FRONT = 2000
 _MOST_LOSS = 5e-13
+_HUGE = 10**300
 _MOST_FOR_SUPERLU = 50_000  # rates; it cannot tell its fill beforehand
 
 Watch = Callable[[object], None]
@@ -34,23 +36,39 @@ class Solver(NamedTuple):
     loss: float = 0.0  # a relative error beyond that of a few roundings
 
 
-class Elimination:
+def as_floats(numbers: np.ndarray) -> Floats:
+    """An exact number that is too large becomes infinite."""
+    if numbers.dtype != object:
+        return numbers
+    return np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(numbers)
+
+
+class Arithmetic(Protocol):
+    def __add__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __truediv__(self, other: Any, /) -> Any: ...
+
+
+Entry = TypeVar("Entry", bound=Arithmetic)
+
+
+class Elimination(Generic[Entry]):
     """Sparse elimination over any numbers with +, * and /: rationals, formulas or power series."""
 
     def __init__(
-        self, size: int, rates: Iterable[tuple[int, int, Any]], watch: Watch = lambda number: None
+        self, size: int, rates: Iterable[tuple[int, int, Entry]], watch: Watch = lambda number: None
     ) -> None:
         """`rates` holds (source, target, rate), with -1 as the target of a leak.
 
         `watch` is shown each pivot, and later each entry of a solution, and may refuse to go on.
         """
         self.watch = watch
-        rows: list[dict[int, Any]] = [{} for _ in range(size)]
+        rows: list[dict[int, Entry]] = [{} for _ in range(size)]
         sources: list[set[int]] = [set() for _ in range(size + 1)]
         for source, target, rate in rates:
             _add(rows[source], target, rate)
             sources[target].add(source)
-        self.steps: list[tuple[int, Any, dict[int, Any], dict[int, Any]]] = []
+        self.steps: list[tuple[int, Entry, dict[int, Entry], dict[int, Entry]]] = []
         heap = sorted((len(sources[k]) * len(rows[k]), k) for k in range(size))
         done = set()
         while heap:
@@ -73,7 +91,7 @@ class Elimination:
                 heapq.heappush(heap, (len(sources[touched]) * len(rows[touched]), touched))
             self.steps.append((k, pivot, rows[k], shares))
 
-    def solve_sparse(self, inflow: dict[int, Any]) -> dict[int, Any]:
+    def solve_sparse(self, inflow: dict[int, Entry]) -> dict[int, Entry]:
         x = dict(inflow)
         for k, pivot, row, _ in self.steps:
             if k in x:
@@ -93,11 +111,11 @@ class Elimination:
         return result
 
 
-def _add(row: dict[int, Any], key: int, value: Any) -> None:
+def _add(row: dict[int, Entry], key: int, value: Entry) -> None:
     row[key] = row[key] + value if key in row else value
 
 
-def front(rates: Any) -> int:
+def front(rates: sparse.csr_array) -> int:
     """The widest level of a breadth-first search: an estimate of the largest separator."""
     if rates.shape[0] <= 2 * WIDEST_FRONT or rates.nnz > max(rates.shape[0] ** 2 / 10, _MOST_FOR_SUPERLU):
         return 0
@@ -121,7 +139,7 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = 
 
     if not ordered and rates.nnz > _MOST_FOR_SUPERLU:
         return Solver(careful())
-    settings: dict[str, Any] = {"relax": 1, "panel_size": 1} if ordered else {}
+    settings: dict[str, int] = {"relax": 1, "panel_size": 1} if ordered else {}
     try:
         lu = linalg.splu(
             (sparse.diags_array(diagonal) - rates).T.tocsc(),
@@ -164,7 +182,7 @@ def iterate(rates: sparse.csr_array, leak: Floats) -> Solver:
 
 
 def fixed_point(
-    feedback: Callable[[Any], Any], start: np.ndarray, tolerance: float = KRYLOV_TOLERANCE
+    feedback: Callable[[Floats], Floats], start: np.ndarray, tolerance: float = KRYLOV_TOLERANCE
 ) -> np.ndarray:
     """Solve x = start + feedback(x) by restarted GMRES, for as long as the residual falls."""
     size, scale = len(start), np.abs(start).max()

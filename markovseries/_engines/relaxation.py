@@ -14,7 +14,10 @@ def relax(
     x: Floats,
     step: float,
 ) -> Floats:
-    """A Gauss-Seidel sweep forwards and one backwards, in place. Row k lists the rates into state k."""
+    """x_k <- (1 - step) * x_k + step * (inflow_k + sum(x_j * rate(j -> k))) / diagonal_k, in place.
+
+    It is a Gauss-Seidel sweep forwards and one backwards. Row k lists the rates into state k.
+    """
     size = len(x)
     for visit in range(2 * size):
         k = visit if visit < size else 2 * size - 1 - visit

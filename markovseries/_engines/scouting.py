@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compilation.tables import Table, Tables
+from .._compilation.binding import BoundModel, RateTable
+from .._compilation.compiled import compile_rules, initial_state, walker_at
 from .._types import Floats, Integers, Mask
-from .instances import initial_state, instances_of, walker_at
 from .trajectory import run_events
 
 _SPREAD = 2.0  # of the logarithm of a rule's made-up rate
@@ -26,12 +26,12 @@ class Walk(NamedTuple):
 class Scout:
     """Walks on the state graph. Each rule gets a made-up rate, so that each walk drifts its own way."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, bound: BoundModel) -> None:
         self.random = np.random.default_rng(0)
-        members = [Table(table.placed, [rates]) for table in tables.rules for rates in table.rates]
-        table = instances_of(tables, members)
-        self.start = initial_state(tables)
-        self._lengths = [len(member.placed) for member in members]
+        members = [RateTable(table.instances, [rates]) for table in bound.rules for rates in table.rates]
+        table = compile_rules(bound, members)
+        self.start = initial_state(bound)
+        self._lengths = [len(member.instances) for member in members]
         self._is_possible = table.weights != 0
         powers = np.repeat([member.rates[0].power for member in members], self._lengths).astype(np.int64)
         keys = self.random.integers(-UNLIMITED, UNLIMITED, len(self.start))

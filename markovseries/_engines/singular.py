@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from .._compilation.statespace import StateSpace
+from .._types import Scalar
 from .linear import Elimination
 
 
@@ -42,7 +42,7 @@ class _Leading:
 
 
 def class_weights(
-    space: StateSpace, roots: list[int], exchange: Callable[[int, int], np.ndarray], order: int, zero: Any
+    space: StateSpace, roots: list[int], exchange: Callable[[int, int], np.ndarray], order: int, zero: Scalar
 ) -> np.ndarray:
     """The series of each root's probability up to a common factor, as one row for each order."""
     graph = nx.DiGraph()

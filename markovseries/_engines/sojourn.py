@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 
 from .._compilation.limits import Limit
 from .._compilation.statespace import StateSpace
-from .._results.gauge import Timing
+from .._results.diagnostics import Timing
 from .._types import Floats, Integers
 from . import linear
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .._compilation.tables import Table, Tables, bad_value
+from .._compilation.binding import BoundModel, RateTable, bad_value
+from .._compilation.bytecode import evaluate
+from .._compilation.compiled import CompiledRules, Walker, compile_rules, initial_state, walker_at
+from .._compilation.layout import Label
 from .._errors import InputError
 from .._progress import Stage
 from .._types import Floats, Integers
-from .bytecode import evaluate
-from .instances import Instances, Walker, initial_state, instances_of, walker_at
 from .jit import kernel
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "nogil": True}
@@ -34,7 +35,7 @@ class Batch(NamedTuple):
 
 
 @njit(forceinline=True, **_OPTIONS)
-def _refresh(table: Instances, walker: Walker, n: Any, clock: float) -> bool:
+def _refresh(table: CompiledRules, walker: Walker, n: int, clock: float) -> bool:
     """Returns whether the value is valid."""
     value = 0.0
     if walker.unmet[n] == 0 and not (len(table.powers) and table.powers[n] > walker.allowance[0]):
@@ -66,7 +67,7 @@ def _refresh(table: Instances, walker: Walker, n: Any, clock: float) -> bool:
 
 
 @njit(**_OPTIONS)
-def _regroup(table: Instances, walker: Walker) -> None:
+def _regroup(table: CompiledRules, walker: Walker) -> None:
     walker.groups[:] = 0.0
     for n in range(table.rules):
         walker.groups[n >> 6] += walker.values[n]
@@ -74,7 +75,7 @@ def _regroup(table: Instances, walker: Walker) -> None:
 
 
 @njit(**_OPTIONS)
-def _crowded(table: Instances, walker: Walker, cell: int) -> bool:
+def _crowded(table: CompiledRules, walker: Walker, cell: int) -> bool:
     for other in range(table.rivals[cell, 0], table.rivals[cell, 1]):
         if (
             walker.state[other]
@@ -86,8 +87,11 @@ def _crowded(table: Instances, walker: Walker, cell: int) -> bool:
 
 
 @kernel(**_OPTIONS)
-def run_events(table: Instances, walker: Walker, uniforms: Any) -> tuple[Any, int, float]:
-    """One event for each uniform number. Returns the status, the events done and the time passed."""
+def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[int | np.int64, int, float]:
+    """Each uniform number picks instance n with probability rate_n / total, and time moves on by 1 / total.
+
+    Returns the status, the events done and the time passed.
+    """
     groups, values, state, one = walker.groups, walker.values, walker.state, uint64(1)
     touched, is_scout, signature = walker.touched, len(table.powers) > 0, 0
     walker.areas[:] = 0.0
@@ -162,27 +166,27 @@ def run_events(table: Instances, walker: Walker, uniforms: Any) -> tuple[Any, in
 
 
 class Trajectory:
-    def __init__(self, tables: Tables, seed: Any) -> None:
-        self.tables, self.events, self.absorbed = tables, 0, False
+    def __init__(self, bound: BoundModel, seed: int | None) -> None:
+        self.bound, self.events, self.absorbed = bound, 0, False
         try:
             self.random = np.random.default_rng(seed)
         except (TypeError, ValueError):
             raise InputError(f"The seed must be a whole number, 0 or more, not {seed!r}.") from None
-        probes = list(tables.probes())
-        watched_terms = [table for table, _ in probes if not _is_density(table)]
-        members = {id(table): table for table in (*tables.rules, *watched_terms)}
+        observed = list(bound.observed())
+        watched_terms = [table for table, _ in observed if not _is_density(table)]
+        members = {id(table): table for table in (*bound.rules, *watched_terms)}
         self.members = [table for table in members.values() if table.rates]
-        starts = np.cumsum([0] + [len(table.placed) for table in self.members])
+        starts = np.cumsum([0] + [len(table.instances) for table in self.members])
         first = {id(table): start for table, start in zip(self.members, starts, strict=False)}
-        self.readings = [
-            (starts[-1] + table.placed.takes[:, 0], table.rates[0].weights, entries)
+        self.sources: list[tuple[Integers, Floats | float, Integers]] = [
+            (starts[-1] + table.instances.takes[:, 0], table.rates[0].weights, entries)
             if _is_density(table)
             else (first[id(table)] + np.arange(len(entries)), 1.0, entries)
-            for table, entries in probes
+            for table, entries in observed
             if table.rates
         ]
-        self.starts, self.table = starts, instances_of(tables, self.members)
-        self.walker = walker_at(self.table, initial_state(tables))
+        self.starts, self.table = starts, compile_rules(bound, self.members)
+        self.walker = walker_at(self.table, initial_state(bound))
         self.stage = Stage("simulating")
 
     def restarted(self, state: Integers) -> Trajectory:
@@ -199,30 +203,30 @@ class Trajectory:
             status, done, clock = run_events(self.table, self.walker, uniforms)
             if status >= 0:
                 member = int(np.searchsorted(self.starts, status, "right")) - 1
-                placed, instance = self.members[member].placed, status - self.starts[member]
-                raise bad_value(placed, instance, self.label(), self.walker.stack[0])
+                instances, instance = self.members[member].instances, status - self.starts[member]
+                raise bad_value(instances, instance, self.label(), self.walker.stack[0])
             self.events += done
             self.stage.done += done
-            now = np.concatenate([self.walker.values, self.walker.state])
+            now = np.concatenate([self.walker.values, self.walker.state.astype(np.float64)])
             if status == ABSORBED:
                 self.absorbed = True
                 return Batch(1.0, self._read(now), np.zeros(rules))
             time += clock
-            areas += self.walker.areas + now * clock
+            areas += self.walker.areas + clock * now
         return Batch(time, self._read(areas), areas[:rules])
 
-    def _read(self, by_instance: np.ndarray) -> np.ndarray:
-        result = np.zeros(self.tables.width)
-        for instances, weights, entries in self.readings:
-            result += np.bincount(entries, weights * by_instance[instances], len(result))
+    def _read(self, by_instance: Floats) -> Floats:
+        result = np.zeros(self.bound.width)
+        for members, weights, entries in self.sources:
+            result += np.bincount(entries, weights * by_instance[members], len(result)).astype(np.float64)
         return result
 
-    def label(self) -> Any:
+    def label(self) -> Label:
         cells, counts = np.split(self.walker.state, [self.table.cells])
-        return self.tables.space.label(np.flatnonzero(cells), counts)
+        return self.bound.space.label(np.flatnonzero(cells), counts)
 
 
-def _is_density(table: Table) -> bool:
+def _is_density(table: RateTable) -> bool:
     """Whether an observed term is read off the cells' own integrals, and so costs nothing at an event."""
-    plain = not table.placed.term.is_rule and not any(rates.factors for rates in table.rates)
-    return plain and table.placed.takes.shape[1] == 1
+    plain = not table.instances.family.is_rule and not any(rates.factors for rates in table.rates)
+    return plain and table.instances.takes.shape[1] == 1

@@ -1,147 +1,225 @@
-"""The series of a model's observables."""
+"""The results that users hold. Their methods only call the functions of this package."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from fractions import Fraction
-from typing import Any
+import copy
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from .._compilation.values import number
+from .._errors import AccuracyWarning
+from .._types import FilePath, Number
+from . import formatting, inversion, saving, summation
+from .records import Coefficients, EstimateRecord, SeriesRecord, Value, is_numeric
 
-from .._compilation.values import checked_order, number
-from .._errors import InputError
-from . import resummation, tables, trust
-from .estimates import ByObservable, Estimate, Value, announced, shaped
-from .gauge import Gauge
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """One observable. `coefficients[n]` multiplies the n-th power, and `sites` labels its other axes."""
+class ObservableSeries(Coefficients):
+    """The series sum(c_n * small ** n) of one observable, as `series[name]` gives it.
 
-    coefficients: np.ndarray
-    sites: tuple[np.ndarray, ...] = field(repr=False)
-    _rounding: np.ndarray = field(repr=False)
-    _bounds: tuple[float, float] = field(repr=False)
+    Attributes
+    ----------
+    coefficients : numpy.ndarray
+        Row n holds c_n: floats, fractions or formulas. Further axes are the observable's.
+    sites : tuple of numpy.ndarray
+        For each further axis, its site numbers.
+    rounding : numpy.ndarray
+        A bound on the rounding error of each coefficient.
+
+    Examples
+    --------
+    >>> current = ms.solve(ms.load_model("tasep"), 2, {"L": 5, "beta": 1}, exact=True)["current"]
+    >>> print(*current.coefficients, current("1/10"))
+    0 1 -1 9/100
+    """
 
     def __call__(self, at: Any, order: int | None = None) -> Any:
-        """The plain partial sum, with the small parameter at a number, an array or a symbol."""
-        rows = self.coefficients[: _within(order, len(self.coefficients) - 1) + 1]
-        if isinstance(at, list | tuple | np.ndarray):
-            return np.array([self(each, order) for each in at])
-        if getattr(at, "free_symbols", None):
-            return sum(row * at**n for n, row in enumerate(rows))
-        at = number(at, "The small parameter", exact=rows.dtype == object and not isinstance(at, float))
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = rows[-1]
-            for row in rows[-2::-1]:
-                total = total * at + row
-        return total.item() if isinstance(total, np.generic) else total
+        """The plain partial sum up to `order`, with the small parameter at a number, an array or a symbol."""
+        return summation.partial_sum(self, at, order)
 
     @property
     def radius(self) -> float | None:
         """An estimate of the radius of convergence, or None with fewer than four terms."""
-        flat = self._floats()
-        return resummation.radius(np.where(np.abs(flat) > self._rounding.reshape(flat.shape), flat, 0))
-
-    def _floats(self) -> np.ndarray:
-        try:
-            return self.coefficients.astype(float).reshape(len(self.coefficients), -1)
-        except TypeError:
-            raise InputError("The coefficients are formulas. Give every rate a value with solve.") from None
-        except OverflowError:
-            raise InputError("The coefficients are too large for floats. Use a lower order.") from None
-
-    def _terms(self, at: float, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """The terms at `at`, and their rounding errors."""
-        flat = self._floats()[: order + 1]
-        rounding = np.maximum(self._rounding[: order + 1].reshape(flat.shape), 4e-16 * np.abs(flat))
-        with np.errstate(over="ignore", invalid="ignore"):
-            powers = at ** np.arange(order + 1.0)[:, None]
-            terms = flat * powers
-        if not np.isfinite(terms).all():
-            raise InputError(f"At {at:g} the terms of the series are too large for floats. Simulate instead.")
-        return terms, rounding * powers
+        return summation.radius(self)
 
 
-def _within(order: int | None, highest: int) -> int:
-    if order is not None and checked_order(order) > highest:
-        raise InputError(f"The series ends at order {highest}. Solve again for order {order}.")
-    return highest if order is None else order
+class Series(SeriesRecord[ObservableSeries]):
+    """A steady state as power series: a mapping from each observable's name to its `ObservableSeries`.
 
+    Attributes
+    ----------
+    model, small : str
+        The names of the model and of its small parameter.
+    order : int
+        The highest power.
+    at : number or None
+        The small parameter's value, if it was given one.
+    engine : str
+        "sweep" or "graph".
+    fallback : str or None
+        Why a lattice model ran on the graph engine.
 
-@dataclass(eq=False, repr=False)
-class Series(ByObservable[Terms]):
-    """Observables by name. `at` is the small parameter's value, if it was given one."""
+    Examples
+    --------
+    >>> series = ms.solve(ms.load_model("tasep"), 6, {"L": 20, "beta": 1})
+    >>> round(series.estimate(0.1)["current"].value, 6)
+    0.09
+    """
 
-    _items: dict[str, Terms]
-    model: str
-    small: str
-    order: int
-    engine: str
-    at: Any
-    fallback: str | None  # why a lattice model is not on the sweep engine
-    _gauge: Gauge
+    def estimate(self, at: Number | None = None, order: int | None = None) -> Estimate:
+        """Resum the series by Pade approximants, and estimate the errors.
 
-    def estimate(self, at: Any = None, order: int | None = None) -> Estimate:
-        """Resummed values with their errors, from the terms up to `order`. Warns if they are unsafe."""
-        return announced(self._estimate(at, order))
+        Parameters
+        ----------
+        at : number, optional
+            The small parameter. By default the value that `solve` was given.
+        order : int, optional
+            Use the terms up to this one only.
 
-    def invert(self, observable: str, value: Any) -> Value:
-        """The least value of the small parameter at which `observable` equals `value`, with its error."""
-        from .inversion import invert
+        Returns
+        -------
+        Estimate
 
-        return invert(self, observable, number(value, f"The value of '{observable}'", exact=False))
+        Raises
+        ------
+        InputError
+            If the small parameter has no value, or the coefficients are formulas.
 
-    def _point(self, at: Any) -> Any:
-        if at is None and self.at is None:
-            raise InputError(f"'{self.small}' has no value. Pass one, or give it in `values`.")
-        if (value := number(self.at if at is None else at, f"'{self.small}'", exact=True)) < 0:
-            raise InputError(f"The small parameter '{self.small}' is {at}. It must be 0 or more.")
-        return value
+        Warns
+        -----
+        AccuracyWarning
+            If a relative error passes 10%, or a value is unphysical.
+        """
+        return announced(self.resummed(at, order))
 
-    def _estimate(self, at: Any = None, order: int | None = None, compare: bool = True) -> Estimate:
-        at, order = float(self._point(at)), _within(order, self.order)
-        terms = {name: trust.Observable(*item._terms(at, order), item._bounds) for name, item in self.items()}
-        found, notes = trust.assess(terms, self._gauge, self.small, at, order, compare)
-        items = {
-            n: Value(shaped(v, self[n].sites), shaped(e, self[n].sites), self[n].sites)
-            for n, (v, e) in found.items()
-        }
-        return Estimate(items, self.model, self.small, at, "series", notes, self._cut(order))
+    def resummed(self, at: Number | None = None, order: int | None = None) -> Estimate:
+        """`estimate`, with its warnings only listed in the result."""
+        at, order = summation.small_value(self, at), summation.order_within(order, self.order)
+        if (at, order) not in self._latest:
+            self._latest.clear()
+            self._latest[at, order] = summation.resum(self, at, order)
+        values, notes = copy.deepcopy(self._latest[at, order])
+        return Estimate(values, self.model, self.small, at, "series", notes, self._up_to(order))
 
-    def _cut(self, order: int) -> Series:
+    def invert(self, observable: str, value: Number) -> Value:
+        """Find the least value of the small parameter at which an observable takes a measured value.
+
+        Parameters
+        ----------
+        observable : str
+            One that is a single number.
+        value : number
+
+        Returns
+        -------
+        Value
+            Its error is that of the series, and not of the measurement.
+
+        Raises
+        ------
+        InputError
+            If the series cannot be trusted that far. The message says which values are in reach.
+        """
+        return inversion.invert(self, observable, number(value, f"The value of '{observable}'", exact=False))
+
+    def table(self, at: Number | None = None) -> pd.DataFrame:
+        """The coefficients, a row for each entry, with the estimates if the small parameter has a value."""
+        estimate = announced(self.resummed(at)) if at is not None or self._has_value else None
+        return formatting.frame(formatting.series_columns(self, estimate))
+
+    def save(self, path: FilePath) -> None:
+        """Write it as JSON, for `load`. Formulas cannot be saved."""
+        saving.save(document(self), path)
+
+    @cached_property
+    def _latest(self) -> dict[tuple[float, int], summation.Resummed]:
+        """A table, a file and a figure of one result share one resummation."""
+        return {}
+
+    @property
+    def _has_value(self) -> bool:
+        return self.at is not None and is_numeric(self)
+
+    def _up_to(self, order: int) -> Series:
         if order == self.order:
             return self
         rows = slice(order + 1)
         items = {
-            n: Terms(t.coefficients[rows], t.sites, t._rounding[rows], t._bounds) for n, t in self.items()
+            name: replace(item, coefficients=item.coefficients[rows], rounding=item.rounding[rows])
+            for name, item in self.items()
         }
-        gauge = replace(self._gauge, load=self._gauge.load[rows])
-        return Series(items, self.model, self.small, order, self.engine, self.at, self.fallback, gauge)
-
-    @property
-    def _is_numeric(self) -> bool:
-        first = (entry for item in self.values() for entry in item.coefficients.flat[:1])
-        return all(isinstance(entry, float | int | Fraction) for entry in first)
-
-    def _columns(self, estimate: Estimate | None) -> tables.Columns:
-        columns = {n: {f"c{k}": row for k, row in enumerate(item.coefficients)} for n, item in self.items()}
-        if estimate is not None:
-            for name, item in estimate.items():
-                total = self[name](estimate.at)
-                columns[name] |= {"partial_sum": total, "estimate": item.value, "error": item.error}
-        return {name: (self[name].sites, each) for name, each in columns.items()}
-
-    def table(self, at: Any = None) -> Any:
-        """A pandas table of the coefficients, with the estimates if the small parameter has a value."""
-        has_value = at is not None or (self.at is not None and self._is_numeric)
-        estimate = announced(self._estimate(at)) if has_value else None
-        return tables.frame(self._columns(estimate))
+        diagnostics = replace(self.diagnostics, occupancy=self.diagnostics.occupancy[rows])
+        return Series(items, self.model, self.small, order, self.engine, self.at, self.fallback, diagnostics)
 
     def __repr__(self) -> str:
         title = f"{self.model}: order {self.order} in {self.small}, {self.engine} engine"
         title += "" if self.at is None else f", at {self.small} = {self.at}"
-        estimate = self._estimate() if self.at is not None and self._is_numeric else None
-        title += " (not to be trusted)" if estimate and estimate.warnings else ""
-        return tables.text(title, self._columns(estimate))
+        estimate = self.resummed() if self._has_value else None
+        title += " (not to be trusted)" if estimate is not None and estimate.warnings else ""
+        return formatting.text(title, formatting.series_columns(self, estimate))
+
+
+class Estimate(EstimateRecord[Series]):
+    """A steady state at one value of the small parameter: a mapping from each observable to its `Value`.
+
+    Attributes
+    ----------
+    model, small : str
+        The names of the model and of its small parameter.
+    at : float
+        The small parameter's value.
+    method : str
+        "series", "simulation" or "steady_state".
+    warnings : list of str
+        What to beware of.
+    series : Series or None
+        The highest order that was solved.
+    events : int or None
+        How many were simulated.
+    probabilities : dict or None
+        By state, from an exact solve.
+
+    Examples
+    --------
+    >>> found = ms.steady_state(ms.load_model("tasep"), {"L": 1, "alpha": 1, "beta": 3})
+    >>> found.method, found["current"].value
+    ('steady_state', 0.75)
+    """
+
+    def table(self) -> pd.DataFrame:
+        """The values and errors, a row for each entry of each observable."""
+        return formatting.frame(formatting.estimate_columns(self))
+
+    def save(self, path: FilePath) -> None:
+        """Write it as JSON, for `load`."""
+        saving.save(document(self), path)
+
+    def __repr__(self) -> str:
+        if self.method == "series" and self.series is not None:
+            how = f"series of order {self.series.order}"
+        else:
+            how = "exact steady state" if self.events is None else f"simulation of {self.events:,} events"
+        title = f"{self.model} at {self.small} = {self.at:.6g}: {how}"
+        return formatting.text(
+            title + " (see its warnings)" * bool(self.warnings), formatting.estimate_columns(self)
+        )
+
+
+def document(result: Series | Estimate) -> saving.Json:
+    """What `save` and `--json` write."""
+    if isinstance(result, Estimate):
+        return saving.document(result, result.series, result)
+    return saving.document(
+        result, result, result.resummed() if result.at is not None and is_numeric(result) else None
+    )
+
+
+def announced(result: Estimate) -> Estimate:
+    """Give its warnings, at the line that called the public function."""
+    for message in result.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return result

@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import sympy
 
-from .._compilation.terms import taylor
-from .._compilation.values import Values, named, number
+from .._compilation.preparation import taylor
+from .._compilation.values import named, number
+from .._declaration.coefficients import Coefficient
 from .._declaration.model import Model
 from .._declaration.rules import Flux, Rule
-from .._declaration.things import Count, Occupancy, Total, by_name, names_in
+from .._declaration.variables import Count, Kind, Occupancy, Total, Variable, by_name, names_in
 from .._errors import InputError
-from .._results.coefficients import Coefficient
+from .._types import Condition, Expression, ParameterValue, Values
 from .regions import Region, Undecided, when, with_when
 
 MOST_ENVIRONMENTS = 16
 Counts = tuple[int, ...]
 
 
-def substitutions(model: Model, values: Values | None) -> dict[str, Any]:
+def substitutions(model: Model, values: Values | None) -> dict[str, Expression]:
     """`values` as SymPy expressions, with the defaults that they set, as eta sets gamma."""
 
-    def exact(name: str, value: Any) -> Any:
+    def exact(name: str, value: ParameterValue) -> Expression:
         if isinstance(value, sympy.Expr):
-            for index in names_in(value) & {i for rule in model.rules for i in model._indices(rule)}:
+            for index in names_in(value) & {i for rule in model.rules for i in model.structure.indices(rule)}:
                 raise InputError(f"The value of '{name}' uses the site index '{index}'. Put it in the rule.")
             return substituted(value, {})
         if isinstance(value, list | tuple):
@@ -35,20 +36,20 @@ def substitutions(model: Model, values: Values | None) -> dict[str, Any]:
         return sympy.Rational(number(value, f"Parameter '{name}'", exact=True))
 
     found = {name: exact(name, value) for name, value in named(model, values).items()}
-    for name, default in model._defaults.items():
+    for name, default in model.structure.defaults.items():
         if (
             name not in found
             and isinstance(default, sympy.Expr)
-            and names_in(default) & (found.keys() - model._used)
+            and names_in(default) & (found.keys() - model.structure.used)
         ):
             found[name] = substituted(default, found)
     return found
 
 
-def substituted(expr: Any, values: dict[str, Any]) -> Any:
+def substituted(expr: Expression, values: dict[str, Expression]) -> Expression:
     """`expr` with `values` put in, in rationals, and with a fresh index for each Sum and Product."""
 
-    def renamed(loop: Any) -> Any:
+    def renamed(loop: Expression) -> Expression:
         result = loop.function
         for index, low, high in loop.limits:
             fresh = sympy.Dummy(index.name)
@@ -67,13 +68,13 @@ class Flow:
 
     rule: str
     power: int
-    rate: Any
-    other: tuple[Any, ...]
+    rate: Expression
+    other: tuple[Occupancy, ...]
     counts: Counts
-    loops: tuple[Any, ...]
-    anchor: Any
+    loops: tuple[sympy.Tuple, ...]
+    anchor: Expression
 
-    def total(self, factor: Any) -> Any:
+    def total(self, factor: Expression) -> Expression:
         return (
             sympy.Sum(self.rate * factor, *self.loops) if self.loops and factor != 0 else self.rate * factor
         )
@@ -82,10 +83,10 @@ class Flow:
 class Balance:
     """A state is a tuple of Occupancy symbols and a tuple of counter values."""
 
-    def __init__(self, model: Model, values: dict[str, Any], order: int) -> None:
+    def __init__(self, model: Model, values: dict[str, Expression], order: int) -> None:
         self.model, self.values, self.order = model, values, order
-        self.kinds = [kind for kind in model._kinds if kind.lattice]
-        self.counters = [kind for kind in model._kinds if not kind.lattice]
+        self.kinds = [kind for kind in model.structure.kinds if kind.lattice]
+        self.counters = [kind for kind in model.structure.kinds if not kind.lattice]
         self.lattices = list(dict.fromkeys(kind.lattice for kind in self.kinds))
         if not self.kinds:
             raise Undecided("the model has no lattice")
@@ -94,45 +95,49 @@ class Balance:
         sizes = sorted(
             {s for bound in bounds for s in bound.free_symbols}, key=lambda s: (not bounds[0].has(s), s.name)
         )
-        sites = [self.plain(atom.site) for expr in model._expressions() for atom in expr.atoms(Occupancy)]
+        sites = [
+            self.plain(atom.site) for expr in model.structure.expressions() for atom in expr.atoms(Occupancy)
+        ]
         sizes += [
-            sympy.Symbol(n) for n in sorted(names_in(*sites) & model._used) if sympy.Symbol(n) not in sizes
+            sympy.Symbol(n)
+            for n in sorted(names_in(*sites) & model.structure.used)
+            if sympy.Symbol(n) not in sizes
         ]
         self.region = Region(tuple(sizes), tuple(bounds))
         self.rates = {rule.name: self._checked_rates(rule) for rule in model.rules}
         self.environments = self._environments()
 
-    def plain(self, expr: Any) -> Any:
-        return substituted(self.model._spelled_out(expr), self.values)
+    def plain(self, expr: Expression) -> Expression:
+        return substituted(self.model.structure.spelled_out(expr), self.values)
 
-    def ends(self, kind: Any) -> tuple[Any, Any]:
-        return self.plain(kind.lattice.first), self.plain(kind.lattice.last)
+    def ends(self, kind: Kind) -> tuple[Expression, Expression]:
+        return self.plain(kind.ends[0]), self.plain(kind.ends[1])
 
-    def _powers(self, expr: Any) -> dict[int, Any]:
+    def _powers(self, expr: Expression) -> dict[int, Expression]:
         values = {name: value for name, value in self.values.items() if name != self.model.small}
-        expr = substituted(self.model._spelled_out(expr), values)
+        expr = substituted(self.model.structure.spelled_out(expr), values)
         series = taylor(expr, sympy.Symbol(self.model.small), self.order)[0]
         return {power: with_when(value) for power, value in series.items() if value != 0}
 
-    def _checked_rates(self, rule: Rule) -> dict[int, Any]:
-        if any(isinstance(thing, Total) for _, thing in rule._takes + rule._puts):
+    def _checked_rates(self, rule: Rule) -> dict[int, Expression]:
+        if any(isinstance(variable, Total) for _, variable in rule.reactants + rule.products):
             raise Undecided(f"rule '{rule.name}' acts on the whole lattice")
         rates, guard = self._powers(rule.rate), self.plain(rule.when)
-        if rates and len(self._particles(rule._puts)) - len(self._particles(rule._takes)) > min(rates):
+        if rates and len(self._particles(rule.products)) - len(self._particles(rule.reactants)) > min(rates):
             raise Undecided(f"rule '{rule.name}' adds more particles than its power of the small parameter")
         return {power: when(with_when(guard), rate) for power, rate in rates.items()}
 
-    def _particles(self, side: list[Any]) -> list[Any]:
-        return [self.plain(thing) for _, thing in side if isinstance(thing, Occupancy)]
+    def _particles(self, side: list[tuple[Expression, Variable]]) -> list[Occupancy]:
+        return [self.plain(variable) for _, variable in side if isinstance(variable, Occupancy)]
 
-    def _amounts(self, side: list[Any]) -> Counts:
+    def _amounts(self, side: list[tuple[Expression, Variable]]) -> Counts:
         amounts = [self.plain(sympy.Add(*(n for n, t in side if t == Count(kind)))) for kind in self.counters]
         if not all(amount.is_Integer for amount in amounts):
             raise Undecided("a rule changes a counter by a symbolic amount")
         return tuple(map(int, amounts))
 
     def _counts_after(self, rule: Rule, counts: Counts) -> Counts | None:
-        needs, gains = self._amounts(rule._takes), self._amounts(rule._puts)
+        needs, gains = self._amounts(rule.reactants), self._amounts(rule.products)
         after = tuple(n - a + b for n, a, b in zip(counts, needs, gains, strict=True))
         maxima = [self.plain(kind.size) for kind in self.counters]
         if not all(most.is_number for most in maxima):
@@ -144,7 +149,7 @@ class Balance:
         return after if fits and guard != sympy.false else None
 
     def _environments(self) -> list[Counts]:
-        start = self.plain(self.model._initial)
+        start = self.plain(self.model.structure.initial)
         if start.has(Occupancy):
             raise Undecided("the initial state has particles")
         found = [tuple(int(start.coeff(Count(kind))) for kind in self.counters)]
@@ -158,20 +163,20 @@ class Balance:
                 )
         return found
 
-    def _apart(self, rear: Any, front: Any) -> Any:
+    def _apart(self, rear: Occupancy, front: Occupancy) -> Condition:
         return front.site - rear.site >= self.plain(rear.kind_of.size)
 
-    def on_lattice(self, particles: Any) -> Any:
+    def on_lattice(self, particles: Sequence[Occupancy]) -> Condition:
         ends = [(p.site, *self.ends(p.kind_of)) for p in particles]
         return sympy.And(*(sympy.And(site >= first, site <= last) for site, first, last in ends))
 
-    def in_order(self, particles: Any) -> Any:
+    def in_order(self, particles: Sequence[Occupancy]) -> Condition:
         """The condition that `particles` are on their lattices, and on each follow one another."""
         lanes = ([p for p in particles if p.kind_of.lattice == lattice] for lattice in self.lattices)
         gaps = (self._apart(a, b) for lane in lanes for a, b in itertools.pairwise(lane))
         return sympy.And(self.on_lattice(particles), *gaps)
 
-    def _fit(self, particles: Any) -> Any:
+    def _fit(self, particles: Sequence[Occupancy]) -> Condition:
         pairs = (
             p for p in itertools.combinations(particles, 2) if p[0].kind_of.lattice == p[1].kind_of.lattice
         )
@@ -179,7 +184,7 @@ class Balance:
             self.on_lattice(particles), *(self._apart(a, b) | self._apart(b, a) for a, b in pairs)
         )
 
-    def symbol(self, order: int, particles: Any, counts: Counts) -> Any:
+    def symbol(self, order: int, particles: Sequence[Occupancy], counts: Counts) -> Expression:
         """The coefficient of a state whose particles are known to be in order."""
         if len(particles) > order or counts not in self.environments:
             return sympy.S.Zero
@@ -189,29 +194,39 @@ class Balance:
         held = [n * Count(kind) for kind, n in zip(self.counters, counts, strict=True) if n]
         return Coefficient(sympy.Integer(order), *by_lane, *held)
 
-    def _unordered(self, order: int, particles: Any, counts: Counts) -> Any:
+    def _unordered(self, order: int, particles: Sequence[Occupancy], counts: Counts) -> Expression:
         orders = {self.symbol(order, each, counts): each for each in itertools.permutations(particles)}
         return sympy.Add(
             *(when(self.in_order(each), symbol) for symbol, each in orders.items() if symbol != 0)
         )
 
-    def at(self, expr: Any, particles: Any, counts: Counts, occupancy: Any = None) -> Any:
+    def at(
+        self,
+        expr: Expression,
+        particles: Sequence[Occupancy],
+        counts: Counts,
+        occupancy: Callable[[Kind, Expression], Expression] | None = None,
+    ) -> Expression:
         """A formula in the state, with `particles` present or a function in the place of each occupancy."""
 
-        def present(kind: Any, site: Any) -> Any:
+        def present(kind: Kind, site: Expression) -> Expression:
             return sympy.Add(*(when(sympy.Eq(site, p.site), 1) for p in particles if p.kind_of == kind))
 
         held = {Count(kind): sympy.Integer(n) for kind, n in zip(self.counters, counts, strict=True)}
         return expr.xreplace(held).replace(Occupancy, occupancy or present)
 
-    def flows(self, particles: Any, counts: Counts, inward: bool, reading: Any = None) -> Iterator[Flow]:
+    def flows(
+        self, particles: Sequence[Occupancy], counts: Counts, inward: bool, reading: Any = None
+    ) -> Iterator[Flow]:
         """Every way in which a rule leaves the state, or with `inward` arrives in it.
 
         `reading` evaluates rates that depend on the state, in place of `at`.
         """
         for rule in self.model.rules:
-            fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model._indices(rule)}
-            takes, puts = ([p.xreplace(fresh) for p in self._particles(s)] for s in (rule._takes, rule._puts))
+            fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model.structure.indices(rule)}
+            takes, puts = (
+                [p.xreplace(fresh) for p in self._particles(s)] for s in (rule.reactants, rule.products)
+            )
             if inward:
                 partners = [e for e in self.environments if self._counts_after(rule, e) == counts]
             else:
@@ -242,14 +257,18 @@ class Balance:
                         sympy.Min(*anchors) if anchors else None,
                     )
 
-    def _loop(self, index: Any, particles: Any) -> tuple[Any, Any, Any]:
+    def _loop(
+        self, index: sympy.Symbol, particles: Sequence[Occupancy]
+    ) -> tuple[sympy.Symbol, Expression, Expression]:
         for p in particles:
             if not (offset := p.site - index).has(sympy.Dummy):
                 first, last = self.ends(p.kind_of)
                 return index, first - offset, last - offset
         raise Undecided("a rule has sites that are not an index plus a constant")
 
-    def sides(self, order: int, particles: Any, counts: Counts) -> tuple[Any, Any]:
+    def sides(
+        self, order: int, particles: Sequence[Occupancy], counts: Counts
+    ) -> tuple[Expression, Expression]:
         """(e, rest), with the equation e * c_order(state) = rest. The state must be valid."""
         exits, rest = [], []
         for flow in self.flows(particles, counts, inward=False):
@@ -262,18 +281,18 @@ class Balance:
                 rest.append(flow.total(self._unordered(order - flow.power, flow.other, flow.counts)))
         return sympy.Add(*exits), sympy.Add(*rest)
 
-    def residual(self, order: int, particles: Any, counts: Counts) -> Any:
+    def residual(self, order: int, particles: Sequence[Occupancy], counts: Counts) -> Expression:
         exits, rest = self.sides(order, particles, counts)
         return exits * self.symbol(order, particles, counts) - rest
 
-    def states(self, sites: Any) -> Iterator[tuple[tuple[Any, ...], Counts]]:
+    def states(self, sites: Sequence[Expression]) -> Iterator[tuple[tuple[Occupancy, ...], Counts]]:
         """Each choice of kinds and counters for particles at `sites`."""
         for kinds in itertools.product(self.kinds, repeat=len(sites)):
             lanes = [self.lattices.index(kind.lattice) for kind in kinds]
             for counts in self.environments if lanes == sorted(lanes) else ():
                 yield tuple(map(Occupancy, kinds, sites)), counts
 
-    def average(self, order: int, value: Any) -> Any:
+    def average(self, order: int, value: Any) -> Expression:
         """The coefficient of a mean, with the first empty state left out by normalisation."""
         base = value((), self.environments[0])
         terms = [base] if order == 0 else []
@@ -285,13 +304,15 @@ class Balance:
                 terms.append(sympy.Sum(term, *loops) if loops and term != 0 else term)
         return sympy.Add(*terms)
 
-    def observable(self, symbol: Coefficient) -> Any:
+    def observable(self, symbol: Coefficient) -> Expression:
         """An observable's coefficient in terms of those of states."""
         observable, at = self.model.observables[str(symbol.observable)], symbol.args[2:]
 
-        def value(power: int, particles: Any, counts: Counts) -> Any:
+        def value(power: int, particles: Sequence[Occupancy], counts: Counts) -> Expression:
             if not isinstance(observable, Flux):
-                indices = dict(zip(map(sympy.Symbol, self.model._indices(observable)), at, strict=True))
+                indices = dict(
+                    zip(map(sympy.Symbol, self.model.structure.indices(observable)), at, strict=True)
+                )
                 formula = self._powers(observable.quantity).get(power, sympy.S.Zero)
                 return self.at(formula.xreplace(indices), particles, counts)
             flows = [
@@ -305,13 +326,13 @@ class Balance:
             *(self.average(symbol.order - p, lambda *s, p=p: value(p, *s)) for p in range(symbol.order + 1))
         )
 
-    def state_of(self, symbol: Coefficient) -> tuple[list[Any], Counts]:
+    def state_of(self, symbol: Coefficient) -> tuple[list[Occupancy], Counts]:
         amounts = [symbol.counts.get(kind, sympy.S.Zero) for kind in self.counters]
         if not all(amount.is_Integer for amount in amounts):
             raise Undecided("a state has a symbolic counter")
         return symbol.particles, tuple(map(int, amounts))
 
-    def exists(self, symbol: Coefficient) -> Any:
+    def exists(self, symbol: Coefficient) -> Condition:
         """The condition that a coefficient names a state, or an entry of its observable."""
         if not symbol.observable:
             return self.in_order(symbol.particles)
@@ -322,7 +343,7 @@ class Balance:
                 if at
                 else sympy.true
             )
-        indices = dict(zip(map(sympy.Symbol, self.model._indices(observable)), at, strict=True))
+        indices = dict(zip(map(sympy.Symbol, self.model.structure.indices(observable)), at, strict=True))
         quantity = self.plain(observable.quantity)
         sites = [
             p
@@ -335,32 +356,36 @@ class Balance:
             tests += [index >= low, index <= high]
         return sympy.And(*tests).xreplace(indices)
 
-    def _fires_at(self, rule: Rule, site: Any) -> Any:
-        takes, puts = self._particles(rule._takes), self._particles(rule._puts)
+    def _fires_at(self, rule: Rule, site: Expression) -> Condition:
+        takes, puts = self._particles(rule.reactants), self._particles(rule.products)
         rearmost = ((a, sympy.And(*(p.site >= a.site for p in takes or puts))) for a in takes or puts)
         return sympy.Or(*(self._applies(rule, anchor.site, site, test) for anchor, test in rearmost))
 
-    def is_put(self, particle: Any) -> Any:
+    def is_put(self, particle: Occupancy) -> Condition:
         """A condition that holds wherever some rule may put `particle`."""
         tests = []
         for rule in self.model.rules:
-            for put in set(self._particles(rule._puts)) - set(self._particles(rule._takes)):
+            for put in set(self._particles(rule.products)) - set(self._particles(rule.reactants)):
                 if put.kind_of == particle.kind_of and self.rates[rule.name]:
                     tests.append(self._applies(rule, put.site, particle.site, sympy.true))
         return sympy.Or(*tests)
 
-    def _applies(self, rule: Rule, own: Any, site: Any, test: Any) -> Any:
+    def _applies(self, rule: Rule, own: Expression, site: Expression, test: Condition) -> Condition:
         """Whether the rule has an instance with its site `own` at `site`, as far as that one site tells."""
-        fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model._indices(rule)}
+        fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model.structure.indices(rule)}
         solved, matches = _match([own.xreplace(fresh) - site], fresh.values())
-        whole = test & self.on_lattice(self._particles(rule._takes + rule._puts)) & self.plain(rule.when)
+        whole = (
+            test & self.on_lattice(self._particles(rule.reactants + rule.products)) & self.plain(rule.when)
+        )
         parts = sympy.And.make_args(matches & whole.xreplace(fresh).xreplace(solved))
         return sympy.And(*(p for p in parts if not p.has(Occupancy, Count, sympy.Indexed, *fresh.values())))
 
 
-def _match(gaps: list[Any], indices: Any) -> tuple[dict[Any, Any], Any]:
+def _match(
+    gaps: list[Expression], indices: Iterable[sympy.Symbol]
+) -> tuple[dict[sympy.Symbol, Expression], Condition]:
     """Values of `indices` that close the gaps between sites, and the condition that the rest close too."""
-    solved: dict[Any, Any] = {}
+    solved: dict[sympy.Symbol, Expression] = {}
     tests = []
     for gap in gaps:
         gap = sympy.expand(gap.xreplace(solved))

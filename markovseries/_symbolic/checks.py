@@ -3,25 +3,28 @@
 The rates are random fractions. One mismatch refutes a claim for certain; matches only support it.
 """
 
+from __future__ import annotations
+
 import itertools
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
 import sympy
 
+from .._compilation.binding import BoundModel
 from .._compilation.dynamics import RuleDynamics
 from .._compilation.formulas import Node, Scope, parse
 from .._compilation.limits import Limit
-from .._compilation.tables import Tables
-from .._compilation.terms import prepare
-from .._declaration.things import names_in
+from .._compilation.preparation import prepare
+from .._declaration.coefficients import Coefficient
+from .._declaration.variables import names_in
 from .._engines.graph import Solution
 from .._errors import InputError
-from .._inspection import Expansion
-from .._results.coefficients import Coefficient
+from .._inspection import Expansion, expansion_of
+from .._types import Expression, Scalar
 from .claims import Claim
 from .ratios import Field
 
@@ -31,15 +34,15 @@ _WHOLE_FUNCTIONS = (sympy.binomial, sympy.factorial, sympy.harmonic, sympy.catal
 
 @dataclass
 class Mismatch:
-    state: Any
-    residual: Any
-    point: dict[Any, Any]
+    state: Expression
+    residual: Expression
+    point: dict[Expression, Fraction]
 
 
 def free_sizes(claim: Claim) -> list[str]:
     """The parameters that shape the state space and have no value. The length of the lattice is first."""
     model = claim.model
-    lengths = names_in(*(kind.lattice.last for kind in model._kinds if kind.lattice))
+    lengths = names_in(*(kind.lattice.last for kind in model.structure.kinds if kind.lattice))
     names = prepare(model, claim.order).structural - claim.values.keys()
     return sorted(names, key=lambda name: (name not in lengths, name))
 
@@ -49,54 +52,58 @@ class Check:
 
     def __init__(self, claim: Claim, size: dict[str, int]) -> None:
         self.claim, self.size = claim, size
-        self.point: dict[Any, Fraction] = {}
+        self.point: dict[Expression, Fraction] = {}
         self._random = random.Random(str(size))
         self.numeric = self._expansion(self._drawn)
 
-    def _drawn(self, symbol: Any) -> Fraction:
+    def _drawn(self, symbol: Expression) -> Fraction:
         if symbol not in self.point:
             # Below 1, to suit parameters such as an efficiency.
             self.point[symbol] = Fraction(self._random.randrange(100, 1009), 1009)
         return self.point[symbol]
 
-    def _scope(self, value_of: Callable[[Any], Any], names: set[str]) -> Scope:
+    def _scope(self, value_of: Callable[[Expression], Scalar], names: set[str]) -> Scope:
         scalars = {
             name: value_of(sympy.Symbol(name))
-            for name in sorted(names - self.size.keys() - self.claim.model._per_site)
+            for name in sorted(names - self.size.keys() - self.claim.model.structure.per_site)
         }
         lists = {
             name: lambda *site, name=name: value_of(sympy.IndexedBase(name)[site])
-            for name in self.claim.model._per_site
+            for name in self.claim.model.structure.per_site
         }
         return Scope(scalars | self.size, True, lists)
 
-    def _expansion(self, value_of: Callable[[Any], Any]) -> Expansion:
+    def _expansion(self, value_of: Callable[[Expression], Scalar]) -> Expansion:
         claim = self.claim
 
-        def symbol(what: Any) -> Any:
-            if what in claim.model._per_site:
+        def symbol(what: str | Expression) -> Any:
+            if what in claim.model.structure.per_site:
                 return self._scope(value_of, set()).lists[what]
             what = sympy.Symbol(what) if isinstance(what, str) else what
             return self._scope(value_of, names_in(what)).evaluate(parse(what))
 
-        used = {name: value for name, value in claim.values.items() if name in claim.model._used} | self.size
+        used = {
+            name: value for name, value in claim.values.items() if name in claim.model.structure.used
+        } | self.size
         names = {s.observable for s in sympy.Tuple(claim.lhs, claim.rhs).atoms(Coefficient) if s.observable}
-        tables = Tables(claim.model, used, claim.order, observables=sorted(names), exact=True, symbol=symbol)
-        return Expansion._of(
-            claim.model, Solution(RuleDynamics(tables), claim.order, Limit.of(None)), lambda x: x
+        bound = BoundModel(
+            claim.model, used, claim.order, observables=sorted(names), exact=True, symbol=symbol
+        )
+        return expansion_of(
+            claim.model, Solution(RuleDynamics(bound), claim.order, Limit.of(None)), lambda x: x
         )
 
     def _reader(
-        self, expansion: Expansion, value_of: Callable[[Any], Any]
+        self, expansion: Expansion, value_of: Callable[[Expression], Scalar]
     ) -> Callable[[dict[str, int]], Any]:
         """The claim's left side minus its right, as a function of the indices."""
         lists: dict[str, Any] = {}
 
-        def item(function: Any, args: Any) -> Any:
+        def item(function: Callable[..., Scalar], args: Sequence[Expression]) -> Expression:
             lists[name := f"#{len(lists)}"] = function
             return sympy.IndexedBase(name)[tuple(args) or (0,)]
 
-        def lookup(symbol: Any) -> Any:
+        def lookup(symbol: Coefficient) -> Expression:
             return item(lambda *at: _value(expansion, symbol, at) or 0, _arguments(symbol))
 
         expr = (self.claim.lhs - self.claim.rhs).replace(lambda part: isinstance(part, Coefficient), lookup)
@@ -123,8 +130,8 @@ class Check:
         claim, expansion = self.claim, self.numeric
         numbers = [n for state in expansion.states for _, n in state] + [0]
         numbers += [int(n) for name in expansion for axis in expansion[name].sites for n in axis]
-        assert isinstance(expansion._solution.dynamics, RuleDynamics)
-        numbers += [end for ends in expansion._solution.dynamics.space.ends for end in ends]
+        assert isinstance(expansion.solution.dynamics, RuleDynamics)
+        numbers += [end for ends in expansion.solution.dynamics.space.ends for end in ends]
         test, subjects = parse(claim.when), [(s, [parse(a) for a in _arguments(s)]) for s in claim.subjects]
         scope = self._scope(self._drawn, names_in(claim.when, *claim.subjects) - names_in(*claim.indices))
         span = range(min(numbers) - len(self.size) * 4, max(numbers) + 5)
@@ -151,17 +158,17 @@ class Check:
                 return Mismatch(state, sympy.nan if value is None else sympy.sympify(value), dict(self.point))
         return None
 
-    def formula(self, indices: dict[str, int]) -> Any:
+    def formula(self, indices: dict[str, int]) -> Expression:
         """The residual with every rate symbolic."""
 
-        def job(field: Field) -> Any:
+        def job(field: Field) -> Expression:
             value = self._reader(self._expansion(field), field)(indices)
             return sympy.nan if value is None else field.formula(value)
 
         return Field.run(job)
 
 
-def _arguments(symbol: Any) -> list[Any]:
+def _arguments(symbol: Coefficient) -> list[Expression]:
     return (
         list(symbol.args[2:])
         if symbol.observable
@@ -169,7 +176,7 @@ def _arguments(symbol: Any) -> list[Any]:
     )
 
 
-def _value(expansion: Expansion, symbol: Any, at: Any) -> Any:
+def _value(expansion: Expansion, symbol: Coefficient, at: Sequence[int]) -> Any:
     """A coefficient at given sites and counts, or None if there is no such state or entry."""
     if symbol.observable:
         series = expansion[symbol.observable]
@@ -180,6 +187,6 @@ def _value(expansion: Expansion, symbol: Any, at: Any) -> Any:
     particles = [(p.kind_of.name, site) for p, site in zip(symbol.particles, at, strict=False)]
     counts = {kind.name: n for kind, n in zip(symbol.counts, at[len(particles) :], strict=False)}
     try:
-        return expansion._coefficient(symbol.order, particles, counts, ordered=True)
+        return expansion.state_coefficient(symbol.order, particles, counts, ordered=True)
     except InputError:
         return None

@@ -1,20 +1,23 @@
 """A claim: an equation between coefficients and formulas, checked against its model."""
 
-from typing import Any
+from __future__ import annotations
 
 import sympy
 
+from .._declaration.coefficients import Coefficient
 from .._declaration.model import Model
-from .._declaration.things import Kind, by_name, condition, names_in
+from .._declaration.variables import Kind, by_name, condition, names_in
 from .._errors import InputError, unknown
-from .._results.coefficients import Coefficient
+from .._types import Condition, Expression
 from .balance import substituted
 
 
 class Claim:
     """It is made for every index at which `when` holds and the coefficients on its left side exist."""
 
-    def __init__(self, model: Model, equation: Any, when: Any, values: dict[str, Any]) -> None:
+    def __init__(
+        self, model: Model, equation: sympy.Eq, when: Condition | None, values: dict[str, Expression]
+    ) -> None:
         if not isinstance(equation, sympy.Eq) or not equation.has(Coefficient):
             raise InputError(f"A claim is sympy.Eq(coefficient(...), formula), not {equation!r}.")
         self.model, self.values = model, values
@@ -38,12 +41,12 @@ class Claim:
 
     def _check(self, symbol: Coefficient) -> None:
         model = self.model
-        for kind in symbol.atoms(Kind) - set(model._kinds):
+        for kind in symbol.atoms(Kind) - set(model.structure.kinds):
             raise InputError(f"'{kind}' in {symbol} is not one of this model's own particles or counters.")
         if name := symbol.observable:
             if name not in model.observables:
                 raise unknown("observable", name, model.observables)
-            if len(symbol.args) - 2 != (needed := model._axes(name)):
+            if len(symbol.args) - 2 != (needed := model.structure.axes(name)):
                 raise InputError(
                     f"Observable '{name}' takes {needed} indices, but {symbol} has another number."
                 )

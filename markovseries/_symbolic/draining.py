@@ -4,19 +4,24 @@ Then a state of n particles starts at order n, as the balance equations assume, 
 It is enough that on each lattice the leading particle can always work its way to an exit by itself.
 """
 
+from __future__ import annotations
+
+from collections.abc import Hashable
 from typing import Any
 
 import networkx as nx
 import sympy
 
-from .balance import Balance
+from .._declaration.variables import Kind, Lattice, Occupancy
+from .._types import Expression
+from .balance import Balance, Counts
 from .regions import Region, Undecided, cases, when
 
 _SITE = sympy.Dummy("i")
 
 
 def check_draining(balance: Balance, region: Region) -> None:
-    drained: list[Any] = []
+    drained: list[Lattice | None] = []
     while waiting := [lattice for lattice in balance.lattices if lattice not in drained]:
         found = [
             each for each in waiting if any(_drains(balance, region, each, way, drained) for way in (1, -1))
@@ -26,13 +31,15 @@ def check_draining(balance: Balance, region: Region) -> None:
         drained += found
 
 
-def _drains(balance: Balance, region: Region, lattice: Any, way: int, drained: list[Any]) -> bool:
+def _drains(
+    balance: Balance, region: Region, lattice: Lattice | None, way: int, drained: list[Lattice | None]
+) -> bool:
     """A move to a lattice that is known to drain counts as an exit."""
-    links: list[tuple[Any, Any]] = []
+    links: list[tuple[Hashable, Hashable]] = []
     amounts = []
 
-    def seen_by(leader: Any, counts: Any) -> Any:
-        def occupancy(kind: Any, site: Any) -> Any:
+    def seen_by(leader: Occupancy, counts: Counts) -> Any:
+        def occupancy(kind: Kind, site: Expression) -> Expression:
             unknown = sympy.Dummy(nonnegative=True)
             if kind.lattice != lattice:
                 return unknown
@@ -65,7 +72,7 @@ def _drains(balance: Balance, region: Region, lattice: Any, way: int, drained: l
     return True
 
 
-def _is_decidable(rate: Any, region: Region) -> bool:
+def _is_decidable(rate: Expression, region: Region) -> bool:
     """A guard on the particles behind the leader is not, and such a move cannot be relied on."""
     try:
         return bool(cases(rate, region.within(variables=[_SITE])))
@@ -73,7 +80,7 @@ def _is_decidable(rate: Any, region: Region) -> bool:
         return False
 
 
-def is_positive(rate: Any, region: Region) -> bool:
+def is_positive(rate: Expression, region: Region) -> bool:
     """For every positive value of the parameters, and every site and size in `region`."""
     if rate.is_Mul or (rate.is_Pow and rate.exp.is_Integer):
         parts = rate.args if rate.is_Mul else [rate.base]

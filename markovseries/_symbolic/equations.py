@@ -1,15 +1,20 @@
 """The balance equations of one order, listed case by case."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 
 from .. import _progress as progress
-from .._compilation.values import Values, checked_order
+from .._arguments import checked_order
+from .._declaration.chain import Chain
+from .._declaration.coefficients import Coefficient
 from .._declaration.model import Model
+from .._declaration.variables import Occupancy
 from .._errors import InputError
-from .._results.coefficients import Coefficient
+from .._types import Condition, Expression, Values
 from .balance import Balance, substitutions
 from .draining import check_draining
 from .regions import Region, Undecided, cases, merged, where
@@ -19,24 +24,37 @@ from .regions import Region, Undecided, cases, merged, where
 class Equation:
     """`equation` holds for `state` wherever `when` does. `case` is bulk, contact, boundary or empty."""
 
-    state: Any
+    state: Coefficient
     case: str
-    when: Any
-    equation: Any
+    when: Condition
+    equation: sympy.Eq
 
     def __str__(self) -> str:
         tests = sorted(map(_relation, sympy.And.make_args(self.when))) if self.when != sympy.true else []
         return f"{', '.join([self.case, *tests])}:\n  {self.equation.lhs} = {self.equation.rhs}"
 
 
-def _relation(test: Any) -> str:
+def _relation(test: Condition) -> str:
     return f"{test.lhs} {test.rel_op.replace('==', '=')} {test.rhs}"
 
 
 class Equations(list[Equation]):
-    """The cases. They cover every state of a lattice for which `assuming` holds."""
+    """A list of the cases of one order, from `balance_equations`.
 
-    assuming: Any
+    Each has a `state`, a `case` (bulk, contact, boundary or empty), a condition `when` and an `equation`.
+
+    Attributes
+    ----------
+    assuming : sympy condition
+        The cases cover every state of a lattice for which this holds.
+
+    Examples
+    --------
+    >>> ms.balance_equations(ms.load_model("tasep"), 1).latex().splitlines()[-1] == r"\\end{aligned}"
+    True
+    """
+
+    assuming: Condition
 
     def __repr__(self) -> str:
         return "\n".join([f"assuming {self.assuming}", *map(str, self)])
@@ -52,10 +70,31 @@ class Equations(list[Equation]):
         return f"$${self.latex()}$$"
 
 
-def balance_equations(model: Model, order: int, values: Values | None = None) -> Equations:
-    """The equations for the coefficients of one order, with symbolic sites and sizes.
+def balance_equations(model: Model | Chain, order: int, values: Values | None = None) -> Equations:
+    """Write the equations c_n Q0 = -sum(c_(n-k) Q_k) of one order, with symbolic sites and sizes.
 
     A lattice of symbolic length is taken to be long, so that its two ends are separate cases.
+
+    Parameters
+    ----------
+    model : Model
+    order : int
+    values : mapping, optional
+        Parameters to fix.
+
+    Returns
+    -------
+    Equations
+
+    Raises
+    ------
+    InputError
+        If the model has no equations that hold for every size.
+
+    Examples
+    --------
+    >>> "bulk" in [each.case for each in ms.balance_equations(ms.load_model("tasep"), 1)]
+    True
     """
     if not isinstance(model, Model):
         raise InputError("Balance equations need a Model declared by rules.")
@@ -107,7 +146,7 @@ def _listed(balance: Balance, order: int) -> Equations:
     return found
 
 
-def _with_indices(expr: Any, spare: list[Any]) -> Any:
+def _with_indices(expr: Expression, spare: list[sympy.Symbol]) -> Expression:
     """Give the indices of sums names to read, from the inside out."""
     if not isinstance(expr, sympy.Sum):
         return expr.func(*(_with_indices(arg, spare) for arg in expr.args)) if expr.has(sympy.Sum) else expr
@@ -115,11 +154,11 @@ def _with_indices(expr: Any, spare: list[Any]) -> Any:
     return sympy.Sum(_with_indices(named.function, spare[len(expr.limits) :]), *named.limits)
 
 
-def _collected(expr: Any) -> Any:
+def _collected(expr: Expression) -> Expression:
     return sympy.collect(expr, list(expr.atoms(Coefficient))) if expr.is_Add else expr
 
 
-def _case(balance: Balance, particles: Any, region: Region) -> str:
+def _case(balance: Balance, particles: Sequence[Occupancy], region: Region) -> str:
     if not particles:
         return "empty"
     labels = []

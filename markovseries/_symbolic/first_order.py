@@ -11,21 +11,22 @@ from typing import Any
 import sympy
 from sympy.solvers.solveset import NonlinearError
 
-from .._declaration.things import Occupancy
-from .._results.coefficients import Coefficient
+from .._declaration.coefficients import Coefficient
+from .._declaration.variables import Kind, Occupancy
+from .._types import Condition, Expression
 from .balance import Balance, Counts
 from .identities import is_zero, normal_form, tidy
 from .regions import Region, Undecided, cases, when
 
-Guess = Callable[[Any, Counts], Any]
+Guess = Callable[[Occupancy, Counts], Expression]
 SITE = sympy.Dummy("i")
 
 
-def vanishes(expr: Any, region: Region) -> bool:
+def vanishes(expr: Expression, region: Region) -> bool:
     return all(is_zero(normal_form(form.xreplace(part.equalities()))) for part, form in cases(expr, region))
 
 
-def _solve_linear(equations: list[Any], unknowns: list[Any]) -> dict[Any, Any]:
+def _solve_linear(equations: list[Expression], unknowns: list[Expression]) -> dict[Expression, Expression]:
     """Gauss-Jordan elimination. An unknown that no equation fixes belongs to an unreached state, and is 0."""
     plain = {unknown: sympy.Dummy() for unknown in unknowns}
     try:
@@ -35,7 +36,7 @@ def _solve_linear(equations: list[Any], unknowns: list[Any]) -> dict[Any, Any]:
     except NonlinearError:
         raise Undecided("the first-order equations could not be solved in closed form") from None
     rows = [[tidy(entry) for entry in row] for row in matrix.row_join(vector).tolist()]
-    pivots: dict[int, list[Any]] = {}
+    pivots: dict[int, list[Expression]] = {}
     for column in range(len(unknowns)):
         if candidates := [row for row in rows if row[column] != 0]:
             rows.remove(pivot := min(candidates, key=lambda row: sum(entry != 0 for entry in row)))
@@ -52,7 +53,7 @@ class FirstOrder:
         self.balance = balance
         self.zeroth = self._zeroth()
 
-    def _zeroth(self) -> dict[Any, Any]:
+    def _zeroth(self) -> dict[Expression, Expression]:
         balance = self.balance
         if len(balance.environments) == 1:
             return {}
@@ -70,11 +71,11 @@ class FirstOrder:
             raise Undecided("the counters have no single steady state on the empty lattice")
         return _solve_linear([*equations, sum(unknowns) - 1], unknowns)
 
-    def inserted(self, expr: Any, guess: Guess | None) -> Any:
+    def inserted(self, expr: Expression, guess: Guess | None) -> Expression:
         """`expr` with order 0, and with a guess order 1, written out."""
         balance = self.balance
 
-        def value(symbol: Any) -> Any:
+        def value(symbol: Coefficient) -> Expression:
             particles, counts = balance.state_of(symbol)
             if particles:
                 return guess(particles[0], counts) if guess else symbol
@@ -85,12 +86,12 @@ class FirstOrder:
         firsts = {symbol: value(symbol) for symbol in expr.atoms(Coefficient) if symbol.order == 1}
         return expr.xreplace(firsts | self.zeroth)
 
-    def _lumped(self, kind: Any, site: Any) -> Any:
+    def _lumped(self, kind: Kind, site: Expression) -> Expression:
         """The equation for one particle, summed over the counters."""
         residuals = (self.balance.residual(1, (Occupancy(kind, site),), e) for e in self.balance.environments)
         return sympy.Add(*residuals)
 
-    def _sites(self, kind: Any, region: Region) -> Region:
+    def _sites(self, kind: Kind, region: Region) -> Region:
         first, last = self.balance.ends(kind)
         return region.within(SITE - first, last - SITE, variables=[SITE])
 
@@ -112,11 +113,11 @@ class FirstOrder:
                 return False
         return True
 
-    def from_formulas(self, formulas: list[tuple[Coefficient, Any, Any]]) -> Guess:
+    def from_formulas(self, formulas: list[tuple[Coefficient, Condition, Expression]]) -> Guess:
         """A guess from (state, formula, condition). Those for one site come before those for any."""
         sizes = set(self.balance.region.variables)
 
-        def guess(particle: Any, counts: Counts) -> Any:
+        def guess(particle: Occupancy, counts: Counts) -> Expression:
             result = sympy.S.Zero
             for symbol, formula, test in sorted(formulas, key=lambda each: each[0].free_symbols <= sizes):
                 (own,), held = self.balance.state_of(symbol)
@@ -160,7 +161,7 @@ class FirstOrder:
                 )
             )
 
-        def guess(particle: Any, counts: Counts) -> Any:
+        def guess(particle: Occupancy, counts: Counts) -> Expression:
             if counts != balance.environments[0]:
                 return balance.symbol(1, (particle,), counts)
             total = sympy.S.Zero
@@ -170,20 +171,20 @@ class FirstOrder:
 
         return guess
 
-    def _total(self, kind: Any, site: Any) -> Any:
+    def _total(self, kind: Kind, site: Expression) -> Expression:
         return self.balance.symbol(1, (Occupancy(kind, site),), self.balance.environments[0])
 
-    def _totals_only(self, expr: Any) -> Any:
+    def _totals_only(self, expr: Expression) -> Expression:
         """Put all weight in the first environment, which is harmless if only the totals matter."""
         home = self.balance.environments[0]
         return self.inserted(expr, lambda p, counts: self._total(p.kind_of, p.site) * int(counts == home))
 
-    def _bulk(self, equations: Any, start: Any) -> dict[Any, Any]:
+    def _bulk(self, equations: Any, start: Expression) -> dict[Any, Expression]:
         """Each kind's coefficient from `start` on, in terms of those at the site before it."""
         kinds = self.balance.kinds
         step = _solve_linear(list(equations), [self._total(kind, SITE) for kind in kinds])
         before = {self._total(kind, SITE - 1): kind for kind in kinds}
-        solved: dict[Any, Any] = {}
+        solved: dict[Any, Expression] = {}
         while len(solved) < len(kinds):
             for kind in (kind for kind in kinds if kind not in solved):
                 formula, own = step[self._total(kind, SITE)], self._total(kind, SITE - 1)
@@ -210,13 +211,15 @@ class FirstOrder:
                 )
         return solved
 
-    def _ends_solved(self, ends: list[Any], region: Region, bulk: dict[Any, Any]) -> dict[Any, Any]:
+    def _ends_solved(
+        self, ends: list[Expression], region: Region, bulk: dict[Any, Expression]
+    ) -> dict[Expression, Expression]:
         """For each kind a formula in SITE, with the coefficients at `ends` solved for."""
         kinds, pinned = self.balance.kinds, region.equalities()
         table = {kind: bulk.get(kind, sympy.S.Zero) for kind in kinds}
         unknowns = {(kind, site): sympy.Dummy("end") for kind in kinds for site in ends}
 
-        def named(formula: Any, at: Any) -> Any:
+        def named(formula: Expression, at: Expression) -> Expression:
             formula = formula.xreplace({SITE: at})
             links = {
                 c: chain(c.particles[0].kind_of, c.particles[0].site, sympy.S.Zero)
@@ -224,12 +227,12 @@ class FirstOrder:
             }
             return formula.xreplace(links)
 
-        def chain(kind: Any, at: Any, otherwise: Any) -> Any:
+        def chain(kind: Kind, at: Expression, otherwise: Expression) -> Expression:
             for site in ends:
                 otherwise = when(sympy.Eq(at, site), unknowns[kind, site], otherwise)
             return otherwise
 
-        def guess(particle: Any, counts: Counts) -> Any:
+        def guess(particle: Occupancy, counts: Counts) -> Expression:
             return chain(particle.kind_of, particle.site, named(table[particle.kind_of], particle.site))
 
         equations = []

@@ -4,10 +4,11 @@ Each becomes a difference or ratio of running totals F(x), with F(x + 1) rewritt
 left is a ratio of polynomials in independent symbols. A yes is a proof; a no only means none was found.
 """
 
-from typing import Any
+from __future__ import annotations
 
 import sympy
 
+from .._types import Expression
 from .ratios import Field
 from .regions import Undecided
 
@@ -22,7 +23,7 @@ class Running(sympy.Expr):
     is_number = False
 
     @property
-    def free_symbols(self) -> set[Any]:
+    def free_symbols(self) -> set[sympy.Symbol]:
         return (self.args[0].free_symbols - {_STEP}) | self.args[1].free_symbols
 
 
@@ -41,19 +42,19 @@ class Power(sympy.Expr):
     is_number = False
 
 
-def tidy(expr: Any) -> Any:
+def tidy(expr: Expression) -> Expression:
     """A rational expression, factored."""
     return Field.run(lambda field: field.formula(field(expr)))
 
 
-def is_zero(expr: Any) -> bool:
+def is_zero(expr: Expression) -> bool:
     try:
         return Field.run(lambda field: field(expr) == 0)
     except ZeroDivisionError:
         return False
 
 
-def normal_form(expr: Any) -> Any:
+def normal_form(expr: Expression) -> Expression:
     """`expr` in independent symbols. Every Sum and Product must have a length of 0 or more."""
     expr = _totals(expr)
     for _ in range(20):
@@ -65,13 +66,13 @@ def normal_form(expr: Any) -> Any:
     raise Undecided("its Sums and Products are nested too deeply")
 
 
-def _outermost(expr: Any, kind: type) -> set[Any]:
+def _outermost(expr: Expression, kind: type) -> set[Expression]:
     if isinstance(expr, Running):
         return {expr} if isinstance(expr, kind) else set()
     return set().union(*(_outermost(arg, kind) for arg in expr.args))
 
 
-def _replaced(expr: Any, table: dict[Any, Any]) -> Any:
+def _replaced(expr: Expression, table: dict[Expression, Expression]) -> Expression:
     """Like xreplace, but the term of a running total, whose step is bound, is left alone."""
     if expr in table or not expr.args:
         return table.get(expr, expr)
@@ -81,9 +82,9 @@ def _replaced(expr: Any, table: dict[Any, Any]) -> Any:
     return expr.func(*(_replaced(arg, table) for arg in expr.args))
 
 
-def _shifts(totals: set[Any], anchor: Any = None) -> dict[Any, Any]:
+def _shifts(totals: set[Expression], anchor: Expression | None = None) -> dict[Expression, Expression]:
     """Rewrite totals whose ends differ by a constant through the first, or through the one at `anchor`."""
-    families: dict[Any, dict[int, Any]] = {}
+    families: dict[tuple[Expression, ...], dict[int, Expression]] = {}
     for total in totals:
         constant, rest = total.args[1].as_coeff_Add()
         families.setdefault((total.func, total.args[0], rest), {})[int(constant)] = total
@@ -104,7 +105,7 @@ def _shifts(totals: set[Any], anchor: Any = None) -> dict[Any, Any]:
     return table
 
 
-def _totals(expr: Any) -> Any:
+def _totals(expr: Expression) -> Expression:
     if not expr.args or isinstance(expr, Running):
         return expr
     if isinstance(expr, sympy.Sum | sympy.Product):
@@ -123,7 +124,7 @@ def _totals(expr: Any) -> Any:
     return expr.func(*map(_totals, expr.args))
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Expression, exponent: Expression) -> Expression:
     terms = sympy.expand(exponent).as_coefficients_dict()
     if not all(value.is_Integer and (key == 1 or key.is_Symbol) for key, value in terms.items()):
         return base**exponent
@@ -138,7 +139,7 @@ def _power(base: Any, exponent: Any) -> Any:
     )
 
 
-def _offset(term: Any) -> Any:
+def _offset(term: Expression) -> Expression:
     """The shift that brings the first site in `term` to the bare step, so that shifted terms match."""
     sites = [item.indices[0] for item in sorted(term.atoms(sympy.Indexed), key=lambda item: str(item.base))]
     offsets = [site - _STEP for site in sites if not (site - _STEP).has(_STEP)]
@@ -146,7 +147,7 @@ def _offset(term: Any) -> Any:
     return min(alike, key=lambda offset: offset - offsets[0], default=sympy.S.Zero)
 
 
-def _product(body: Any, low: Any, high: Any) -> Any:
+def _product(body: Expression, low: Expression, high: Expression) -> Expression:
     factors = []
     for part, power in (factor.as_base_exp() for factor in sympy.Mul.make_args(tidy(body))):
         if _STEP not in part.free_symbols:
@@ -163,7 +164,7 @@ def _product(body: Any, low: Any, high: Any) -> Any:
     return sympy.Mul(*factors)
 
 
-def _sum(body: Any, low: Any, high: Any) -> Any:
+def _sum(body: Expression, low: Expression, high: Expression) -> Expression:
     constant, varying = _separated(body)
     if varying.is_Add:
         return constant * sum(_sum(term, low, high) for term in varying.args)
@@ -182,7 +183,7 @@ def _sum(body: Any, low: Any, high: Any) -> Any:
     return constant * scale * (RunningSum(term, high + shift) - RunningSum(term, low - 1 + shift))
 
 
-def _separated(term: Any) -> tuple[Any, Any]:
+def _separated(term: Expression) -> tuple[Expression, Expression]:
     """The factors of `term` that do not depend on the step, and those that do."""
     varying = [factor for factor in sympy.Mul.make_args(term) if _STEP in factor.free_symbols]
     return sympy.Mul(*(f for f in sympy.Mul.make_args(term) if f not in varying)), sympy.Mul(*varying)

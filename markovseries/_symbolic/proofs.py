@@ -1,11 +1,12 @@
 """Prove a claim for every size, from the balance equations and the solution of first order."""
 
-from typing import Any
+from __future__ import annotations
 
 import sympy
 
-from .._declaration.things import Occupancy
-from .._results.coefficients import Coefficient
+from .._declaration.coefficients import Coefficient
+from .._declaration.variables import Occupancy
+from .._types import Condition, Expression
 from .balance import Balance
 from .claims import Claim
 from .draining import check_draining, is_positive
@@ -52,10 +53,10 @@ def _check_no_gaps(balance: Balance, symbol: Coefficient) -> None:
             raise Undecided(f"'{symbol.observable}' has gaps between its sites")
 
 
-def _in_states(balance: Balance, expr: Any) -> Any:
+def _in_states(balance: Balance, expr: Expression) -> Expression:
     """`expr` in coefficients of states alone, each 0 where its state is impossible."""
 
-    def written_out(symbol: Any) -> Any:
+    def written_out(symbol: Coefficient) -> Expression:
         if symbol.observable:
             return balance.observable(symbol)
         return when(balance.exists(symbol), balance.symbol(symbol.order, *balance.state_of(symbol)))
@@ -76,7 +77,7 @@ def _first_order(first: FirstOrder, claims: list[Claim], regions: list[Region]) 
     raise Undecided("the first order was not found in closed form; pass it as `given`")
 
 
-def _closed_form(balance: Balance, claim: Claim) -> list[tuple[Coefficient, Any, Any]]:
+def _closed_form(balance: Balance, claim: Claim) -> list[tuple[Coefficient, Condition, Expression]]:
     """The claim as (state, formula, condition), if it gives a one-particle coefficient of order 1."""
     symbol = claim.lhs
     if not isinstance(symbol, Coefficient) or symbol.order != 1 or claim.rhs.has(Coefficient):
@@ -87,7 +88,7 @@ def _closed_form(balance: Balance, claim: Claim) -> list[tuple[Coefficient, Any,
     return [(symbol, with_when(claim.rhs), with_when(claim.when))] if len(symbol.particles) == 1 else []
 
 
-def _follows(first: FirstOrder, form: Any, region: Region, guess: Guess | None) -> bool:
+def _follows(first: FirstOrder, form: Expression, region: Region, guess: Guess | None) -> bool:
     """Whether `form` is 0 as it stands, or by the balance equation of one state that it mentions."""
     balance = first.balance
     if vanishes(first.inserted(form, guess), region):
@@ -105,7 +106,7 @@ def _follows(first: FirstOrder, form: Any, region: Region, guess: Guess | None) 
     return any(all(_by_equation(pair, part, order) for part, pair in cases(both, region)) for both in pairs)
 
 
-def _by_equation(pair: Any, region: Region, order: int) -> bool:
+def _by_equation(pair: Expression, region: Region, order: int) -> bool:
     form, equation = normal_form(pair.xreplace(region.equalities()))
     unknown = sympy.Dummy()
     for symbol in sorted(equation.atoms(Coefficient), key=str):

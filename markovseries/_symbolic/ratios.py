@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable
 from contextvars import ContextVar
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import flint
 import sympy
 
 from .._compilation.limits import Limit, rounded
 from .._errors import InputError
+from .._types import Expression
 
 Result = TypeVar("Result")
 
@@ -46,12 +47,15 @@ def _choices(kinds: int, count: int) -> int:
     return math.comb(kinds + count - 1, count) if kinds > 0 and count > 0 else 1
 
 
+Operand: TypeAlias = "Ratio | int | Fraction | flint.fmpq"
+
+
 class Ratio:
     """In lowest terms, with a monic denominator."""
 
     __slots__ = ("top", "bottom")
 
-    def __init__(self, top: Any, bottom: Any) -> None:
+    def __init__(self, top: flint.fmpq_mpoly, bottom: flint.fmpq_mpoly) -> None:
         _check(len(top) + len(bottom), _BYTES_PER_RESULT_TERM)
         lead = bottom.leading_coefficient()
         self.top, self.bottom = (top, bottom) if lead == 1 else (top / lead, bottom / lead)
@@ -60,7 +64,7 @@ class Ratio:
     def nbytes(self) -> int:
         return _BYTES_PER_TERM * (len(self.top) + len(self.bottom))
 
-    def _like(self, other: Any) -> Ratio:
+    def _like(self, other: Operand) -> Ratio:
         if isinstance(other, Ratio):
             return other
         if isinstance(other, int | Fraction):
@@ -68,7 +72,7 @@ class Ratio:
         context = self.top.context()
         return Ratio(context.constant(other), context.constant(1))
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: Operand) -> Ratio:
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         if other == 0:
@@ -82,14 +86,14 @@ class Ratio:
         common = top.gcd(shared)
         return Ratio(top / common, _product(mine, other.bottom / common))
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: Operand) -> Ratio:
         if not isinstance(other, _NUMBERS):
             return NotImplemented
         other = self._like(other)
         a, b = self.top.gcd(other.bottom), other.top.gcd(self.bottom)
         return Ratio(_product(self.top / a, other.top / b), _product(self.bottom / b, other.bottom / a))
 
-    def __pow__(self, power: Any) -> Ratio:
+    def __pow__(self, power: object) -> Ratio:
         if not isinstance(power, int):
             return self._refuse(power)
         if power < 0 and self.top.is_zero():
@@ -105,16 +109,16 @@ class Ratio:
     def __neg__(self) -> Ratio:
         return Ratio(-self.top, self.bottom)
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Operand) -> Ratio:
         return self + -other
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Operand) -> Ratio:
         return -self + other
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Operand) -> Ratio:
         return self * self._like(other) ** -1 if isinstance(other, _NUMBERS) else NotImplemented
 
-    def __rtruediv__(self, other: Any) -> Any:
+    def __rtruediv__(self, other: Operand) -> Ratio:
         return self**-1 * other
 
     def __eq__(self, other: Any) -> bool:
@@ -123,7 +127,7 @@ class Ratio:
         other = self._like(other)
         return self.top == other.top and self.bottom == other.bottom
 
-    def _refuse(self, other: Any) -> Any:
+    def _refuse(self, other: object) -> NoReturn:
         raise InputError(
             "A parameter in a comparison, Min, Max, floor or exponent needs a number as its value."
         )
@@ -144,7 +148,7 @@ class Field:
 
     def __init__(self, room: int) -> None:
         self.context = flint.fmpq_mpoly_ctx.get(("x", room), "lex")
-        self.symbols: dict[Any, Ratio] = {}
+        self.symbols: dict[Expression, Ratio] = {}
 
     @classmethod
     def run(cls, job: Callable[[Field], Result], limit: Limit | None = None) -> Result:
@@ -159,7 +163,7 @@ class Field:
         finally:
             _limit.reset(token)
 
-    def __call__(self, expr: Any) -> Any:
+    def __call__(self, expr: Expression) -> Any:
         """`expr` as a number or a Ratio. What is not a sum, product or whole power is a symbol."""
         if expr.is_Rational or expr.is_Float:
             return Fraction(expr.p, expr.q) if expr.is_Rational else Fraction(repr(float(expr)))
@@ -178,7 +182,7 @@ class Field:
             self.symbols[expr] = Ratio(self.context.gen(len(self.symbols)), self.context.constant(1))
         return self.symbols[expr]
 
-    def formula(self, value: Any) -> Any:
+    def formula(self, value: Operand) -> Expression:
         """`value` as a factored SymPy expression."""
         if not isinstance(value, Ratio):
             return sympy.Rational(int(value.numerator), int(value.denominator))
@@ -189,7 +193,7 @@ class Field:
             factors += [self._expanded(part) ** (sign * int(power)) for part, power in parts]
         return sympy.Mul(*factors)
 
-    def _expanded(self, polynomial: Any) -> Any:
+    def _expanded(self, polynomial: flint.fmpq_mpoly) -> Expression:
         terms = []
         for powers, coefficient in polynomial.terms():
             factors = [

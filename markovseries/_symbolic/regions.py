@@ -7,11 +7,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import sympy
+from sympy.functions.elementary.piecewise import ExprCondPair
 
-Row = frozenset[tuple[Any, int]]  # sum(coefficient * variable) >= 0, with the constant under the key 1
+from .._types import Condition, Expression, Formula
+
+Row = frozenset[tuple[Expression, int]]  # sum(coefficient * variable) >= 0, with the constant under the key 1
 
 
 class Undecided(Exception):
@@ -25,15 +27,15 @@ class When(sympy.Expr):
     is_number = False
 
 
-def when(test: Any, value: Any, otherwise: Any = 0) -> Any:
+def when(test: Condition, value: Expression, otherwise: Formula = 0) -> Expression:
     test, value, otherwise = map(sympy.sympify, (test, value, otherwise))
     return value if test == sympy.true else otherwise if test == sympy.false else When(test, value, otherwise)
 
 
-def with_when(expr: Any) -> Any:
+def with_when(expr: Expression) -> Expression:
     """Write Piecewise, KroneckerDelta and Heaviside with When. Past its last branch a Piecewise is NaN."""
 
-    def branches(*pairs: Any) -> Any:
+    def branches(*pairs: ExprCondPair) -> Expression:
         return when(pairs[0].cond, pairs[0].expr, branches(*pairs[1:])) if pairs else sympy.nan
 
     expr = expr.replace(sympy.KroneckerDelta, lambda a, b: when(sympy.Eq(a, b), 1))
@@ -42,7 +44,7 @@ def with_when(expr: Any) -> Any:
 
 
 @lru_cache(maxsize=100_000)
-def _row(form: Any) -> Row | None:
+def _row(form: Expression) -> Row | None:
     terms = sympy.expand(form).as_coefficients_dict()
     if not all((key == 1 or key.is_Symbol) and value.is_Rational for key, value in terms.items()):
         return None
@@ -50,7 +52,7 @@ def _row(form: Any) -> Row | None:
     return _tight({(1 if key == 1 else key): int(value * scale) for key, value in terms.items()})
 
 
-def _tight(terms: dict[Any, int]) -> Row:
+def _tight(terms: dict[Expression, int]) -> Row:
     """Divide by the common factor and round the constant down, as whole numbers allow."""
     divisor = math.gcd(*(value for key, value in terms.items() if not isinstance(key, int))) or 1
     return frozenset((key, value // divisor) for key, value in terms.items() if value // divisor)
@@ -74,7 +76,7 @@ def _is_empty(rows: frozenset[Row]) -> bool:
 
 
 class _Split(Exception):
-    def __init__(self, form: Any) -> None:
+    def __init__(self, form: Expression) -> None:
         self.form = form
 
 
@@ -82,10 +84,10 @@ class _Split(Exception):
 class Region:
     """Whole-number `variables` for which each of `forms` is 0 or more. Earlier ones are solved for first."""
 
-    variables: tuple[Any, ...]
-    forms: tuple[Any, ...] = ()
+    variables: tuple[sympy.Symbol, ...]
+    forms: tuple[Expression, ...] = ()
 
-    def within(self, *forms: Any, variables: Iterable[Any] = ()) -> Region:
+    def within(self, *forms: Expression, variables: Iterable[sympy.Symbol] = ()) -> Region:
         return Region((*variables, *self.variables), (*self.forms, *map(sympy.sympify, forms)))
 
     @property
@@ -95,19 +97,19 @@ class Region:
             raise Undecided(f"{self.forms[-1]} is not linear in sites and sizes")
         return _is_empty(rows)
 
-    def implies(self, form: Any) -> bool:
+    def implies(self, form: Expression) -> bool:
         return self.within(-_whole(form) - 1).is_empty
 
-    def holds(self, form: Any) -> bool:
+    def holds(self, form: Expression) -> bool:
         """Whether `form >= 0`, splitting the region if that varies."""
         form = _whole(form)
         if self.implies(form) or self.within(form).is_empty:
             return self.implies(form)
         raise _Split(form)
 
-    def equalities(self) -> dict[Any, Any]:
+    def equalities(self) -> dict[sympy.Symbol, Expression]:
         """The variables that the region pins, in terms of the others."""
-        solved: dict[Any, Any] = {}
+        solved: dict[sympy.Symbol, Expression] = {}
         for form in (form for form in self.forms if self.implies(-form)):
             form = sympy.expand(form.xreplace(solved))
             if units := [x for x in self.variables if abs(form.coeff(x)) == 1]:
@@ -115,7 +117,7 @@ class Region:
                 solved = {x: sympy.expand(old.xreplace(value)) for x, old in solved.items()} | value
         return solved
 
-    def conditions(self, known: Region) -> list[Any]:
+    def conditions(self, known: Region) -> list[Condition]:
         """The region in few relations, leaving out what `known` implies."""
         solved = self.equalities()
         known = known.within(*(sign * (x - value) for x, value in solved.items() for sign in (1, -1)))
@@ -131,13 +133,13 @@ class Region:
         return relations
 
 
-def _whole(form: Any) -> Any:
+def _whole(form: Expression) -> Expression:
     """`form` times a positive number that clears its fractions."""
     form = sympy.expand(form)
     return form * math.lcm(*(value.q for value in form.as_coefficients_dict().values() if value.is_Rational))
 
 
-def _truth(test: Any, region: Region) -> bool:
+def _truth(test: Condition, region: Region) -> bool:
     if test in (sympy.true, sympy.false):
         return bool(test)
     if isinstance(test, sympy.And | sympy.Or):
@@ -162,7 +164,7 @@ def _truth(test: Any, region: Region) -> bool:
     return region.holds({">=": gap, ">": gap - 1, "<=": -gap, "<": -gap - 1}[test.rel_op])
 
 
-def resolve(expr: Any, region: Region) -> Any:
+def resolve(expr: Expression, region: Region) -> Expression:
     """`expr` with every condition decided. An empty Sum is 0, and an empty Product 1."""
     if not expr.has(When, sympy.Min, sympy.Max, sympy.Sum, sympy.Product):
         return expr
@@ -179,7 +181,7 @@ def resolve(expr: Any, region: Region) -> Any:
     return expr.func(*(resolve(arg, region) for arg in expr.args))
 
 
-def _resolve_loop(loop: Any, region: Region) -> Any:
+def _resolve_loop(loop: Expression, region: Region) -> Expression:
     *inner, (index, low, high) = loop.limits
     body = loop.func(loop.function, *inner) if inner else loop.function
     if index in region.variables:
@@ -214,14 +216,14 @@ def _resolve_loop(loop: Any, region: Region) -> Any:
     return loop.func(body, (index, low, high))
 
 
-def _is_idle(body: Any, region: Region, is_sum: bool) -> bool:
+def _is_idle(body: Expression, region: Region, is_sum: bool) -> bool:
     try:
         return resolve(body, region) == int(not is_sum)
     except _Split:
         return False
 
 
-def cases(expr: Any, region: Region) -> list[tuple[Region, Any]]:
+def cases(expr: Expression, region: Region) -> list[tuple[Region, Expression]]:
     """Regions that cover `region`, each with the plain form that `expr` takes there."""
     if region.is_empty:
         return []
@@ -234,12 +236,12 @@ def cases(expr: Any, region: Region) -> list[tuple[Region, Any]]:
     return [(region, found[0][1])] if len(found) > 1 and len({form for _, form in found}) == 1 else found
 
 
-def where(test: Any, region: Region) -> list[Region]:
+def where(test: Condition, region: Region) -> list[Region]:
     """The parts of `region` in which `test` holds."""
     return [part for part, value in cases(when(test, 1), region) if value]
 
 
-def merged(found: list[tuple[Region, Any]]) -> list[tuple[Region, Any]]:
+def merged(found: list[tuple[Region, Expression]]) -> list[tuple[Region, Expression]]:
     """Join cases with one form wherever together they make one region."""
     for (a, (one, form)), (b, (other, same)) in itertools.combinations(enumerate(found), 2):
         if form == same:

@@ -1,17 +1,19 @@
 """Prove or refute a claim about coefficients."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from fractions import Fraction
 
 import sympy
 
 from .. import _progress as progress
-from .._compilation.values import Values
 from .._declaration.model import Model
 from .._errors import Error, InputError
+from .._types import Condition, Expression, Values
 from .balance import substitutions
 from .checks import Check, free_sizes
 from .claims import Claim
@@ -26,14 +28,37 @@ _LARGEST_HINT = 2000
 
 @dataclass(frozen=True)
 class Verdict:
-    """`status` is "proved", "checked", "refuted" or "undecided". `reason` says why there is no proof."""
+    """What `verify` found. It is neither true nor false: compare its `status`.
+
+    Attributes
+    ----------
+    status : str
+        "proved", "checked", "refuted" or "undecided".
+    size : dict
+        Where a proof starts, or the claim first fails.
+    sizes : list of dict
+        Where it was seen to hold.
+    state, residual, point
+        Of a refutation: where it fails, and left side minus right side, as a formula or at the rates `point`.
+    reason : str
+        Why there is no proof.
+
+    Examples
+    --------
+    >>> L, beta = sympy.symbols("L beta")
+    >>> verdict = ms.verify(ms.load_model("tasep"), sympy.Eq(ms.coefficient(1, "density", L), beta))
+    >>> verdict.status, verdict.size
+    ('refuted', {'L': 1})
+    """
 
     status: str
     size: dict[str, int] = field(default_factory=dict)  # where a proof starts, or a claim first fails
     sizes: list[dict[str, int]] = field(default_factory=list)  # where it was seen to hold
-    state: Any = None
-    residual: Any = None  # left side minus right side: a formula, or for large sizes a number at `point`
-    point: dict[Any, Any] = field(default_factory=dict)
+    state: Expression | None = None
+    residual: Expression | None = (
+        None  # left side minus right side: a formula, or for large sizes a number at `point`
+    )
+    point: dict[Expression, Fraction] = field(default_factory=dict)
     reason: str = ""
 
     def __bool__(self) -> bool:
@@ -45,10 +70,9 @@ class Verdict:
         if self.status == "proved":
             return " ".join(["proved", *(f"for every {name} >= {n}" for name, n in self.size.items())])
         if self.status == "refuted":
+            value = sympy.sympify(self.residual)
             residual = (
-                str(self.residual)
-                if self.residual.free_symbols
-                else f"{self.residual.evalf(4)} at the random rates in `point`"
+                str(value) if value.free_symbols else f"{value.evalf(4)} at the random rates in `point`"
             )
             place = ", ".join(filter(None, [_shown(self.size), str(self.state)]))
             return (
@@ -72,12 +96,42 @@ def _listed(sizes: list[dict[str, int]]) -> str:
 
 
 def verify(
-    model: Model, claim: Any, when: Any = None, *, values: Values | None = None, given: Iterable[Any] = ()
+    model: Model,
+    claim: sympy.Eq,
+    when: Condition | None = None,
+    *,
+    values: Values | None = None,
+    given: Iterable[sympy.Eq] = (),
 ) -> Verdict:
-    """Prove or refute `claim`, a `sympy.Eq` in `coefficient` symbols, for all positive rates.
+    """Prove or refute a closed form for coefficients, for all positive rates.
 
-    `when` limits its sites and sizes. `values` fixes parameters; all others are symbolic, defaults or
-    not. `given` offers closed forms of first order for a proof to use; they are proved, not assumed.
+    Parameters
+    ----------
+    model : Model
+    claim : sympy.Eq
+        In the symbols that `coefficient` makes.
+    when : sympy condition, optional
+        It limits the claim's sites and sizes.
+    values : mapping, optional
+        Parameters to fix. All others are symbolic, defaults or not.
+    given : list of sympy.Eq
+        Closed forms of first order for a proof to use. They are proved, and not assumed.
+
+    Returns
+    -------
+    Verdict
+
+    Raises
+    ------
+    InputError
+        If the claim is not about this model's coefficients.
+
+    Examples
+    --------
+    >>> L, beta = sympy.symbols("L beta")
+    >>> verdict = ms.verify(ms.load_model("tasep"), sympy.Eq(ms.coefficient(1, "density", L), 1 / beta))
+    >>> verdict
+    proved for every L >= 1
     """
     if not isinstance(model, Model):
         raise InputError("Claims need a Model declared by rules. For a Chain, compare with derive.")
@@ -177,7 +231,7 @@ class _Search:
     def without_sizes(self) -> Verdict:
         """With no lattice and no size to vary, an identity in symbolic rates is a proof."""
         claim = self.claim
-        if any(kind.lattice for kind in claim.model._kinds) or claim.indices or not self.held:
+        if any(kind.lattice for kind in claim.model.structure.kinds) or claim.indices or not self.held:
             raise Undecided("the size is fixed, or the claim ranges over a counter")
         try:
             if self.last.formula({}) == 0:

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..._compilation.binding import RateTable, cells_in
 from ..._compilation.formulas import as_function
-from ..._compilation.tables import Table, cells_in
 
 MOST_CLUSTERS = 200_000
 
@@ -29,11 +29,11 @@ class NotCovered(Exception):
 class Clusters:
     """Clusters of one size, from one table, power and environment."""
 
-    table: Table
+    table: RateTable
     power: int
     before: int
     after: int
-    instances: np.ndarray
+    members: np.ndarray
     cells: np.ndarray
     weights: np.ndarray
     least_value: float = math.inf  # the smallest that the weights add up to in any state, 0 apart
@@ -44,30 +44,32 @@ class Clusters:
 
     @property
     def takes(self) -> np.ndarray:
-        return self.table.placed.takes[self.instances]
+        return self.table.instances.takes[self.members]
 
     @property
     def puts(self) -> np.ndarray:
-        return self.table.placed.puts[self.instances]
+        return self.table.instances.puts[self.members]
 
     def only(self, mask: np.ndarray) -> Clusters:
-        parts = (self.instances[mask], self.cells[mask], self.weights[mask])
-        return Clusters(self.table, self.power, self.before, self.after, *parts, self.least_value)
+        monomials = (self.members[mask], self.cells[mask], self.weights[mask])
+        return Clusters(self.table, self.power, self.before, self.after, *monomials, self.least_value)
 
 
-def counts_after(table: Table, counts: tuple[int, ...]) -> tuple[int, ...] | None:
+def counts_after(table: RateTable, counts: tuple[int, ...]) -> tuple[int, ...] | None:
     """The counters once the rule has fired, or None if they stop it."""
-    placed = table.placed
-    rows = list(zip(counts, placed.needs, placed.gains, placed.space.maxima, strict=True))
+    instances = table.instances
+    rows = list(zip(counts, instances.needs, instances.gains, instances.space.maxima, strict=True))
     if all(need <= count <= most + need - gain for count, need, gain, most in rows):
         return tuple(count - need + gain for count, need, gain, _ in rows)
     return None
 
 
-def clusters(table: Table, environments: list[Any], order: int, observed: bool) -> Iterator[Clusters]:
+def clusters(
+    table: RateTable, environments: list[tuple[int, ...]], order: int, observed: bool
+) -> Iterator[Clusters]:
     """For an `observed` rule, the need to fit is part of the value. The kernels check it for moves."""
-    placed = table.placed
-    blocked = observed and placed.blockers.shape[1] > 0
+    instances = table.instances
+    blocked = observed and instances.blockers.shape[1] > 0
     dynamic = any(rates.factors for rates in table.rates)
     for before, counts in enumerate(environments):
         if (target := counts_after(table, counts)) is None:
@@ -77,64 +79,64 @@ def clusters(table: Table, environments: list[Any], order: int, observed: bool) 
         after = before if observed else environments.index(target)
         if dynamic:
             inputs = [(rates.factors, rates.weights.tobytes()) for rates in table.rates]
-            known, groups = placed.cache.get((counts, order, blocked), (None, None))
+            known, groups = instances.cache.get((counts, order, blocked), (None, None))
             if known != inputs:
                 groups = _with_factors(table, counts, order, blocked)
-                placed.cache[counts, order, blocked] = inputs, groups
+                instances.cache[counts, order, blocked] = inputs, groups
         else:
             key = ("clusters", blocked, order)
-            if key not in placed.cache:
-                placed.cache[key] = _without_factors(table, order, blocked)
+            if key not in instances.cache:
+                instances.cache[key] = _without_factors(table, order, blocked)
             groups = [
-                (rates.power, instances, cells, signs * rates.weights[instances], math.inf)
+                (rates.power, members, cells, signs * rates.weights[members], math.inf)
                 for rates in table.rates
-                for instances, cells, signs in placed.cache[key]
+                for members, cells, signs in instances.cache[key]
             ]
-        for power, instances, cells, weights, least in groups:
-            found = Clusters(table, power, before, after, instances, cells, weights, least)
+        for power, members, cells, weights, least in groups:
+            found = Clusters(table, power, before, after, members, cells, weights, least)
             if power + found.size <= max(order, 1) + (not observed) and weights.any():
                 yield found if weights.all() else found.only(weights != 0)
 
 
-def _without_factors(table: Table, order: int, blocked: bool) -> list[tuple[np.ndarray, np.ndarray, int]]:
+def _without_factors(table: RateTable, order: int, blocked: bool) -> list[tuple[np.ndarray, np.ndarray, int]]:
     """(instances, cells, sign): inclusion and exclusion over the blockers."""
-    placed = table.placed
-    taken = np.sort(placed.takes, axis=1)
+    instances = table.instances
+    taken = np.sort(instances.takes, axis=1)
     sizes = (taken >= 0).sum(axis=1)
     groups = []
     for size in np.unique(sizes).tolist():
-        instances = np.flatnonzero(sizes == size)
-        cells, last, sign = taken[instances, taken.shape[1] - size :], np.full(len(instances), -1), 1
-        while len(instances):
-            groups.append((instances, np.sort(cells, axis=1), sign))
+        members = np.flatnonzero(sizes == size)
+        cells, last, sign = taken[members, taken.shape[1] - size :], np.full(len(members), -1), 1
+        while len(members):
+            groups.append((members, np.sort(cells, axis=1), sign))
             if not blocked or cells.shape[1] >= order:
                 break
-            options = placed.blockers[instances]
+            options = instances.blockers[members]
             fits = options > last[:, None]
             for column in cells.T:
-                fits &= ~placed.space.overlap(options, column[:, None])
+                fits &= ~instances.space.overlap(options, column[:, None])
             rows, columns = np.nonzero(fits)
-            last, instances, sign = options[rows, columns], instances[rows], -sign
+            last, members, sign = options[rows, columns], members[rows], -sign
             cells = np.column_stack([cells[rows], last])
     return groups
 
 
-def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[Any]:
-    placed, space = table.placed, table.placed.space
+def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked: bool) -> list[Any]:
+    instances, space = table.instances, table.instances.space
     site, reach = space.site.tolist(), space.reach.tolist()
     found: dict[tuple[int, int], list[Any]] = {}
     budget, least = MOST_CLUSTERS, {rates.power: math.inf for rates in table.rates}
-    for n, row in enumerate(placed.takes.tolist()):
+    for n, row in enumerate(instances.takes.tolist()):
         taken = [cell for cell in row if cell >= 0]
-        blockers = set(placed.blockers[n].tolist()) - {-1} if blocked else set()
+        blockers = set(instances.blockers[n].tolist()) - {-1} if blocked else set()
         factors = [rates.factors[n] if rates.factors else 1 for rates in table.rates]
-        parts = [(float(r.weights[n]), as_function(f)) for r, f in zip(table.rates, factors, strict=True)]
+        monomials = [(float(r.weights[n]), as_function(f)) for r, f in zip(table.rates, factors, strict=True)]
         support = sorted(blockers.union(*map(cells_in, factors)))
         values: dict[tuple[int, ...], list[float]] = {}
         subsets: list[tuple[int, ...]] = [()]
         for subset in subsets:
             cells = [*taken, *subset]
-            values[subset] = _values(table, parts, cells, counts) if blockers.isdisjoint(subset) else []
+            values[subset] = _values(table, monomials, cells, counts) if blockers.isdisjoint(subset) else []
             for k, rates in enumerate(table.rates):
                 if values[subset] and values[subset][k]:
                     least[rates.power] = min(least[rates.power], abs(values[subset][k]))
@@ -147,7 +149,7 @@ def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[
                 if weight := math.fsum(signed):
                     found.setdefault((rates.power, len(cells)), []).append((n, sorted(cells), weight))
             # One more than the order for a rule, to see whether a neighbour can stop a particle for good.
-            if len(cells) < max(order, 1) + placed.term.is_rule:
+            if len(cells) < max(order, 1) + instances.family.is_rule:
                 later = [cell for cell in support if not subset or cell > subset[-1]]
                 subsets += [
                     (*subset, a)
@@ -155,7 +157,7 @@ def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[
                     if not any(site[a] < reach[b] and site[b] < reach[a] for b in cells)
                 ]
             if len(subsets) > budget:
-                raise NotCovered(f"{placed.term.label} looks at too many sites at once")
+                raise NotCovered(f"{instances.family.label} looks at too many sites at once")
         budget -= len(subsets) if len(subsets) > 50 else 0
     return [
         (
@@ -170,14 +172,21 @@ def _with_factors(table: Table, counts: Any, order: int, blocked: bool) -> list[
     ]
 
 
-def _values(table: Table, parts: list[Any], cells: list[int], counts: Any) -> list[float]:
+def _values(
+    table: RateTable,
+    monomials: Sequence[tuple[float, Callable[[list[int], tuple[int, ...]], float]]],
+    cells: list[int],
+    counts: tuple[int, ...],
+) -> list[float]:
     """The value at each power. The graph engine can tell whether a bad one is ever reached."""
-    term = table.placed.term
+    family = table.instances.family
     try:
         with np.errstate(all="ignore"):
-            values = [weight * float(factor(cells, counts)) if weight else 0.0 for weight, factor in parts]
+            values = [
+                weight * float(factor(cells, counts)) if weight else 0.0 for weight, factor in monomials
+            ]
     except (ArithmeticError, TypeError):
         values = [math.nan]
-    if not all(map(math.isfinite, values)) or (term.is_rule and next(filter(None, values), 0) < 0):
-        raise NotCovered(f"{term.label} is negative or not finite in some states")
+    if not all(map(math.isfinite, values)) or (family.is_rule and next(filter(None, values), 0) < 0):
+        raise NotCovered(f"{family.label} is negative or not finite in some states")
     return values

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..._compilation.formulas import as_function
+from ..._compilation.binding import BoundModel, RateTable, cells_in
+from ..._compilation.formulas import Residual, as_function
 from ..._compilation.limits import placements
-from ..._compilation.tables import Table, Tables, cells_in
 from ..._types import Floats
 from ..sojourn import sojourn_times
 from .clusters import Clusters, NotCovered, clusters, counts_after
@@ -27,26 +26,26 @@ MOST_REVERSIBLE_STATES = 128  # Eliminating them takes their number cubed.
 class Plan:
     """Raises NotCovered unless depth is the particle number and the lattice always empties."""
 
-    def __init__(self, tables: Tables, order: int) -> None:
-        space = tables.space
+    def __init__(self, bound: BoundModel, order: int) -> None:
+        space = bound.space
         if len(space.ends) != 1:
             raise NotCovered(f"the model has {len(space.ends)} lattices, not one")
         sizes = {space.sizes[kind] for kind in space.kinds_on[0]}
         if len(sizes) > 1:
             raise NotCovered("its particles differ in size")
         self.order, self.size, self.kinds = order, sizes.pop(), len(space.kinds_on[0])
-        self.sites, self.width = space.cells // self.kinds, tables.width
+        self.sites, self.width = space.cells // self.kinds, bound.width
         self.capacity = (self.sites - 1) // self.size + 1
         self.top = min(order, self.capacity)
-        for table in tables.rules:
-            if table.placed.term.takes.every or table.placed.term.puts.every:
-                raise NotCovered(f"{table.placed.term.label} acts on the whole lattice")
-        self.environments = _environments(tables)
+        for table in bound.rules:
+            if table.instances.family.takes.every or table.instances.family.puts.every:
+                raise NotCovered(f"{table.instances.family.label} acts on the whole lattice")
+        self.environments = _environments(bound)
         # (category, kind before, kind after, environment before, environment after, power) -> rate by site
         self.moves: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(self.sites))
         self.switching = np.zeros((len(self.environments),) * 2)
         self.irregular: list[Clusters] = []
-        groups = [g for table in tables.rules for g in clusters(table, self.environments, order, False)]
+        groups = [g for table in bound.rules for g in clusters(table, self.environments, order, False)]
         for group in groups:
             self._file(group)
         self.reversible = self._kinds_cycle()
@@ -56,10 +55,10 @@ class Plan:
             raise NotCovered(f"{self.top} particles have over {most} internal states")
         self.resting = self._resting_environment()
         self._groups, self.highest_power = groups, max((group.power for group in groups), default=0)
-        self._sojourns = self._longest_sojourns(tables)
-        self.readings = [
-            (group, entries[group.instances])
-            for table, entries in tables.probes()
+        self._sojourns = self._longest_sojourns(bound)
+        self.observed = [
+            (group, entries[group.members])
+            for table, entries in bound.observed()
             for group in clusters(table, self.environments, order, True)
             if group.size <= self.top
         ]
@@ -91,7 +90,7 @@ class Plan:
         if shape[2] - shape[1] > group.power:
             how = "more particles than its power of the small parameter" if group.power else "particles"
             raise NotCovered(
-                f"{group.table.placed.term.label} adds {how}" + " at order 0" * (not group.power)
+                f"{group.table.instances.family.label} adds {how}" + " at order 0" * (not group.power)
             )
         category = np.full(len(takes), -1)
         if shape == (0, 0, 1):
@@ -147,20 +146,20 @@ class Plan:
             worst = max(worst, -2 * group.weights.min() / slowest)
         return worst
 
-    def _longest_sojourns(self, tables: Tables) -> Floats:
+    def _longest_sojourns(self, bound: BoundModel) -> Floats:
         late = (
-            table.placed.puts[rates.weights != 0]
-            for table in tables.rules
+            table.instances.puts[rates.weights != 0]
+            for table in bound.rules
             for rates in table.rates
             if rates.power
         )
-        placed = np.concatenate(
+        instances = np.concatenate(
             [np.zeros(0, int), *(cells.ravel() for cells in (*late, *(g.puts for g in self._groups)))]
         )
-        drainage = Drainage(self._groups, placed, self.sites, self.kinds, len(self.environments))
+        drainage = Drainage(self._groups, instances, self.sites, self.kinds, len(self.environments))
         if (node := drainage.stuck_node()) is not None:
             cell, environment = divmod(node, len(self.environments))
-            state = tables.space.label([cell], self.environments[environment])
+            state = bound.space.label([cell], self.environments[environment])
             raise NotCovered(f"no rule is sure to move '{state}' forwards to an exit")
         empty = 0.0
         if self.switching.any():  # The counters may be slow to come to rest after the last particle has left.
@@ -172,22 +171,22 @@ class Plan:
         return np.maximum(drainage.longest_sojourns(), empty)
 
 
-def _environments(tables: Tables) -> list[tuple[int, ...]]:
+def _environments(bound: BoundModel) -> list[tuple[int, ...]]:
     """The values that the counters may take."""
-    found = [tables.layout.initial[1]]
+    found = [bound.layout.initial[1]]
     for counts in found:
-        for table in tables.rules if counts else ():
+        for table in bound.rules if counts else ():
             after = counts_after(table, counts)
             if after is not None and after not in found and _may_fire(table, counts):
                 if len(found) == MOST_ENVIRONMENTS:
-                    label = table.placed.term.label
+                    label = table.instances.family.label
                     raise NotCovered(f"{label} gives the counters more than {MOST_ENVIRONMENTS} states")
                 found.append(after)
     return found
 
 
-def _may_fire(table: Table, counts: tuple[int, ...]) -> bool:
-    def value(factor: Any) -> Any:
+def _may_fire(table: RateTable, counts: tuple[int, ...]) -> bool:
+    def value(factor: Residual) -> object:
         try:
             return cells_in(factor) or as_function(factor)((), counts)
         except ArithmeticError:

@@ -1,11 +1,14 @@
 """List the transitions that the kernel does not do in bulk: jumps, backward hops, contacts."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 
-from ..._types import Mask
+from ..._types import Floats, Integers, Mask
 from ..jit import kernel
 from .clusters import Clusters
 from .coverage import Plan
@@ -24,7 +27,7 @@ class Edges(NamedTuple):
     rate: np.ndarray
     deferred: np.ndarray | None  # the share of each rate that the sweep leaves out of the exit rate
 
-    def only(self, mask: Mask) -> "Edges":
+    def only(self, mask: Mask) -> Edges:
         deferred = None if self.deferred is None or not self.deferred[mask].any() else self.deferred[mask]
         return Edges(
             self.power, self.particles, self.source[mask], self.target[mask], self.rate[mask], deferred
@@ -32,7 +35,7 @@ class Edges(NamedTuple):
 
 
 @njit(_nrt=False, forceinline=True)
-def _insert(cells: Any, count: int, cell: int, sites: Any, size: int) -> bool:
+def _insert(cells: Integers, count: int, cell: int, sites: Integers, size: int) -> bool:
     """Add a cell to the sorted cells[:count], if it fits."""
     while count and cells[count - 1] > cell:
         if sites[cells[count - 1]] - sites[cell] < size:
@@ -44,7 +47,14 @@ def _insert(cells: Any, count: int, cell: int, sites: Any, size: int) -> bool:
 
 
 @njit(_nrt=False, forceinline=True)
-def _key(cells: Any, count: int, sites: Any, shape: Any, offsets: Any, environment: int) -> int:
+def _key(
+    cells: Integers,
+    count: int,
+    sites: Integers,
+    shape: tuple[int, int, int],
+    offsets: Integers,
+    environment: int,
+) -> int:
     size, kinds, environments = shape
     rank, internal, scale = 0, environment, environments
     for j in range(count):
@@ -55,8 +65,16 @@ def _key(cells: Any, count: int, sites: Any, shape: Any, offsets: Any, environme
 
 
 @kernel()
-def _list(rule: Any, others: int, shape: Any, offsets: Any, sites: Any, out: Any, found: int) -> int:
-    """For each cluster, try every arrangement of the other particles."""
+def _list(
+    rule: tuple[Integers, Integers, Integers, Floats, int, int],
+    others: int,
+    shape: tuple[int, int, int],
+    offsets: Integers,
+    sites: Integers,
+    out: tuple[Integers, Integers, Floats, NDArray[np.int32]],
+    found: int,
+) -> int:
+    """List C -> C - takes + puts, for each cluster and each state C that holds it and `others` more."""
     clusters, takes, puts, weights, before, after = rule
     size, kinds, _ = shape
     count = others + clusters.shape[1]
@@ -118,10 +136,11 @@ def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> E
     landing = particles + puts.shape[1] - takes.shape[1]
     step = max(1, _STATES_PER_CALL * len(takes) // max(most, 1))
     for start in range(0, len(takes) if most and landing <= plan.top else 0, step):
-        arrays = (
-            np.ascontiguousarray(a[start : start + step]) for a in (group.cells, takes, puts, group.weights)
+        cells, taken, put = (
+            np.ascontiguousarray(a[start : start + step]) for a in (group.cells, takes, puts)
         )
-        before, rule = found, (*arrays, group.before, group.after)
+        weights = np.ascontiguousarray(group.weights[start : start + step])
+        before, rule = found, (cells, taken, put, weights, group.before, group.after)
         found = _list(rule, particles - group.size, shape, offsets, sites, out, found)
         out[3][before:found] += start
     shares = _deferred_shares(plan, group)

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import bisect
+import math
 
 import numpy as np
 
 from ... import _progress as progress
+from ..._compilation.binding import BoundModel
 from ..._compilation.layout import places_of
 from ..._compilation.limits import SECONDS_PER_SWEPT_STATE, Limit, highest, rounded
-from ..._compilation.tables import Tables
-from ..._results.gauge import Gauge, Scale, Timing
+from ..._results.diagnostics import Diagnostics, Scale, Timing
 from .. import linear
 from ..crowding import crowding_of
 from ..growth import check_range
-from ..jams import with_jams
+from ..jams import sizes_by_particles, with_jams
 from .coverage import Plan
 from .edges import most_edges
 from .levels import Shared, Solver
 
-_BYTES_PER_EDGE, _BYTES_PER_READING = 120, 40
+_BYTES_PER_EDGE, _BYTES_PER_MEASUREMENT = 120, 40
 _PAST_ANY_LIMIT, _MOST_COUNTED = 10**30, 200  # bytes, and particles; counting further would itself be slow
+_SWEEPS_FOR_CYCLES = 12
 _NONE = np.zeros(0)
 
 
@@ -29,7 +31,7 @@ def count_states(plan: Plan, order: int) -> int:
 
 
 def count_bytes(plan: Plan, order: int) -> int:
-    total = _BYTES_PER_READING * (order + 1) * (plan.width + plan.sites * plan.internal(1))
+    total = _BYTES_PER_MEASUREMENT * (order + 1) * (plan.width + plan.sites * plan.internal(1))
     for n in range(min(order, plan.top) + 1):
         listed = sum(most_edges(plan, group, n) for group in plan.irregular if group.power + n <= order)
         unknowns = min(listed, plan.states(n))
@@ -46,6 +48,16 @@ def count_bytes(plan: Plan, order: int) -> int:
 def count_visits(plan: Plan, order: int) -> int:
     """The states that one sweep for each order solves."""
     return sum(plan.states(n) * (order - n + 1) for n in range(1, min(order, plan.top) + 1))
+
+
+def count_seconds(plan: Plan) -> float:
+    """Roughly, with the cost of internal states and of iterating."""
+    moves = [(group.takes, group.puts) for group in plan.irregular if group.takes.size and group.puts.size]
+    goes_back = any((puts.min(axis=1) < takes.min(axis=1)).any() for takes, puts in moves)
+    internal = plan.internal(plan.top)
+    effort = 1 + (internal**2 / 16 if plan.reversible else math.log2(internal))
+    states = min(count_states(plan, plan.order), _PAST_ANY_LIMIT)
+    return states * SECONDS_PER_SWEPT_STATE * effort * (_SWEEPS_FOR_CYCLES if goes_back else 1)
 
 
 def check_size(plan: Plan, limit: Limit) -> None:
@@ -82,28 +94,30 @@ class Sweep:
         with np.errstate(over="ignore", invalid="ignore"):
             for n in range(order + 1):
                 self._solve_order(n)
-                check_range(n, float(shared.readings.sizes[n].max()))
-            shared.readings.widen(is_cyclic or plan.cancellation() > 1)
-            self.coefficients, magnitudes = shared.readings.observables()
+                check_range(n, float(shared.measurements.sizes[n].max()))
+            shared.measurements.widen(is_cyclic or plan.cancellation() > 1)
+            self.coefficients, magnitudes = shared.measurements.observables()
             self.rounding = self.accuracy * magnitudes * np.arange(1, order + 2)[:, None]
         self.sweeps = self.solvers[plan.top].sweeps if self.solvers else 0
 
-    def gauge(self, tables: Tables) -> Gauge:
+    def diagnostics(self, bound: BoundModel) -> Diagnostics:
         """What the errors of estimates rest on."""
-        readings = self.shared.readings
+        measurements = self.shared.measurements
         scales = {
-            name: Scale(*readings.scale(place), tables.outputs[name].is_flux)
-            for name, place in places_of(tables.outputs).items()
+            name: Scale(
+                *measurements.scale(place), bound.outputs[name].is_flux, sizes_by_particles(bound, name)
+            )
+            for name, place in places_of(bound.outputs).items()
         }
         timing = Timing(*self.plan.timing())
         is_full = len(timing.sojourns) <= self.plan.order
-        timing = timing.ended() if is_full else with_jams(timing, tables, self.plan.order + 1)
-        return Gauge(
-            readings.load(),
-            tables.rate_sizes(),
+        timing = timing.ended() if is_full else with_jams(timing, bound, self.plan.order + 1)
+        return Diagnostics(
+            measurements.occupancy(),
+            bound.rate_sizes(),
             timing,
             scales,
-            crowding=crowding_of(tables, self.plan.order),
+            crowding=crowding_of(bound, self.plan.order),
         )
 
     def _prepare_empty(self) -> None:
@@ -125,7 +139,7 @@ class Sweep:
             solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
             lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
             before = sum(flow.sum() for flow in inflows[:n]) if solver.cyclic else 0.0
-            total += self.shared.readings.add(order, n, solver.solve(values, lower, inflows, extra))
+            total += self.shared.measurements.add(order, n, solver.solve(values, lower, inflows, extra))
             if solver.cyclic:
                 # Entries take from the level below what they bring here, so only the rest must come back.
                 returned = sum(flow.sum() for flow in inflows[:n]) - before
@@ -137,7 +151,7 @@ class Sweep:
         empty[:] = 0
         empty[self.others] = self.solve_empty(inflows[0][self.others])
         empty += ((order == 0) - total - empty.sum()) * self.at_rest
-        self.shared.readings.add_shares(order, empty)
+        self.shared.measurements.add_shares(order, empty)
 
     def _small_moves(self, order: int, inflows: list[np.ndarray]) -> np.ndarray:
         """Apply the listed moves with the small parameter. Returns the flows into the unstored level."""

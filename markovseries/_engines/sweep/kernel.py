@@ -12,12 +12,14 @@ pauses at each feed, so a feed sees the taps of every earlier position. A listed
 i, and is solved together with the other internal states of its position.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit, uint64
 
-from ..._types import Floats, Integers
+from ..._types import Floats, Integers, Mask, Unsigned
 from ..jit import kernel
 
 HOP, LEAVE, ENTER, SWITCH = range(4)
@@ -37,27 +39,27 @@ class Level(NamedTuple):
     size: int
     sites: int
     kinds: int
-    offsets: Any  # [j, z]
-    kind: Any  # [j, i]
-    environment: Any  # [i]
-    rates: Any  # [row, site]
+    offsets: Integers  # [j, z]
+    kind: Integers  # [j, i]
+    environment: Integers  # [i]
+    rates: Floats  # [row, site]
     reach: int  # no particle enters at this site or beyond
-    moves: Any  # [j, category, move] = row, i before, i after, power (or for a switch its slot)
-    counts: Any  # [j, category]
-    exits: Any  # [free to hop, j, i] = the row of total rates of leaving the position
-    switching: Any  # [slot], rates of the counters alone
-    elimination: Any  # [step] = operation, target, left, right, as rows of `Work.table`
+    moves: Integers  # [j, category, move] = row, i before, i after, power (or for a switch its slot)
+    counts: Integers  # [j, category]
+    exits: Integers  # [free to hop, j, i] = the row of total rates of leaving the position
+    switching: Floats  # [slot], rates of the counters alone
+    elimination: Integers  # [step] = operation, target, left, right, as rows of `Work.table`
     # Clusters to measure, filed under their second site.
-    cluster_starts: Any
-    cluster_sites: Any
-    cluster_kinds: Any
-    cluster_environments: Any
-    tap_keys: Any
-    tap_leaks: Any
-    feed_keys: Any
-    feed_starts: Any
-    feed_columns: Any
-    feed_weights: Any
+    cluster_starts: Integers
+    cluster_sites: Integers
+    cluster_kinds: Integers
+    cluster_environments: Integers
+    tap_keys: Integers
+    tap_leaks: Floats
+    feed_keys: Integers
+    feed_starts: Integers
+    feed_columns: Integers
+    feed_weights: Floats
     switch_keys: Integers
     switch_slots: Integers
     switch_rates: Floats
@@ -66,16 +68,16 @@ class Level(NamedTuple):
 class Data(NamedTuple):
     """The vectors of one pass. Each is flat, with one plane for each i."""
 
-    values: Any
+    values: Floats
     plane: int
     slab: int  # If not 0, `values` holds just two slabs, this far apart.
-    inflow: Any  # may be empty
-    lower: Any  # [earlier order, ...] with n - 1 particles
-    lower_inflow: Any
+    inflow: Floats  # may be empty
+    lower: Floats  # [earlier order, ...] with n - 1 particles
+    lower_inflow: Floats
     lower_plane: int
-    tapped_in: Any
-    tapped_out: Any
-    substitution: Any  # [step] = target, source, in `values`, and coefficient, in `Work.table`
+    tapped_in: Floats
+    tapped_out: Floats
+    substitution: Unsigned  # [step] = target, source, in `values`, and coefficient, in `Work.table`
     driven: bool  # whether `inflow` and entries count
     final: bool  # whether to pass flows down and measure
 
@@ -83,28 +85,28 @@ class Data(NamedTuple):
 class Work(NamedTuple):
     """One thread's scratch space and measurements."""
 
-    z: Any
-    ranks: Any
-    lows: Any
-    cursors: Any  # next tap, next feed, next switch
-    leaks: Any  # [j, i], summed over particles j and up
-    switches: Any  # [j, slot], likewise
-    table: Any  # [row, site]; rows: tapped leak, leak and inverse pivot by i, then slots, then hops
-    totals: Any  # [j, i], over the open block of particle j
-    density: Any  # [j, i, kind, site], likewise
-    found: Any  # [cluster]
-    matched: Any
+    z: Integers
+    ranks: Integers
+    lows: Integers
+    cursors: Integers  # next tap, next feed, next switch
+    leaks: Floats  # [j, i], summed over particles j and up
+    switches: Floats  # [j, slot], likewise
+    table: Floats  # [row, site]; rows: tapped leak, leak and inverse pivot by i, then slots, then hops
+    totals: Floats  # [j, i], over the open block of particle j
+    density: Floats  # [j, i, kind, site], likewise
+    found: Floats  # [cluster]
+    matched: Integers
 
 
 @_inline
-def _add_scaled(target: Any, at: int, source: Any, start: int, count: int, factor: float) -> None:
+def _add_scaled(target: Floats, at: int, source: Floats, start: int, count: int, factor: float) -> None:
     to, of = uint64(at), uint64(start)
     for k in range(uint64(count)):
         target[to + k] += factor * source[of + k]
 
 
 @njit(**{**_OPTIONS, "fastmath": True})
-def _dot(left: Any, at: int, right: Any, start: int, count: int) -> float:
+def _dot(left: Floats, at: int, right: Floats, start: int, count: int) -> float:
     total, a, b = 0.0, uint64(at), uint64(start)
     for k in range(uint64(count)):
         total += left[a + k] * right[b + k]
@@ -112,7 +114,7 @@ def _dot(left: Any, at: int, right: Any, start: int, count: int) -> float:
 
 
 @njit(**{**_OPTIONS, "fastmath": True})
-def _total(values: Any, at: int, count: int) -> float:
+def _total(values: Floats, at: int, count: int) -> float:
     total, start = 0.0, uint64(at)
     for k in range(uint64(count)):
         total += values[start + k]
@@ -376,7 +378,7 @@ def _internal_run(level: Level, data: Data, work: Work, rank: int, at: int, low:
 
 
 @_inline
-def _factor(level: Level, table: Any, count: Any) -> None:
+def _factor(level: Level, table: Floats, count: int) -> None:
     """The factorisation does not depend on the values, so it takes the whole run in vector loops."""
     sites = uint64(level.sites)
     for step in range(len(level.elimination)):
@@ -431,7 +433,10 @@ def _begin(level: Level, data: Data, work: Work, rank: int, at: int, count: int)
 
 @kernel(**_OPTIONS)
 def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], seconds: tuple[int, int]) -> None:
-    """Solve the states whose leader, and with three or more the next particle, has z in these ranges."""
+    """Solve c(C) * exit(C) = inflow(C) + sum(c(B) * rate(B -> C)) over the states B before C in the level.
+
+    It takes the states whose leader, and with three or more the next particle, has z in these ranges.
+    """
     n, offsets, z = level.particles, level.offsets, work.z
     for i in range(len(level.environment)):
         work.leaks[n, i] = TINY
@@ -482,7 +487,7 @@ def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], second
 
 
 @kernel()
-def reaches_exit(sources: Any, targets: Any, size: int) -> Any:
+def reaches_exit(sources: Integers, targets: Integers, size: int) -> Mask:
     """Which of `size` nodes have a path to node `size`. Sources ascend."""
     reached, changed = np.zeros(size + 1, np.bool_), True
     reached[size] = True

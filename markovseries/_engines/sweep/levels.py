@@ -13,8 +13,8 @@ from . import passes
 from .coverage import MOST_REVERSIBLE_STATES, Plan
 from .edges import Edges, edges
 from .kernel import ENTER, HOP, LEAVE, Data, Level, Work
-from .programs import program
-from .readings import Readings
+from .measurements import Measurements
+from .schedules import schedule
 
 _END = np.iinfo(np.int64).max  # closes each list of keys
 _NONE = np.zeros(0)
@@ -24,7 +24,7 @@ class Shared:
     """Tables that serve every level."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.readings = plan, Readings(plan)
+        self.plan, self.measurements = plan, Measurements(plan)
         self.offsets = np.zeros((max(plan.top, 1), plan.sites + 1), np.int64)
         self.offsets[0] = np.arange(plan.sites + 1)
         for j in range(1, plan.top):
@@ -61,9 +61,10 @@ class Solver:
         costly = particles == plan.order and plan.states(particles) > 1_000_000
         self.tolerance = linear.KRYLOV_TOLERANCE * (100 if costly else 1)
         listed, switches = self._take_switches(shared.edges(particles, small=False))
-        steps, lists = self.program, self._lists(listed, arrivals)
+        steps, lists = self.schedule, self._lists(listed, arrivals)
         # A second thread could read a value ahead of the one that writes it.
         self.threads = 1 if self.looks_back else threads
+        irregular = (*shared.measurements.clusters, *lists, *switches)
         self.level = Level(
             particles,
             plan.size,
@@ -79,9 +80,7 @@ class Solver:
             steps.exits,
             plan.switching[steps.slots[:, 0], steps.slots[:, 1]],
             steps.elimination,
-            *shared.readings.clusters,
-            *lists,
-            *switches,
+            *irregular,
         )
 
     def _take_switches(self, listed: list[Edges]) -> tuple[list[Edges], tuple[Integers, Integers, Floats]]:
@@ -92,7 +91,7 @@ class Solver:
             tuple(map(tuple, np.argwhere(plan.switching).tolist())),
         )
         shape = self.particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching
-        self.program = program(*shape)
+        self.schedule = schedule(*shape)
         others, switches = [], []
         for each in listed:
             if internal > 1 and each.particles == self.particles:
@@ -109,10 +108,10 @@ class Solver:
             codes, which = np.unique(source % internal * internal + target % internal, return_inverse=True)
             pairs = tuple(divmod(code, internal) for code in codes.tolist())
             # New cycles among very many internal states would cost more to eliminate than to iterate.
-            if internal <= MOST_REVERSIBLE_STATES or self.program.slot_of.keys() >= set(pairs):
-                self.program = program(*shape, pairs)
+            if internal <= MOST_REVERSIBLE_STATES or self.schedule.slot_of.keys() >= set(pairs):
+                self.schedule = schedule(*shape, pairs)
                 slots, by_key = (
-                    np.array([self.program.slot_of[pair] for pair in pairs])[which],
+                    np.array([self.schedule.slot_of[pair] for pair in pairs])[which],
                     np.argsort(source),
                 )
                 return others, (np.append(source[by_key], _END), slots[by_key], rate[by_key])
@@ -160,7 +159,7 @@ class Solver:
         return taps, leaks, feeds, starts.astype(np.int64), columns.astype(np.int64), weights
 
     def solve(
-        self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Any], arriving: np.ndarray
+        self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Floats], arriving: np.ndarray
     ) -> list[Work]:
         """Solve into `values`, or without storing, and add what leaves to the lower levels' `inflows`.
 
@@ -172,21 +171,21 @@ class Solver:
             slab = plan.slab(n)
             plane = 2 * slab or plane
             values = np.empty(plane * plan.internal(n))
-        target, source, row, step = self.program.substitution.T
+        target, source, row, step = self.schedule.substitution.T
         substitution = np.empty((len(row), 3), np.uint64)
         substitution.T[:] = target * plane + step, source * plane, row * plan.sites
 
-        def one_pass(guess: Any, driven: bool, final: bool = False) -> Any:
+        def one_pass(guess: Floats | float, driven: bool, final: bool = False) -> Any:
             tapped = np.zeros(self.taps + self.arrivals)
             tapped[: self.taps], tapped[self.taps :] = guess, arriving * driven
             result = tapped if self.looks_back else np.zeros(self.taps)
             vectors = (values, plane, slab, inflows[n], lower, inflows[n - 1], plan.positions(n - 1))
             data = Data(*vectors, tapped, result, substitution, driven, final)
-            works = passes.run(self.level, data, self.program.table_rows, self.threads)
+            works = passes.run(self.level, data, self.schedule.table_rows, self.threads)
             self.sweeps += 1
             return (result, works) if final else result[: self.taps]
 
-        guess: Any = 0.0
+        guess: Floats | float = 0.0
         if self.cyclic:
             guess = linear.fixed_point(lambda x: one_pass(x, False), one_pass(0.0, True), self.tolerance)
         tapped, works = one_pass(guess, True, final=True)

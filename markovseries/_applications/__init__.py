@@ -1,1 +1,0 @@
-"""Genes, batches, files, plots and the command line."""

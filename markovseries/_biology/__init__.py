@@ -1,0 +1,1 @@
+"""Coding sequences, genetic codes and codon rates become the values of a model."""

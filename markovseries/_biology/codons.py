@@ -1,0 +1,93 @@
+"""Genetic codes, and the rates of codons."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import warnings
+from os import PathLike
+from typing import NamedTuple
+
+from .._errors import AccuracyWarning, InputError, unknown
+from .._files.tables.headings import TIMES
+from .._files.tables.rates import as_float, checked, holds_times, rates_in
+from .._files.tables.table import Table
+
+TRANSLOCATION = 35.0  # per second (Ciandrini, Stansfield and Romano, 2013)
+_ELONGATION = ("omega", "ω", "elongation_rate")
+
+
+class GeneticCode(NamedTuple):
+    """In a few codes a codon is in both sets: it stops only at the end."""
+
+    sense: frozenset[str]
+    stops: frozenset[str]
+
+
+@functools.cache
+def genetic_code(code: int | str) -> GeneticCode:
+    """One of NCBI's, by number or by name."""
+    from Bio.Data import CodonTable
+
+    tables = {str(number): table for number, table in CodonTable.unambiguous_dna_by_id.items()}
+    tables |= {name.lower(): table for name, table in CodonTable.unambiguous_dna_by_name.items()}
+    if (table := tables.get(str(code).strip().lower())) is None:
+        raise unknown("genetic code", str(code).lower(), tables)
+    return GeneticCode(frozenset(table.forward_table), frozenset(table.stop_codons))
+
+
+@functools.cache
+def start_codons() -> frozenset[str]:
+    """Those of any genetic code."""
+    from Bio.Data import CodonTable
+
+    return frozenset(
+        codon for table in CodonTable.unambiguous_dna_by_id.values() for codon in table.start_codons
+    )
+
+
+def read_codon_rates(
+    path: str | PathLike[str], lists: list[str], code: GeneticCode
+) -> dict[str, dict[str, float]]:
+    """By codon: for `k` the rate of delivery, for `omega` that of delivery and then translocation."""
+    preferred = ["k", *_ELONGATION] if "k" in lists else [*_ELONGATION, "k"]
+    table = Table(path, [*preferred, "rate", *TIMES], ["codon", "codons", "triplet"])
+    key = _codon_column(table)
+    column = table.value_column(other_than=key)
+    heading = table.heading(column)
+    is_direct = holds_times(table, column) or any(map(heading.mentions, _ELONGATION))
+    if is_direct and "k" in lists:
+        raise InputError(f"{path} gives omega, but this model needs the delivery rates. Add a column 'k'.")
+    if not is_direct and not heading.mentions("k"):
+        message = (
+            f"The rates in {path} are taken as delivery rates k. For elongation rates, call them 'omega'."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    rates: dict[str, float] = {}
+    lines: dict[str, int] = {}
+    for row, rate in zip(table.rows, rates_in(table, column), strict=True):
+        codon = row[key].upper().replace("U", "T")
+        if len(codon) != 3 or codon.strip("ACGT"):
+            raise table.fault(row, f"'{codon}' is not a codon. Write three of A, C, G and T or U.")
+        if lines.setdefault(codon, row.line) != row.line:
+            raise table.fault(row, f"codon '{codon}' is also on line {lines[codon]}. Keep one.")
+        is_valid = not isinstance(rate, InputError) and 0 < as_float(rate) < math.inf
+        if is_valid:
+            rates[codon] = as_float(checked(rate))
+        elif codon not in code.stops | genetic_code(1).stops:  # Tables list stops with 0, or with no rate.
+            raise table.fault(row, f"the rate of {codon} is {checked(rate)}. It must be finite and above 0.")
+    combined = {codon: TRANSLOCATION * k / (TRANSLOCATION + k) for codon, k in rates.items()}
+    return {name: rates if name == "k" or is_direct else combined for name in lists}
+
+
+def _codon_column(table: Table) -> int:
+    if (column := table.named(["codon", "codons", "triplet"])) is not None:
+        return column
+    columns = [k for k in table.holding("codon") if not re.search("anti_?codon", table.heading(k).name)]
+    columns = [k for k in columns if table.heading(k).has_word("codon")] or columns
+    if not columns:
+        raise table.fault(table.rows[0], "no column holds codons. Give a codon and its rate in each row.")
+    if len(columns) > 1:
+        raise table.fault(table.rows[0], "several columns hold codons. Add a header that calls one 'codon'.")
+    return columns[0]

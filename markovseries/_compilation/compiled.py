@@ -1,0 +1,150 @@
+"""Rule tables as flat arrays, and the state of a walk on them, for the kernel in `trajectory`."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._types import Floats, Integers, Unsigned
+from .binding import BoundModel, RateTable
+from .bytecode import assemble
+from .formulas import walk
+
+_NONE = np.zeros(0, np.int64)
+
+
+class CompiledRules(NamedTuple):
+    """Rules first, then observed terms. A variable is a cell or a counter. Lists are (starts, items)."""
+
+    rules: int
+    cells: int
+    weights: Floats
+    code_starts: Integers
+    operations: Integers
+    operands: Floats
+    # An instance is held back while a variable that it watches is outside low..high.
+    watch_starts: Unsigned
+    watches: Integers  # instance, low, high
+    change_starts: Unsigned
+    changes: Integers  # variable, step; a cell changes only if it can
+    rivals: Integers  # [cell] = the range of cells that may overlap it
+    site: Integers
+    reach: Integers
+    # For a scout, whose rates are the weights wherever the true ones are positive.
+    powers: Integers  # of the small parameter; empty in a simulation
+    small: Integers  # the instances with a power above 0
+    rule_of: Integers
+    keys: Integers  # by variable, a random number
+
+
+class Walker(NamedTuple):
+    state: Integers
+    unmet: Integers
+    values: Floats
+    groups: Floats  # sums of 64 rates, and last their total
+    enabled: Unsigned  # for each group, a bit for each rate that is not 0
+    areas: Floats  # with the value times the clock, the integral over time of each instance, then variable
+    stack: Floats
+    touched: Unsigned  # the instances to refresh after an event
+    trail: Integers  # a scout's hash of its state, before each event
+    allowance: Integers  # one number: the powers that a scout may still use before it is back at its start
+    least_factors: Floats  # by rule, the least positive state-dependent part of its rate that a scout has met
+    slowest_states: Integers  # [rule], where that was
+
+
+def initial_state(bound: BoundModel) -> Integers:
+    """The cells, then the counters."""
+    cells, counts = bound.layout.initial
+    state = np.array([0] * bound.space.cells + list(counts), dtype=np.int64)
+    state[list(cells)] = 1
+    return state
+
+
+def walker_at(table: CompiledRules, state: Integers) -> Walker:
+    count, rules = len(table.weights), table.rule_of[-1] + 1 if len(table.rule_of) else 0
+    watched = np.repeat(state, np.diff(table.watch_starts).astype(int))
+    instance, low, high = table.watches.T
+    groups = table.rules // 64 + 2
+    return Walker(
+        state=state.copy(),
+        unmet=np.bincount(instance, (watched < low) | (watched > high), count).astype(np.int64),
+        values=np.zeros(count),
+        groups=np.zeros(groups),
+        enabled=np.zeros(groups, np.uint64),
+        areas=np.zeros(count + len(state)),
+        stack=np.zeros(int(np.diff(table.code_starts).max(initial=0)) + 1),
+        touched=np.zeros(2 * len(instance) + 1, np.uint64),
+        trail=_NONE,
+        allowance=np.zeros(1, np.int64),
+        least_factors=np.full(rules, np.inf),
+        slowest_states=np.zeros((rules, len(state)), np.int64),
+    )
+
+
+def compile_rules(bound: BoundModel, members: list[RateTable]) -> CompiledRules:
+    """Each member has one power of the small parameter."""
+    space, unbounded = bound.space, np.iinfo(np.int64).max
+    watches, changes = [np.zeros((0, 4), np.int64)], [np.zeros((0, 4), np.int64)]
+    program: list[tuple[int, float]] = []
+    code_starts, start, rules = [0], 0, 0
+
+    def note(
+        rows: list[Integers], numbers: ArrayLike, variables: ArrayLike, a: ArrayLike, b: ArrayLike
+    ) -> None:
+        columns = np.broadcast_arrays(numbers, np.asarray(variables, dtype=np.int64), a, b)
+        rows.append(np.stack([column[columns[1] >= 0] for column in columns], axis=1))
+
+    for table in members:
+        instances, factors = table.instances, table.rates[0].factors
+        own = start + np.arange(len(instances))[:, None]
+        note(watches, own, instances.takes, 1, 1)
+        note(watches, own, instances.blockers, 0, 0)
+        for k, (need, gain, most) in enumerate(
+            zip(instances.needs, instances.gains, space.maxima, strict=True)
+        ):
+            if need or gain:
+                note(watches, own, space.cells + k, need, min(most + need - gain, unbounded))
+        for n, factor in enumerate(factors or [None] * len(instances)):
+            if factor is not None:
+                assemble(factor, program)
+                leaves = {(node.op, node.args[0]) for node in walk(factor) if node.op in ("cell", "count")}
+                note(
+                    watches, start + n, [k + space.cells * (op == "count") for op, k in leaves], 0, unbounded
+                )
+            code_starts.append(len(program))
+        start += len(instances)
+        if instances.family.is_rule:
+            rules = start
+            note(changes, own, instances.takes, -1, 0)
+            note(changes, own, space.cells_of(instances.family.takes.every), -1, 1)
+            note(changes, own, instances.puts, 1, 0)
+            note(changes, own, space.cells_of(instances.family.puts.every), 1, 1)
+            for k in np.flatnonzero(np.subtract(instances.gains, instances.needs)).tolist():
+                note(changes, own, space.cells + k, instances.gains[k] - instances.needs[k], 0)
+
+    def filed(rows: list[Integers], column: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        table = np.concatenate(rows)
+        table = table[np.argsort(table[:, column], kind="stable")]
+        starts = np.searchsorted(table[:, column], np.arange(size + 1)).astype(np.uint64)
+        return starts, np.ascontiguousarray(np.delete(table, column, axis=1))
+
+    cells, lanes = np.arange(space.cells), space.lane[:-1]
+    margin = max(space.sizes, default=0) * len(space.sizes)
+    low = np.maximum(cells - margin, np.searchsorted(lanes, lanes))
+    high = np.minimum(cells + margin + 1, np.searchsorted(lanes, lanes, "right"))
+    return CompiledRules(
+        rules,
+        space.cells,
+        np.concatenate([np.zeros(0), *(table.rates[0].weights for table in members)]).astype(float),
+        np.array(code_starts),
+        np.array([operation for operation, _ in program], dtype=np.int64),
+        np.array([operand for _, operand in program], dtype=float),
+        *filed(watches, 1, space.cells + len(space.counters)),
+        *filed(changes, 0, rules),
+        np.column_stack([low, high]),
+        space.site,
+        space.reach,
+        *[_NONE] * 4,
+    )

@@ -1,0 +1,141 @@
+"""Results from JSON, of any format so far. docs/command-line.md describes it."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._files.text import read_text
+from .._types import FilePath, Integers
+from .diagnostics import TILTS, Crowding, Diagnostics, Ending, Scale, Timing
+from .records import Value
+from .saving import FORMAT, Json
+from .series import Estimate, ObservableSeries, Series
+
+_NEXT = re.compile(r"\S|$")
+
+
+def load(path: FilePath) -> Any:
+    """Read a result that `save` or `--json` wrote, with this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Series, Estimate or dict
+        Whichever the file holds. The lines of `genes --json` load as a dict by gene, in which a gene
+        that could not be solved has its error message in place of a result.
+
+    Raises
+    ------
+    InputError
+        If the file is not a whole result, or has a later format.
+
+    Examples
+    --------
+    >>> ms.solve(ms.load_model("tasep"), 2, {"L": 3, "beta": 1}).save("series.json")
+    >>> ms.load("series.json").order
+    2
+    """
+    text, position = read_text(path).strip(), 0
+    found: list[tuple[str | None, Series | Estimate | str]] = []
+    try:
+        while position < len(text) or not found:
+            start = next(_NEXT.finditer(text, position)).start()
+            entry, position = json.JSONDecoder().raw_decode(text, start)
+            if entry["format"] > FORMAT:
+                raise InputError(f"{path} has format {entry['format']}. Upgrade markovseries to read it.")
+            found.append((entry.get("gene"), entry.get("failure") or _result(entry)))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}: {error.msg}. Give a whole file from --json."
+        ) from None
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError) as error:
+        raise InputError(
+            f"{path} is not a markovseries result ({error!r}). Give a file from --json."
+        ) from None
+    genes = dict(found)
+    if len(found) == 1 and None in genes:
+        return genes[None]
+    if len(genes) < len(found) or None in genes:
+        raise InputError(f"{path} holds several results without distinct gene names. Keep one in a file.")
+    return genes
+
+
+def _result(entry: Json) -> Series | Estimate:
+    series = None if entry["order"] is None else _series(entry)
+    if entry["kind"] == "series" and series is not None:
+        return series
+    if entry["kind"] != "estimate":
+        raise KeyError(entry["kind"])
+    values = {
+        name: Value(_numbers(each["estimate"]), _numbers(each["error"]), _sites(each))
+        for name, each in entry["observables"].items()
+    }
+    details = entry["warnings"], series, entry["events"], entry.get("probabilities")
+    return Estimate(
+        values, entry["model"], entry["small"], float(_numbers(entry["at"])), entry["method"], *details
+    )
+
+
+def _series(entry: Json) -> Series:
+    items = {}
+    for name, each in entry["observables"].items():
+        sites, (low, high) = _sites(each), each["bounds"]
+        shape = (entry["order"] + 1, *map(len, sites))
+        rows, rounding = (_numbers(each[key]).reshape(shape) for key in ("coefficients", "rounding"))
+        items[name] = ObservableSeries(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)))
+    at = None if entry["at"] is None else _numbers(entry["at"])
+    how = entry["order"], entry["engine"], at, entry["fallback"], _diagnostics(entry["gauge"])
+    return Series(items, entry["model"], entry["small"], *how)
+
+
+def _sites(observable: Json) -> tuple[Integers, ...]:
+    return tuple(np.array(axis, dtype=np.int64) for axis in observable["sites"])
+
+
+def _diagnostics(entry: Json) -> Diagnostics:
+    """Only `load` and `rates` are in every file."""
+    timing = Diagnostics.timing
+    if "sojourns" in entry:
+        timing = Timing(_numbers(entry["sojourns"]), _numbers(entry["arrivals"]))
+    scales = {
+        name: Scale(_numbers(per_particle), _numbers(in_all), is_flux, _numbers(by_depth))
+        for name, (per_particle, in_all, is_flux, by_depth) in entry.get("scales", {}).items()
+    }
+    endings = {
+        name: Ending(last_order, _numbers(slopes).reshape(-1, len(TILTS)))
+        for name, (last_order, slopes) in entry.get("endings", {}).items()
+    }
+    crowding = [Crowding(_numbers(values), share, name) for values, share, name in entry.get("crowding", [])]
+    peaks = _numbers(entry.get("peaks", []))
+    return Diagnostics(
+        _numbers(entry["load"]), _numbers(entry["rates"]), timing, scales, endings, peaks, crowding
+    )
+
+
+def _numbers(plain: object, missing: float = math.inf) -> Any:
+    array = np.array(plain, dtype=object)
+    if array.size and isinstance(array.flat[0], str):
+        array = np.vectorize(_fraction, [object])(array)
+    else:
+        floats = np.array(plain, dtype=float)
+        array = np.where(np.isnan(floats), missing, floats)
+    return array if array.ndim else array.item()
+
+
+def _fraction(text: str) -> Fraction:
+    from flint import fmpq  # Python refuses to read whole numbers of over 4,300 digits.
+
+    value = fmpq(text)
+    return Fraction(int(value.p), int(value.q))

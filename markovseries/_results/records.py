@@ -1,0 +1,137 @@
+"""Results as plain data. Resummation, inversion and storage are functions of these."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .._errors import InputError, unknown
+from .._types import Floats, Integers, Scalars, State
+from .diagnostics import Diagnostics
+
+Item = TypeVar("Item", covariant=True)
+
+
+class _NoObservable(InputError, KeyError):
+    __str__ = InputError.__str__
+
+
+class ByObservable(Mapping[str, Item], Generic[Item]):
+    observables: Mapping[str, Item]
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __getitem__(self, name: str) -> Item:
+        if name not in self.observables:
+            raise _NoObservable(str(unknown("observable", name, self.observables)))
+        return self.observables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.observables)
+
+    def __len__(self) -> int:
+        return len(self.observables)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Value:
+    """The value of one observable, with its error.
+
+    Attributes
+    ----------
+    value : float or numpy.ndarray
+        A number, or an array with an axis for each index of the observable.
+    error : float or numpy.ndarray
+        The absolute error, in the same shape. From a simulation it is one standard error.
+    sites : tuple of numpy.ndarray
+        For each axis, its site numbers.
+
+    Examples
+    --------
+    >>> density = ms.steady_state(ms.load_model("tasep"), {"L": 2, "alpha": 1, "beta": 1})["density"]
+    >>> density.sites[0].tolist(), density.value.round(3).tolist()
+    ([1, 2], [0.6, 0.4])
+    """
+
+    value: Any
+    error: Any
+    sites: tuple[Integers, ...]
+
+    def __repr__(self) -> str:
+        if self.sites:
+            entries = np.array2string(self.value, precision=6, threshold=12)
+            return f"{entries} +- {100 * self.relative_error:.2g}%"
+        return f"{self.value:.6g} +- {self.error:.2g}"
+
+    @property
+    def relative_error(self) -> float:
+        """sum(error) / sum(abs(value)), which for a profile is in the L1 norm."""
+        return relative(self.error, self.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Of one observable. Row n multiplies the n-th power, and `sites` labels the other axes."""
+
+    coefficients: Scalars
+    sites: tuple[Integers, ...] = field(repr=False)
+    rounding: Floats = field(repr=False)
+    bounds: tuple[float, float] = field(repr=False)
+
+
+OfOneObservable = TypeVar("OfOneObservable", bound=Coefficients, covariant=True)
+
+
+@dataclass(eq=False, repr=False)
+class SeriesRecord(ByObservable[OfOneObservable]):
+    observables: Mapping[str, OfOneObservable]
+    model: str
+    small: str
+    order: int
+    engine: str
+    at: Any | None
+    fallback: str | None
+    diagnostics: Diagnostics
+
+
+AnySeries = SeriesRecord[Coefficients]
+OfASeries = TypeVar("OfASeries", bound=AnySeries, covariant=True)
+
+
+@dataclass(eq=False, repr=False)
+class EstimateRecord(ByObservable[Value], Generic[OfASeries]):
+    observables: Mapping[str, Value]
+    model: str
+    small: str
+    at: float
+    method: str
+    warnings: list[str] = field(default_factory=list)
+    series: OfASeries | None = None
+    events: int | None = None
+    probabilities: dict[State, float] | None = None
+
+
+AnyEstimate = EstimateRecord[AnySeries]
+
+
+def is_numeric(series: AnySeries) -> bool:
+    """Whether its coefficients are numbers, and not formulas."""
+    first = (entry for item in series.values() for entry in item.coefficients.flat[:1])
+    return all(isinstance(entry, float | int | Fraction) for entry in first)
+
+
+def relative(error: Floats | float, value: Floats | float) -> float:
+    total, size = float(np.sum(error)), float(np.abs(value).sum())
+    return total / size if size else math.inf if total else 0.0
+
+
+def as_value(flat: Floats, errors: Floats, sites: tuple[Integers, ...]) -> Value:
+    """From an observable's entries in one row."""
+    if not sites:
+        return Value(flat.item(), errors.item(), sites)
+    shape = [len(axis) for axis in sites]
+    return Value(flat.reshape(shape), errors.reshape(shape), sites)

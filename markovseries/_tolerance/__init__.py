@@ -1,0 +1,1 @@
+"""Reach a tolerance by the cheapest method that can."""

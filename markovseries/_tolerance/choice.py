@@ -1,0 +1,132 @@
+"""The order in which the methods are tried, and for how long."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator
+
+from .. import _progress as progress
+from .._arguments import checked_tolerance
+from .._compilation.binding import BoundModel, chosen
+from .._compilation.limits import Limit
+from .._declaration.chain import Chain
+from .._declaration.model import Model
+from .._errors import ConvergenceError, Error
+from .._results.series import Estimate, announced
+from .._solving import available_cores
+from .._types import Values
+from .methods import ExactSolve, Method, Outcome, RisingOrder, Simulating, Task
+
+# Seconds, as the methods count them.
+_TRIVIAL, _QUICK, _SHORT, _LONGEST = 0.3, 0.8, 5.0, 600.0
+
+
+def estimate(
+    model: Model | Chain,
+    values: Values | None = None,
+    *,
+    tol: float,
+    observables: Iterable[str] | None = None,
+    seed: int | None = 0,
+    memory: float | None = None,
+    cores: int | None = None,
+) -> Estimate:
+    """Find the observables to a relative error, by the cheapest method that can.
+
+    It seeks sum(abs(error)) <= tol * sum(abs(value)) for each observable. A small chain is solved
+    exactly. Otherwise the order of the series rises, or, where that would cost more or does not
+    converge, the model is simulated.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    values : mapping
+        By parameter, the small one included.
+    tol : float
+        Between 0 and 1.
+    observables : list of str, optional
+        Compute only these. The tolerance holds for each, so ask only for those that you need.
+    seed : int or None
+        For a simulation.
+    memory : float, optional
+        The limit in gigabytes.
+    cores : int, optional
+        The most threads to use.
+
+    Returns
+    -------
+    Estimate
+        Its `method` says how it was found.
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid.
+    ConvergenceError, LimitError
+        If no method reaches the tolerance.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the best result is a simulation that has hardly seen some rule or state.
+
+    Examples
+    --------
+    >>> found = ms.estimate(ms.load_model("tasep"), {"L": 50, "alpha": 0.05, "beta": 1}, tol=0.01)
+    >>> found.method, round(found["current"].value, 4)
+    ('series', 0.0475)
+    """
+    tol, limit, cores = checked_tolerance(tol), Limit.of(memory), available_cores(cores)
+    with progress.job("estimate"):
+        if not isinstance(model, Chain):
+            BoundModel(model, values, None, observables=[], limit=limit)  # It checks the values.
+        result = _reach(Task(model, values, chosen(model, observables), tol, seed, limit, cores))
+    return announced(result)
+
+
+def _attempts(exact: Method, series: Method, simulation: Method) -> Iterator[tuple[Method, float]]:
+    """Each method with the seconds that it may take. Simulation always works, and so sets the price."""
+    yield exact, _QUICK
+    yield series, _TRIVIAL
+    price = (simulation.cost() or 0.0) if simulation.covers() else math.inf
+    if price > _TRIVIAL:
+        yield series, min(price, _LONGEST)
+    if price > _SHORT:
+        yield exact, price / 4
+    yield simulation, math.inf
+    yield exact, math.inf
+
+
+def _reach(task: Task) -> Estimate:
+    series, outcomes = RisingOrder(task), []
+    for method, seconds in _attempts(ExactSolve(task), series, Simulating(task)):
+        if method.covers() and (method.cost() or 0) <= seconds:
+            outcomes.append(outcome := method.attempt(seconds))
+            if outcome.is_met:
+                break
+    results = [outcome.result for outcome in outcomes if outcome.result is not None]
+    if not results:
+        raise _out_of_reach(task, series, outcomes)
+    if series.series is None:
+        with contextlib.suppress(Error):  # The result offers a series, but does not need one.
+            series.solve(2, _QUICK)
+    result = results[-1]
+    result.series = series.series
+    if not result.warnings and (
+        missed := [name for name, item in result.items() if item.relative_error > task.tol]
+    ):
+        result.warnings.append(f"Rounding keeps {', '.join(missed)} from the tolerance {task.tol:g}.")
+    return result
+
+
+def _out_of_reach(task: Task, series: RisingOrder, outcomes: list[Outcome]) -> Error:
+    failures = [outcome.failure for outcome in outcomes if outcome.failure]
+    if isinstance(task.model, Chain):
+        return failures[-1]
+    best = max(item.relative_error for item in series.latest.values()) if series.latest else math.inf
+    cause = next(failure for failure in reversed(failures) if isinstance(failure, ConvergenceError))
+    return ConvergenceError(
+        f"The tolerance {task.tol:g} is out of reach. The series stopped at a relative error of "
+        f"{best:.2g}, and the other methods failed too: {cause}"
+    )

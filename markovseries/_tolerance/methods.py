@@ -1,0 +1,186 @@
+"""The ways to a tolerance. Each says whether it covers a model, what it would cost, and what it reached.
+
+Costs are in seconds, but counted in states and events and not timed, so that the same input always
+takes the same route.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from .._checks import MOST_EVENTS, simulate_to, solve_exactly
+from .._compilation.binding import BoundModel
+from .._compilation.budget import Endless
+from .._compilation.limits import Limit
+from .._declaration.chain import Chain
+from .._declaration.model import Model
+from .._errors import ConvergenceError, Error, LimitError
+from .._results.series import Estimate, Series
+from .._solving import solve_within, sweep_seconds
+from .._types import Values
+
+_ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
+_SERIES_MARGIN = 2.0  # a true error can be twice the reported one
+_SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alone
+_LOOKAHEAD_SECONDS = 0.05
+_STANDARD_ERRORS = 2.5
+_SECONDS_PER_EVENT = 8e-8
+_TOO_LARGE = (LimitError, ConvergenceError, Endless)
+
+
+@dataclass(frozen=True)
+class Task:
+    model: Model | Chain
+    values: Values | None
+    observables: list[str]
+    tol: float
+    seed: int | None
+    limit: Limit
+    cores: int
+
+
+class Outcome(NamedTuple):
+    """A `result` that does not meet the tolerance is a last resort, and carries a warning."""
+
+    result: Estimate | None = None
+    is_met: bool = False
+    failure: Error | None = None
+
+
+class Method(Protocol):
+    def covers(self) -> bool:
+        """Whether it can take the task's model at all."""
+
+    def cost(self) -> float | None:
+        """The seconds that its next attempt would take. None if only trying can tell."""
+
+    def attempt(self, seconds: float) -> Outcome:
+        """Go as far as that time allows. A later call may allow more, and goes on from there."""
+
+
+@dataclass
+class ExactSolve:
+    task: Task
+    _tried: float = 0.0
+    _failure: Error | None = None
+
+    def covers(self) -> bool:
+        return not isinstance(self._failure, Endless)
+
+    def cost(self) -> float | None:
+        return None
+
+    def attempt(self, seconds: float) -> Outcome:
+        task = self.task
+        if seconds > self._tried:
+            self._tried = seconds
+            try:
+                return Outcome(
+                    solve_exactly(task.model, task.values, task.observables, task.limit.within(seconds)), True
+                )
+            except _TOO_LARGE as error:
+                self._failure = error
+        return Outcome(failure=self._failure)
+
+
+@dataclass
+class RisingOrder:
+    """The series. Its order rises until the error meets the tolerance with room to spare."""
+
+    task: Task
+    latest: Estimate | None = None  # from the highest order so far
+    _is_hopeless: bool = False
+
+    @property
+    def series(self) -> Series | None:
+        return None if self.latest is None else self.latest.series
+
+    def covers(self) -> bool:
+        return not self._is_hopeless and self._next_order is not None
+
+    def cost(self) -> float | None:
+        return sweep_seconds(self.task.model, self.task.values, self._next_order or 0)
+
+    def attempt(self, seconds: float) -> Outcome:
+        while self.covers() and self.solve(order := self._next_order or 0, seconds):
+            # A bottleneck shows only at the order that fills it, so look further ahead while that is cheap.
+            for higher in (2 * order + 2, order + 2, order + 1) if self._is_met() else ():
+                if self.solve(higher, _LOOKAHEAD_SECONDS):
+                    break
+            if self._is_met():
+                return Outcome(self.latest, True)
+            self._is_hopeless = self._is_past_singularity()
+        return Outcome()
+
+    def solve(self, order: int, seconds: float) -> bool:
+        """Whether this order could be had in that time."""
+        task = self.task
+        if (sweep_seconds(task.model, task.values, order) or 0) > seconds:
+            return False
+        try:
+            series = solve_within(
+                task.model, order, task.values, task.observables, task.limit.within(seconds), task.cores
+            )
+        except _TOO_LARGE:
+            return False
+        self.latest = series.resummed()
+        return True
+
+    @property
+    def _next_order(self) -> int | None:
+        reached = 0 if self.series is None else self.series.order
+        return next((order for order in _ORDERS if order > reached), None)
+
+    def _is_met(self) -> bool:
+        if self.latest is None or self.series is None or self.latest.warnings:
+            return False
+        margin = _SERIES_MARGIN if self.series.order > 2 else _SECOND_ORDER_MARGIN
+        return all(margin * item.relative_error <= self.task.tol for item in self.latest.values())
+
+    def _is_past_singularity(self) -> bool:
+        if self.latest is None or self.series is None or self.series.order < 5:
+            return False
+        _, positive_growth = self.series.diagnostics.trend(self.series.order)
+        return self.latest.at * positive_growth >= 1
+
+
+@dataclass
+class Simulating:
+    task: Task
+
+    def covers(self) -> bool:
+        return isinstance(self.task.model, Model)
+
+    def cost(self) -> float:
+        """From the noise of a short run, and from how rarely its rarest rule fires."""
+        return self._cost
+
+    def attempt(self, seconds: float) -> Outcome:
+        task = self.task
+        assert isinstance(task.model, Model)
+        try:
+            result = simulate_to(task.model, self._bound, task.tol / _STANDARD_ERRORS, None, None, task.seed)
+        except ConvergenceError as error:
+            return Outcome(failure=error)
+        return Outcome(result, is_met=not result.warnings)
+
+    @cached_property
+    def _bound(self) -> BoundModel:
+        assert isinstance(self.task.model, Model)
+        return BoundModel(self.task.model, self.task.values, None, observables=self.task.observables)
+
+    @cached_property
+    def _cost(self) -> float:
+        from .._engines.gillespie import Simulation, shortest_run
+
+        pilot = Simulation(self._bound, self.task.seed, shortest_run(self._bound), None)
+        run = pilot.run()
+        if run.unseen:
+            return math.inf
+        events = run.events * max(1.0, 1.5 * (run.worst * _STANDARD_ERRORS / self.task.tol) ** 2)
+        if run.absorbed_in is None and (rare := pilot.rare_rule()):
+            events = max(events, rare.events or 0)
+        return _SECONDS_PER_EVENT * events if events <= MOST_EVENTS else math.inf
