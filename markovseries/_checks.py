@@ -84,7 +84,7 @@ def solve_exactly(
 
     dynamics = dynamics_of(model, values, None, limit, observables=observables)
     found = steady.steady_state(dynamics, limit)
-    result = _as_estimate(model, dynamics, "steady_state", found.means, found.errors)
+    result = as_estimate(model, dynamics, "steady_state", found.means, found.errors)
     labels = map(dynamics.label, found.states)
     result.probabilities = dict(zip(labels, found.probabilities.tolist(), strict=True))
     for name, item in result.items():
@@ -212,14 +212,14 @@ def simulate_to(
 
 
 def _as_simulated(model: Model, bound: BoundModel, run: Averages) -> Estimate:
-    result = _as_estimate(model, bound, "simulation", run.values, run.errors)
+    result = as_estimate(model, bound, "simulation", run.values, run.errors)
     result.events = run.events
     if run.absorbed_in is not None:
         result.warnings.append(f"The run ended in '{run.absorbed_in}', which it never leaves.")
     return result
 
 
-def _as_estimate(
+def as_estimate(
     model: Model | Chain, source: BoundModel | Dynamics, method: str, values: Floats, errors: Floats
 ) -> Estimate:
     places = places_of(source.outputs).items()

@@ -20,7 +20,9 @@ from numba.core import event
 
 if "nowhere" in sys.argv:  # Permissions do not bind root, so refuse each folder by hand.
     from numba.core import caching
-    caching.InTreeCacheLocator.from_function = caching.UserWideCacheLocator.from_function = lambda *args: None
+    for name, locator in vars(caching).items():
+        if name.endswith(("InTreeCacheLocator", "UserWideCacheLocator")):
+            locator.from_function = lambda *args: None
 jit._NOTICE_SECONDS = 0
 
 @jit.kernel()

@@ -21,7 +21,7 @@ MODULES = {
     for path in ROOT.glob("markovseries/**/*.py")
     if not path.name.startswith("__")
 }
-FOREIGN = {"_replace", "_print", "_cache"}  # of named tuples, SymPy and Numba
+FOREIGN = {"_replace", "_print", "_cache", "_exit"}  # of named tuples, SymPy, Numba and os
 
 
 def imports():

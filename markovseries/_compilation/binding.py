@@ -93,8 +93,8 @@ class BoundModel:
         sizes = np.zeros(1 + max((rates.power for _, rates in parts), default=0))
         for instances, rates in parts:
             added = (
-                sum(instances.gains)
-                - sum(instances.needs)
+                sum(instances.counts_put)
+                - sum(instances.counts_taken)
                 + instances.puts.shape[1]
                 - instances.takes.shape[1]
             )

@@ -34,7 +34,7 @@ class CompiledRules(NamedTuple):
     reach: Integers
     # For a scout, whose rates are the weights wherever the true ones are positive.
     powers: Integers  # of the small parameter; empty in a simulation
-    small: Integers  # the instances with a power above 0
+    with_power: Integers  # the instances with a power above 0
     rule_of: Integers
     keys: Integers  # by variable, a random number
 
@@ -90,39 +90,37 @@ def compile_rules(bound: BoundModel, members: list[RateTable]) -> CompiledRules:
     program: list[tuple[int, float]] = []
     code_starts, start, rules = [0], 0, 0
 
-    def note(
-        rows: list[Integers], numbers: ArrayLike, variables: ArrayLike, a: ArrayLike, b: ArrayLike
-    ) -> None:
-        columns = np.broadcast_arrays(numbers, np.asarray(variables, dtype=np.int64), a, b)
-        rows.append(np.stack([column[columns[1] >= 0] for column in columns], axis=1))
+    def watch(instance: ArrayLike, variable: ArrayLike, low: ArrayLike, high: ArrayLike) -> None:
+        watches.append(_rows(instance, variable, low, high))
+
+    def change(instance: ArrayLike, variable: ArrayLike, step: ArrayLike, if_possible: bool = False) -> None:
+        changes.append(_rows(instance, variable, step, int(if_possible)))
 
     for table in members:
         instances, factors = table.instances, table.rates[0].factors
         own = start + np.arange(len(instances))[:, None]
-        note(watches, own, instances.takes, 1, 1)
-        note(watches, own, instances.blockers, 0, 0)
+        watch(own, instances.takes, 1, 1)
+        watch(own, instances.blockers, 0, 0)
         for k, (need, gain, most) in enumerate(
-            zip(instances.needs, instances.gains, space.maxima, strict=True)
+            zip(instances.counts_taken, instances.counts_put, space.maxima, strict=True)
         ):
             if need or gain:
-                note(watches, own, space.cells + k, need, min(most + need - gain, unbounded))
+                watch(own, space.cells + k, need, min(most + need - gain, unbounded))
         for n, factor in enumerate(factors or [None] * len(instances)):
             if factor is not None:
                 assemble(factor, program)
                 leaves = {(node.op, node.args[0]) for node in walk(factor) if node.op in ("cell", "count")}
-                note(
-                    watches, start + n, [k + space.cells * (op == "count") for op, k in leaves], 0, unbounded
-                )
+                watch(start + n, [k + space.cells * (op == "count") for op, k in leaves], 0, unbounded)
             code_starts.append(len(program))
         start += len(instances)
         if instances.family.is_rule:
             rules = start
-            note(changes, own, instances.takes, -1, 0)
-            note(changes, own, space.cells_of(instances.family.takes.every), -1, 1)
-            note(changes, own, instances.puts, 1, 0)
-            note(changes, own, space.cells_of(instances.family.puts.every), 1, 1)
-            for k in np.flatnonzero(np.subtract(instances.gains, instances.needs)).tolist():
-                note(changes, own, space.cells + k, instances.gains[k] - instances.needs[k], 0)
+            change(own, instances.takes, -1)
+            change(own, space.cells_of(instances.family.takes.whole_kinds), -1, if_possible=True)
+            change(own, instances.puts, 1)
+            change(own, space.cells_of(instances.family.puts.whole_kinds), 1, if_possible=True)
+            for k in np.flatnonzero(np.subtract(instances.counts_put, instances.counts_taken)).tolist():
+                change(own, space.cells + k, instances.counts_put[k] - instances.counts_taken[k])
 
     def filed(rows: list[Integers], column: int, size: int) -> tuple[np.ndarray, np.ndarray]:
         table = np.concatenate(rows)
@@ -148,3 +146,9 @@ def compile_rules(bound: BoundModel, members: list[RateTable]) -> CompiledRules:
         space.reach,
         *[_NONE] * 4,
     )
+
+
+def _rows(instance: ArrayLike, variable: ArrayLike, *entries: ArrayLike) -> Integers:
+    """One row for each pair of an instance and a variable. A variable of -1 is padding."""
+    columns = np.broadcast_arrays(instance, np.asarray(variable, dtype=np.int64), *entries)
+    return np.stack([column[columns[1] >= 0] for column in columns], axis=1)

@@ -67,7 +67,7 @@ class _Index(dict[int, list[_Instance]]):
         self[anchor] = filed = []
         for table, entries, by_anchor, starts in self._tables:
             owner = table.instances
-            limits = enumerate(zip(owner.needs, owner.gains, self._space.maxima, strict=True))
+            limits = enumerate(zip(owner.counts_taken, owner.counts_put, self._space.maxima, strict=True))
             ranges = [(k, need, most + need - gain) for k, (need, gain, most) in limits if need or gain]
             for n in by_anchor[starts[anchor + 1] : starts[anchor + 2]].tolist():
                 monomials = [
@@ -136,16 +136,17 @@ class RuleDynamics:
             instances, takes, puts = instance.owner, instance.takes, instance.puts
             family = instances.family
             after = [cell for cell in cells if cell not in takes]
-            if family.takes.every or family.puts.every:
-                after = [cell for cell in after if self.space.kind[cell] not in family.takes.every]
-                after = self.space.filled(after + puts, family.puts.every)
+            if family.takes.whole_kinds or family.puts.whole_kinds:
+                after = [cell for cell in after if self.space.kind[cell] not in family.takes.whole_kinds]
+                after = self.space.filled(after + puts, family.puts.whole_kinds)
             else:
                 after += puts
                 after.sort()
             held = counts
-            if instances.needs != instances.gains:
+            if instances.counts_taken != instances.counts_put:
                 held = tuple(
-                    n - a + b for n, a, b in zip(counts, instances.needs, instances.gains, strict=True)
+                    n - a + b
+                    for n, a, b in zip(counts, instances.counts_taken, instances.counts_put, strict=True)
                 )
             yield (tuple(after), held), power, value, family.name
 

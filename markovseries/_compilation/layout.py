@@ -114,8 +114,8 @@ class Instances:
     indices: dict[str, np.ndarray]
     takes: np.ndarray
     puts: np.ndarray
-    needs: tuple[int, ...]
-    gains: tuple[int, ...]
+    counts_taken: tuple[int, ...]  # by counter
+    counts_put: tuple[int, ...]
     cache: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -146,7 +146,11 @@ class Instances:
     def moves(self) -> bool:
         """Whether the rule shifts, adds or removes anything."""
         before, after = (np.sort(self.space.site[cells], axis=1) for cells in (self.takes, self.puts))
-        return bool(self.family.takes.every) or self.needs != self.gains or not np.array_equal(before, after)
+        return (
+            bool(self.family.takes.whole_kinds)
+            or self.counts_taken != self.counts_put
+            or not np.array_equal(before, after)
+        )
 
     def where(self, instance: int) -> str:
         shown = [f"{name} = {values[instance]}" for name, values in self.indices.items() if "#" not in name]
@@ -164,7 +168,7 @@ class Instances:
                 cells = space.cell(other, space.site[put][:, None] + offsets)
                 for taken in self.takes.T:
                     cells[space.overlap(cells, taken[:, None])] = -1
-                if other not in self.family.takes.every:
+                if other not in self.family.takes.whole_kinds:
                     columns.append(cells[:, (cells >= 0).any(axis=0)])
         return distinct(np.hstack([np.empty((len(self), 0), np.int64), *columns]))
 
@@ -193,8 +197,8 @@ class Output:
         return tuple(len(axis) for axis in self.axes)
 
     @property
-    def is_flux(self) -> bool:
-        """Whether it counts moves, which arrivals limit. A change in place can repeat any number of times."""
+    def is_limited_by_arrivals(self) -> bool:
+        """True for a flux of moves. A change in place can repeat any number of times."""
         return any(instances.family.is_rule for instances, _ in self.families) and all(
             instances.moves for instances, _ in self.families
         )
@@ -226,9 +230,14 @@ class Layout:
             if any(node.op == "item" for tree in trees for node in walk(tree)):
                 self.output(name)
         start = self._place(Family("", "The initial state", True, (), Side(), prepared.initial, (), ()))
-        if not len(start) or any(n > most for n, most in zip(start.gains, self.space.maxima, strict=True)):
+        if not len(start) or any(
+            n > most for n, most in zip(start.counts_put, self.space.maxima, strict=True)
+        ):
             raise InputError("The initial state does not fit: particles overlap, or a counter is too high.")
-        self.initial = tuple(self.space.filled(start.puts[0].tolist(), prepared.initial.every)), start.gains
+        self.initial = (
+            tuple(self.space.filled(start.puts[0].tolist(), prepared.initial.whole_kinds)),
+            start.counts_put,
+        )
 
     def output(self, name: str) -> Output:
         if name not in self._outputs:
@@ -257,7 +266,8 @@ class Layout:
         for each, positions in zip(instances, coordinates, strict=True):
             entry = np.zeros(len(each), np.int64)
             for axis, position in zip(axes, positions, strict=True):
-                entry = entry * len(axis) + position - axis[:1].sum()
+                first = axis[0] if len(axis) else 0
+                entry = entry * len(axis) + position - first
             families.append((each, entry))
         return Output(axes, families, summed.bounds)
 

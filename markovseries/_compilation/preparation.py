@@ -39,14 +39,14 @@ class Monomial:
 class Side:
     particles: tuple[tuple[int, Node], ...] = ()  # kind, site
     counts: tuple[tuple[int, Node], ...] = ()  # counter, amount
-    every: tuple[int, ...] = ()  # kinds
+    whole_kinds: tuple[int, ...] = ()  # kinds that are taken or put at every site
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
     name: str
     label: str
-    is_rule: bool
+    is_rule: bool  # A rule fires, needs room for what it puts, and has no negative value.
     indices: tuple[Range, ...]
     takes: Side
     puts: Side
@@ -56,10 +56,10 @@ class Family:
 
 @dataclass(frozen=True)
 class ObservableSum:
-    """An observable: the sum of its families. `axes` is None for a flux by site."""
+    """An observable: the sum of its families."""
 
     families: tuple[Family, ...]
-    axes: tuple[Range, ...] | None
+    axes: tuple[Range, ...] | None  # empty for one number; None for a flux by site, which takes the rule's
     fixed_sites: tuple[tuple[int, Node], ...]
     bounds: tuple[float, float]
 
@@ -255,12 +255,12 @@ class _Preparation:
         return Family(
             rule.name,
             label,
-            True,
-            self.ranges(self.model.structure.indices(rule), sites, ()),
-            self.side(rule.reactants),
-            self.side(rule.products),
-            tuple(self.parse(test) for test in fixed),
-            self.monomials(self.model.structure.spelled_out(rule.rate), guard),
+            is_rule=True,
+            indices=self.ranges(self.model.structure.indices(rule), sites, ()),
+            takes=self.side(rule.reactants),
+            puts=self.side(rule.products),
+            guards=tuple(self.parse(test) for test in fixed),
+            monomials=self.monomials(self.model.structure.spelled_out(rule.rate), guard),
         )
 
     def mean(self, observable: Mean, name: str, label: str) -> ObservableSum:
@@ -278,11 +278,18 @@ class _Preparation:
             powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(summand)]
             present = [(base, n) for base, n in powers if isinstance(base, Occupancy) and n.is_positive]
             rest = sympy.Mul(*(base**n for base, n in powers if (base, n) not in present))
-            needs = self.side([(1, base) for base, _ in present])
-            loops = axes + tuple(self.range(*limit) for limit in limits)
-            families.append(
-                Family(name, label, False, loops, needs, needs, (), self.monomials(rest, sympy.true))
+            required = self.side([(1, base) for base, _ in present])
+            family = Family(
+                name,
+                label,
+                is_rule=False,
+                indices=axes + tuple(self.range(*limit) for limit in limits),
+                takes=required,
+                puts=required,
+                guards=(),
+                monomials=self.monomials(rest, sympy.true),
             )
+            families.append(family)
         fixed = self.side([(1, s) for s in sites if not names_in(s.site) & set(indices)]).particles
         return ObservableSum(tuple(families), axes, fixed, self.bounds(observable))
 

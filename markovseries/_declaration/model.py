@@ -11,7 +11,7 @@ import sympy
 from .._errors import InputError, unknown
 from .._types import Condition, Expression, Parameter, ParameterValue
 from . import display
-from .rules import Flux, Mean, Observable, Rule
+from .rules import Flux, Observable, Rule
 from .structure import Structure
 from .variables import condition, expression, nothing, reactants_of
 
@@ -173,7 +173,7 @@ def _checked_observables(
 ) -> dict[str, Observable]:
     names = [rule.name for rule in rules]
     for key, observable in observables.items():
-        if not isinstance(observable, Mean | Flux):
+        if not isinstance(observable, Observable):
             raise InputError(f"Observable '{key}' must be made with mean(), probability() or flux().")
         for rule in observable.rules if isinstance(observable, Flux) else ():
             if rule not in names:

@@ -36,7 +36,7 @@ def _pools(table: RateTable, bound: BoundModel) -> Iterator[Crowding]:
         return
     capacity = bound.space.cells // len(bound.space.kinds_on[0]) // max(bound.space.sizes)
     for count, need, gain, most in zip(
-        bound.layout.initial[1], instances.needs, instances.gains, bound.space.maxima, strict=True
+        bound.layout.initial[1], instances.counts_taken, instances.counts_put, bound.space.maxima, strict=True
     ):
         if need != gain and (uses := (count if need > gain else most - count) / abs(need - gain)) < min(
             capacity, _MOST_PARTICLES

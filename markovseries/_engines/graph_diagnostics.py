@@ -87,7 +87,7 @@ def _scales(solution: Solution) -> dict[str, Scale]:
         by_depth, dynamics = by_depth[1:], solution.dynamics
         if isinstance(dynamics, RuleDynamics) and dynamics.has_lattice and not dynamics.initial[0]:
             by_depth = np.append(by_depth, sizes_by_particles(dynamics.bound, name)[len(by_depth) :])
-        scales[name] = Scale(per_step, in_all, outputs[name].is_flux, by_depth)
+        scales[name] = Scale(per_step, in_all, outputs[name].is_limited_by_arrivals, by_depth)
     return scales
 
 

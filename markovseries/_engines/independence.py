@@ -46,7 +46,9 @@ def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> d
             continue
         capped = [k for k in sorted(free) if bound.space.maxima[k] < math.inf]
         environment = np.unique(counts[:, sorted(relevant - free)], axis=0, return_inverse=True)[1].ravel()
-        headroom = [bound.space.maxima[k] - max(table.instances.gains[k] for table in rules) for k in capped]
+        headroom = [
+            bound.space.maxima[k] - max(table.instances.counts_put[k] for table in rules) for k in capped
+        ]
         slopes = [
             _slopes(counts[:, k], most, environment, coefficients)
             for k, most in zip(capped, headroom, strict=True)
@@ -78,7 +80,7 @@ def _upstream(counters: set[int], rules: list[RateTable]) -> set[int]:
 
 
 def _changed(table: RateTable) -> set[int]:
-    return set(np.flatnonzero(np.subtract(table.instances.gains, table.instances.needs)).tolist())
+    return set(np.flatnonzero(np.subtract(table.instances.counts_put, table.instances.counts_taken)).tolist())
 
 
 def _read(table: RateTable) -> set[int]:
@@ -86,7 +88,7 @@ def _read(table: RateTable) -> set[int]:
     factors = (factor for rates in table.rates for factor in rates.factors or ())
     in_rates = {node.args[0] for factor in factors for node in walk(factor) if node.op == "count"}
     instances = table.instances
-    limits = zip(instances.needs, instances.gains, instances.space.maxima, strict=True)
+    limits = zip(instances.counts_taken, instances.counts_put, instances.space.maxima, strict=True)
     return in_rates | {k for k, (need, gain, most) in enumerate(limits) if need or (gain and most < math.inf)}
 
 
@@ -100,7 +102,7 @@ def _free_counters(rules: list[RateTable]) -> set[int]:
 
 def _is_linear(table: RateTable, free: set[int]) -> bool:
     """Whether the rule is an arrival, or an act of one individual at a rate of its own."""
-    needed = [k for k in free for _ in range(table.instances.needs[k])]
+    needed = [k for k in free for _ in range(table.instances.counts_taken[k])]
     for rates in table.rates:
         for factor in rates.factors or [1]:
             if rates.power:

@@ -36,7 +36,9 @@ class Scout:
         powers = np.repeat([member.rates[0].power for member in members], self._lengths).astype(np.int64)
         keys = self.random.integers(-UNLIMITED, UNLIMITED, len(self.start))
         rule_of = np.repeat(np.arange(len(members)), self._lengths)
-        self._table = table._replace(rule_of=rule_of, powers=powers, small=np.flatnonzero(powers), keys=keys)
+        self._table = table._replace(
+            rule_of=rule_of, powers=powers, with_power=np.flatnonzero(powers), keys=keys
+        )
         self.cost = 1 + len(table.operations) // max(table.rules, 1) * len(table.watches) / len(keys) / 100
 
     def drift(self, strength: float = 1.0, is_rough: bool = False) -> Floats:

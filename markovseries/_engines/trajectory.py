@@ -160,7 +160,7 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
             left_to_spend = allowance if signature == home else walker.allowance[0] - table.powers[chosen]
             if left_to_spend != walker.allowance[0]:
                 walker.allowance[0] = left_to_spend
-                for n in table.small:
+                for n in table.with_power:
                     _refresh(table, walker, uint64(n), clock)
     return RUNNING, len(uniforms), clock
 

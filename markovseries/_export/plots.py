@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ORDERS = 4
-_LABELS = {"series": "estimate", "simulation": "simulation", "steady_state": "exact"}
+_LABELS = {"series": "estimate", "steady_state": "exact"}
 
 
 def plot(
@@ -101,9 +101,7 @@ def plot(
             ax.plot(
                 x, np.asarray(series[name](points, order), float), "--", linewidth=1, label=f"order {order}"
             )
-    ax.plot(
-        x, value, "k", marker="o" if len(value) == 1 else "", linewidth=1.2, label=_LABELS[estimate.method]
-    )
+    ax.plot(x, value, "k", marker="o" if len(value) == 1 else "", linewidth=1.2, label=_label(estimate))
     ax.fill_between(x, value - error, value + error, color="k", alpha=0.18, linewidth=0, label="error")
     shown = [value, *(np.atleast_1d(each[name].value) for each in checks)]
     for k, each in enumerate(checks):
@@ -112,7 +110,7 @@ def plot(
                 f"The check is at {each.small} = {each.at:g}, not {estimate.at:g}. Use one value."
             )
         where = each[name].sites[0] if sites else each.at
-        label = None if each.method in [other.method for other in checks[:k]] else _LABELS[each.method]
+        label = None if each.method in [other.method for other in checks[:k]] else _label(each)
         ax.errorbar(
             where, each[name].value, each[name].error, fmt="o", color="crimson", markersize=2.5, label=label
         )
@@ -156,3 +154,7 @@ def save_panels(path: FilePath, rows: Mapping[str, Series | Estimate], observabl
             plot(result, name, ax=ax).set_title(title + at, parse_math=False)
     with replacing(path) as stream:
         figure.savefig(stream, format=figure_format(path), dpi=110)
+
+
+def _label(estimate: Estimate) -> str:
+    return _LABELS.get(estimate.method, estimate.method)

@@ -110,7 +110,7 @@ def _distinct(names: Iterable[str], reserved: frozenset[str] = frozenset()) -> I
 def _needs_listing(bound: BoundModel) -> bool:
     """Filling a lattice with long particles, or with several kinds, is no single assignment."""
     space = bound.space
-    filled = [kind for table in bound.rules for kind in table.instances.family.puts.every]
+    filled = [kind for table in bound.rules for kind in table.instances.family.puts.whole_kinds]
     return any(space.sizes[kind] > 1 or len(space.kinds_on[space.lattice_of[kind]]) > 1 for kind in filled)
 
 
@@ -170,7 +170,7 @@ class _RuleWriter:
                 tests = [f"{self.cells[cell]}=1" for cell in instances.takes[n] if cell >= 0]
                 tests += [f"{self.cells[cell]}=0" for cell in instances.blockers[n] if cell >= 0]
                 for name, need, gain, most in zip(
-                    self.counters, instances.needs, instances.gains, self.maxima, strict=True
+                    self.counters, instances.counts_taken, instances.counts_put, self.maxima, strict=True
                 ):
                     tests += [f"{name}>={need}"] * (need > 0) + [f"{name}<={most + need - gain}"] * (
                         gain > need
@@ -183,10 +183,10 @@ class _RuleWriter:
 
     def _update(self, table: RateTable, n: int) -> str:
         instances, space = table.instances, self.bound.space
-        cells = dict.fromkeys([*instances.takes[n], *space.cells_of(instances.family.takes.every)], 0)
-        cells |= dict.fromkeys([*instances.puts[n], *space.cells_of(instances.family.puts.every)], 1)
+        cells = dict.fromkeys([*instances.takes[n], *space.cells_of(instances.family.takes.whole_kinds)], 0)
+        cells |= dict.fromkeys([*instances.puts[n], *space.cells_of(instances.family.puts.whole_kinds)], 1)
         changes = [f"({self.cells[cell]}'={value})" for cell, value in cells.items()]
-        steps = zip(self.counters, np.subtract(instances.gains, instances.needs), strict=True)
+        steps = zip(self.counters, np.subtract(instances.counts_put, instances.counts_taken), strict=True)
         return " & ".join(changes + [f"({name}'={name}{step:+d})" for name, step in steps if step]) or "true"
 
     def _number(self, node: Residual) -> str:

@@ -62,7 +62,7 @@ class Scale(NamedTuple):
 
     per_particle: float
     in_all: float
-    is_flux: bool
+    is_limited_by_arrivals: bool
     by_depth: Floats = np.zeros(0)  # its largest change at depth 1, 2, ..., as far as that was seen
 
 

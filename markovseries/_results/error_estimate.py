@@ -227,7 +227,9 @@ class _Assessment:
             return 0.0
         # A rare observable may be as common there as the particles are.
         size = min(scale.per_particle * occupancy.sum(), scale.in_all * occupancy.max())
-        size = min(size, timing.arrival_rates(self.at).max(initial=0)) if scale.is_flux else size
+        size = (
+            min(size, timing.arrival_rates(self.at).max(initial=0)) if scale.is_limited_by_arrivals else size
+        )
         hidden = shared * max(size - _RARE * change, 0)
         sizes = scale.by_depth
         jumps = 1 + np.flatnonzero(sizes[1:] > _SUDDEN_RISE**2 * np.maximum.accumulate(sizes)[:-1])

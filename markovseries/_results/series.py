@@ -201,8 +201,10 @@ class Estimate(EstimateRecord[Series]):
     def __repr__(self) -> str:
         if self.method == "series" and self.series is not None:
             how = f"series of order {self.series.order}"
+        elif self.events is not None:
+            how = f"simulation of {self.events:,} events"
         else:
-            how = "exact steady state" if self.events is None else f"simulation of {self.events:,} events"
+            how = "exact steady state" if self.method == "steady_state" else self.method
         title = f"{self.model} at {self.small} = {self.at:.6g}: {how}"
         return formatting.text(
             title + " (see its warnings)" * bool(self.warnings), formatting.estimate_columns(self)

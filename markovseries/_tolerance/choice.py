@@ -85,22 +85,23 @@ def estimate(
     return announced(result)
 
 
-def _attempts(exact: Method, series: Method, simulation: Method) -> Iterator[tuple[Method, float]]:
-    """Each method with the seconds that it may take. Simulation always works, and so sets the price."""
+def _attempts(task: Task, series: RisingOrder) -> Iterator[tuple[Method, float]]:
+    """Each method with the seconds that it may take, which are weighed against those of a simulation."""
+    exact, simulation = ExactSolve(task), Simulating(task)
     yield exact, _QUICK
     yield series, _TRIVIAL
-    price = (simulation.cost() or 0.0) if simulation.covers() else math.inf
-    if price > _TRIVIAL:
-        yield series, min(price, _LONGEST)
-    if price > _SHORT:
-        yield exact, price / 4
+    simulation_seconds = simulation.cost() if simulation.covers() else math.inf
+    if simulation_seconds > _TRIVIAL:
+        yield series, min(simulation_seconds, _LONGEST)
+    if simulation_seconds > _SHORT:
+        yield exact, simulation_seconds / 4
     yield simulation, math.inf
     yield exact, math.inf
 
 
 def _reach(task: Task) -> Estimate:
     series, outcomes = RisingOrder(task), []
-    for method, seconds in _attempts(ExactSolve(task), series, Simulating(task)):
+    for method, seconds in _attempts(task, series):
         if method.covers() and (method.cost() or 0) <= seconds:
             outcomes.append(outcome := method.attempt(seconds))
             if outcome.is_met:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from .._checks import MOST_EVENTS, simulate_to, solve_exactly
+from .. import _checks as checks
 from .._compilation.binding import BoundModel
 from .._compilation.budget import Endless
 from .._compilation.limits import Limit
@@ -43,7 +43,10 @@ class Task:
 
 
 class Outcome(NamedTuple):
-    """A `result` that does not meet the tolerance is a last resort, and carries a warning."""
+    """`is_met` is trusted: it says that the true error, bias included, is within the tolerance.
+
+    A `result` that does not meet it is a last resort, and carries a warning that says why.
+    """
 
     result: Estimate | None = None
     is_met: bool = False
@@ -52,7 +55,7 @@ class Outcome(NamedTuple):
 
 class Method(Protocol):
     def covers(self) -> bool:
-        """Whether it can take the task's model at all."""
+        """Whether it can take the task's model, as far as its attempts so far have shown."""
 
     def cost(self) -> float | None:
         """The seconds that its next attempt would take. None if only trying can tell."""
@@ -79,7 +82,10 @@ class ExactSolve:
             self._tried = seconds
             try:
                 return Outcome(
-                    solve_exactly(task.model, task.values, task.observables, task.limit.within(seconds)), True
+                    checks.solve_exactly(
+                        task.model, task.values, task.observables, task.limit.within(seconds)
+                    ),
+                    True,
                 )
             except _TOO_LARGE as error:
                 self._failure = error
@@ -162,7 +168,9 @@ class Simulating:
         task = self.task
         assert isinstance(task.model, Model)
         try:
-            result = simulate_to(task.model, self._bound, task.tol / _STANDARD_ERRORS, None, None, task.seed)
+            result = checks.simulate_to(
+                task.model, self._bound, task.tol / _STANDARD_ERRORS, None, None, task.seed
+            )
         except ConvergenceError as error:
             return Outcome(failure=error)
         return Outcome(result, is_met=not result.warnings)
@@ -183,4 +191,4 @@ class Simulating:
         events = run.events * max(1.0, 1.5 * (run.worst * _STANDARD_ERRORS / self.task.tol) ** 2)
         if run.absorbed_in is None and (rare := pilot.rare_rule()):
             events = max(events, rare.events or 0)
-        return _SECONDS_PER_EVENT * events if events <= MOST_EVENTS else math.inf
+        return _SECONDS_PER_EVENT * events if events <= checks.MOST_EVENTS else math.inf

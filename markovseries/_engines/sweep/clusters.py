@@ -58,7 +58,9 @@ class Clusters:
 def counts_after(table: RateTable, counts: tuple[int, ...]) -> tuple[int, ...] | None:
     """The counters once the rule has fired, or None if they stop it."""
     instances = table.instances
-    rows = list(zip(counts, instances.needs, instances.gains, instances.space.maxima, strict=True))
+    rows = list(
+        zip(counts, instances.counts_taken, instances.counts_put, instances.space.maxima, strict=True)
+    )
     if all(need <= count <= most + need - gain for count, need, gain, most in rows):
         return tuple(count - need + gain for count, need, gain, _ in rows)
     return None

@@ -38,7 +38,7 @@ class Plan:
         self.capacity = (self.sites - 1) // self.size + 1
         self.top = min(order, self.capacity)
         for table in bound.rules:
-            if table.instances.family.takes.every or table.instances.family.puts.every:
+            if table.instances.family.takes.whole_kinds or table.instances.family.puts.whole_kinds:
                 raise NotCovered(f"{table.instances.family.label} acts on the whole lattice")
         self.environments = _environments(bound)
         # (category, kind before, kind after, environment before, environment after, power) -> rate by site

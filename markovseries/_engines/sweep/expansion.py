@@ -105,7 +105,9 @@ class Sweep:
         measurements = self.shared.measurements
         scales = {
             name: Scale(
-                *measurements.scale(place), bound.outputs[name].is_flux, sizes_by_particles(bound, name)
+                *measurements.scale(place),
+                bound.outputs[name].is_limited_by_arrivals,
+                sizes_by_particles(bound, name),
             )
             for name, place in places_of(bound.outputs).items()
         }
