@@ -56,6 +56,7 @@ def assert_clean(genes):
 @pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
 @pytest.mark.parametrize("typed", TYPED.values(), ids=TYPED)
 @pytest.mark.parametrize("headed", [True, False])
+@pytest.mark.filterwarnings("ignore:.*is taken for")  # A title can pass for a header.
 def test_every_form_reads_as_the_clean_one(write, saved, typed, headed):
     def table(header, rows):
         return write(

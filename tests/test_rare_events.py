@@ -77,6 +77,14 @@ def test_a_higher_order_reports_no_more_than_a_lower_one_that_agrees():
     assert ms.estimate(model, values, tol=1e-3)["degraded"].value == pytest.approx(0.0020621089, rel=1e-3)
 
 
+def test_an_order_that_fills_the_lattice_reports_no_more_than_a_lower_one():
+    model = ms.load_model("asep")
+    values = {"L": 7, "omega": [1, 7, 15, 10, 2.5, 18], "beta": 15, "q": 17, "alpha": 0.02}
+    exact = ms.steady_state(model, values)["current"].value
+    found = [ms.solve(model, order, values).estimate()["current"] for order in range(5, 10)]
+    assert all(abs(each.value - exact) <= each.error <= found[0].error < 0.05 * exact for each in found)
+
+
 def test_a_series_that_ends_is_known_to_have_ended(tmp_path):
     series = ms.solve(variant("two_stage_capped"), 4, TWO_STAGE | {"cap": 1000, "k": 0.05})
     series.save(tmp_path / "series.json")

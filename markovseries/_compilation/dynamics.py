@@ -172,16 +172,18 @@ class RuleDynamics:
     def runaway(self, states: Sequence[Any], max_power: float) -> str | None:
         """The name of a counter that has spread widely, and that the rules still raise from 10^15."""
         for k, name in enumerate(self.space.counters):
-            cells, counts = max(states, key=lambda state: state[1][k])
-            if self.space.maxima[k] < math.inf or counts[k] - min(state[1][k] for state in states) < 20:
+            values = [counts[k] for _, counts in states]
+            if self.space.maxima[k] < math.inf or max(values) - min(values) < 20:
                 continue
+            cells, counts = states[values.index(max(values))]
             start = (*counts[:k], 10**15, *counts[k + 1 :])
             queue = [(cells, start)]
             seen = set(queue)
             try:
                 for state in queue:
-                    gained = all(now >= before for now, before in zip(state[1], start, strict=True))
-                    if state[0] == cells and state[1][k] > start[k] and gained:
+                    cells_now, counts_now = state
+                    gained = all(now >= before for now, before in zip(counts_now, start, strict=True))
+                    if cells_now == cells and counts_now[k] > start[k] and gained:
                         return name
                     fresh = {move[0] for move in self.moves(state, max_power)} - seen
                     seen |= fresh
@@ -277,8 +279,9 @@ class ChainDynamics:
                 monomials = self._monomials(rate)
                 if any(_is_broken(value, self.exact) for _, value in monomials):
                     raise ZeroDivisionError
-                if monomials and is_negative(monomials[0][1]):
-                    raise InputError(f"it is negative ({monomials[0][1]}), and must be 0 or more.")
+                for _, leading in monomials[:1]:
+                    if is_negative(leading):
+                        raise InputError(f"it is negative ({leading}), and must be 0 or more.")
             except (InputError, ZeroDivisionError) as error:
                 cause = str(error).rstrip(".") if isinstance(error, InputError) else "it must be finite"
                 raise InputError(f"The rate from {state!r} to {target!r}: {cause}.") from None

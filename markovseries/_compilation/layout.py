@@ -7,7 +7,7 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,11 @@ class Label(tuple):
         return self.text
 
 
+class Ends(NamedTuple):
+    first: int
+    last: int
+
+
 class Space:
     """Numbers the cells. A cell is a kind of particle at a site, and is occupied or not."""
 
@@ -42,10 +47,10 @@ class Space:
 
         self.names = [name for name, _, _ in prepared.kinds]
         self.lattice_of = [lattice for _, lattice, _ in prepared.kinds]
-        self.ends = []
+        self.ends: list[Ends] = []
         for start, stop in prepared.lattices:
             first = size(start, "The first site of the lattice", -math.inf)
-            self.ends.append((first, size(stop, "The last site of the lattice", first)))
+            self.ends.append(Ends(first, size(stop, "The last site of the lattice", first)))
         self.kinds_on = [[k for k, n in enumerate(self.lattice_of) if n == j] for j in range(len(self.ends))]
         self.counters = [name for name, lattice, _ in prepared.kinds if lattice < 0]
         self.maxima = [
@@ -70,7 +75,7 @@ class Space:
         self.site, self.kind, self.lane = np.full((3, self.cells + 1), -1)
         for j, (start, stop) in enumerate(itertools.pairwise([*self.starts, self.cells])):
             kinds, local = self.kinds_on[j], np.arange(stop - start)
-            self.site[start:stop] = self.ends[j][0] + local // len(kinds)
+            self.site[start:stop] = self.ends[j].first + local // len(kinds)
             self.kind[start:stop], self.lane[start:stop] = np.array(kinds)[local % len(kinds)], j
         self.reach = self.site + np.array([*self.sizes, 0])[self.kind]
 
@@ -162,7 +167,7 @@ class Instances:
         space, columns = self.space, []
         for (kind, _), put in zip(self.family.puts.particles, self.puts.T, strict=True):
             lattice = space.lattice_of[kind]
-            span = space.ends[lattice][1] - space.ends[lattice][0]
+            span = space.ends[lattice].last - space.ends[lattice].first
             for other in space.kinds_on[lattice] if self.family.is_rule else ():
                 offsets = np.arange(max(1 - space.sizes[other], -span), min(space.sizes[kind], span + 1))
                 cells = space.cell(other, space.site[put][:, None] + offsets)
@@ -313,7 +318,7 @@ class Layout:
                 )
         instances.keep(np.hstack([takes, puts]).min(axis=1, initial=0) >= 0)
         if family.is_rule and not len(instances):
-            kind = (family.takes.particles + family.puts.particles)[0][0]
+            kind = (family.takes.particles + family.puts.particles)[0].kind
             first, last = space.ends[space.lattice_of[kind]]
             # A hop has no place on a lattice with room for one particle, and that is no mistake.
             if not family.indices or last - first >= space.sizes[kind]:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import sympy
@@ -35,9 +35,14 @@ class Monomial:
     factor: Node | None
 
 
+class Particle(NamedTuple):
+    kind: int
+    site: Node
+
+
 @dataclass(frozen=True)
 class Side:
-    particles: tuple[tuple[int, Node], ...] = ()  # kind, site
+    particles: tuple[Particle, ...] = ()
     counts: tuple[tuple[int, Node], ...] = ()  # counter, amount
     whole_kinds: tuple[int, ...] = ()  # kinds that are taken or put at every site
 
@@ -60,7 +65,7 @@ class ObservableSum:
 
     families: tuple[Family, ...]
     axes: tuple[Range, ...] | None  # empty for one number; None for a flux by site, which takes the rule's
-    fixed_sites: tuple[tuple[int, Node], ...]
+    fixed_sites: tuple[Particle, ...]
     bounds: tuple[float, float]
 
 
@@ -233,7 +238,9 @@ class _Preparation:
     def side(self, found: list[tuple[Expression, Variable]]) -> Side:
         number = self.model.structure.kinds.index
         return Side(
-            tuple((number(t.kind_of), self.parse(t.site)) for _, t in found if isinstance(t, Occupancy)),
+            tuple(
+                Particle(number(t.kind_of), self.parse(t.site)) for _, t in found if isinstance(t, Occupancy)
+            ),
             tuple((self.parse(t).args[0], self.parse(n)) for n, t in found if isinstance(t, Count)),
             tuple(
                 number(k)

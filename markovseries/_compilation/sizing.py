@@ -46,7 +46,7 @@ def _least_states(prepared: Prepared, space: Space, order: int) -> int:
     most = 1
     for family in plain:
         if len(family.puts.particles) == 1 and not family.takes.particles:
-            kind, power = family.puts.particles[0][0], family.monomials[0].power
+            kind, power = family.puts.particles[0].kind, family.monomials[0].power
             first, last = space.ends[space.lattice_of[kind]]
             particles = math.floor(order / max(power, 1)) if kind in spread else 0
             most = max(most, placements(last - first + 1, space.sizes[kind], particles))

@@ -211,8 +211,10 @@ class _Assessment:
 
         An approximant needs twice as many terms as that depth to take it in, or a few more if it is the end.
         """
-        onwards = np.maximum.accumulate(self.traffic[::-1])[::-1]
-        depths = 2 + np.flatnonzero(_SUDDEN_DROP * onwards[1:] < self.traffic[:-1])
+        # The sweep has no peaks to weigh a full lattice by, and a lattice fills gradually.
+        traffic = self.traffic if len(self._peaks) else self.traffic[: order + 1]
+        onwards = np.maximum.accumulate(traffic[::-1])[::-1]
+        depths = 2 + np.flatnonzero(_SUDDEN_DROP * onwards[1:] < traffic[:-1])
         depths = depths[np.where(onwards[depths - 1] > 0, 2 * depths, depths + 1) > order]
         if not len(depths):
             return 0.0

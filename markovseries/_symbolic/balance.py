@@ -216,11 +216,11 @@ class Balance:
         return expr.xreplace(held).replace(Occupancy, occupancy or present)
 
     def flows(
-        self, particles: Sequence[Occupancy], counts: Counts, inward: bool, reading: Any = None
+        self, particles: Sequence[Occupancy], counts: Counts, inward: bool, rate_at: Any = None
     ) -> Iterator[Flow]:
         """Every way in which a rule leaves the state, or with `inward` arrives in it.
 
-        `reading` evaluates rates that depend on the state, in place of `at`.
+        `rate_at` evaluates rates that depend on the state, in place of `at`.
         """
         for rule in self.model.rules:
             fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model.structure.indices(rule)}
@@ -245,7 +245,7 @@ class Balance:
                     source = (other, partner) if inward else (particles, counts)
                     rate = rate.xreplace(fresh).xreplace(solved)
                     rate = when(
-                        matches & self._fit(other), reading(rate) if reading else self.at(rate, *source)
+                        matches & self._fit(other), rate_at(rate) if rate_at else self.at(rate, *source)
                     )
                     yield Flow(
                         rule.name,

@@ -53,7 +53,7 @@ def _drains(
         here = balance.on_lattice([leader])
         links.append(("occurs", (kind, counts)))
         amounts.append(when(here & balance.is_put(leader), 1))
-        for flow in balance.flows((leader,), counts, inward=False, reading=seen_by(kind, counts)):
+        for flow in balance.flows((leader,), counts, inward=False, rate_at=seen_by(kind, counts)):
             if flow.power or flow.loops or not _is_decidable(flow.rate, region):
                 continue
             after = flow.other[0] if flow.other else None

@@ -48,7 +48,7 @@ class Verdict:
     >>> L, beta = sympy.symbols("L beta")
     >>> verdict = ms.verify(ms.load_model("tasep"), sympy.Eq(ms.coefficient(1, "density", L), beta))
     >>> verdict.status, verdict.size
-    ('refuted', {'L': 1})
+    ('refuted', {'L': 1, 'ell': 1})
     """
 
     status: str

@@ -28,12 +28,12 @@ class Drainage:
     """The moves without the small parameter of a particle that is alone, and of one that leads others."""
 
     def __init__(
-        self, groups: list[Clusters], instances: Integers, sites: int, kinds: int, environments: int
+        self, groups: list[Clusters], fillable: Integers, sites: int, kinds: int, environments: int
     ) -> None:
-        """`placed` are the cells that any rule fills, at whatever power."""
+        """`fillable` are the cells that any rule fills, at whatever power."""
         self._kinds, self._environments, self._nodes = kinds, environments, sites * kinds * environments
         used = np.zeros((sites * kinds, environments), bool)
-        used[instances] = True
+        used[fillable] = True
         alone: list[Moves] = []
         # By source, target and cluster: what particles behind add to a rate.
         corrections: dict[tuple[int, ...], float] = defaultdict(float)

@@ -34,6 +34,26 @@ class Edges(NamedTuple):
         )
 
 
+class _Moves(NamedTuple):
+    """A row for each cluster of one group."""
+
+    clusters: Integers
+    takes: Integers
+    puts: Integers
+    weights: Floats
+    before: int  # the environment
+    after: int
+
+
+class _Listed(NamedTuple):
+    """Room for the transitions, which `_list` fills."""
+
+    source: Integers
+    target: Integers
+    rate: Floats
+    cluster: NDArray[np.int32]
+
+
 @njit(_nrt=False, forceinline=True)
 def _insert(cells: Integers, count: int, cell: int, sites: Integers, size: int) -> bool:
     """Add a cell to the sorted cells[:count], if it fits."""
@@ -66,16 +86,16 @@ def _key(
 
 @kernel()
 def _list(
-    rule: tuple[Integers, Integers, Integers, Floats, int, int],
+    moves: _Moves,
     others: int,
     shape: tuple[int, int, int],
     offsets: Integers,
     sites: Integers,
-    out: tuple[Integers, Integers, Floats, NDArray[np.int32]],
+    out: _Listed,
     found: int,
 ) -> int:
     """List C -> C - takes + puts, for each cluster and each state C that holds it and `others` more."""
-    clusters, takes, puts, weights, before, after = rule
+    clusters, takes, puts, weights, before, after = moves
     size, kinds, _ = shape
     count = others + clusters.shape[1]
     room = len(sites) // kinds - (others - 1) * size
@@ -100,11 +120,11 @@ def _list(
             for j in range(puts.shape[1]):
                 fits = fits and _insert(result, kept + j, puts[c, j], sites, size)
             if fits:
-                out[0][found] = _key(state, count, sites, shape, offsets, before)
-                out[1][found] = _key(result, kept + puts.shape[1], sites, shape, offsets, after)
-                out[2][found] = weights[c]
-                out[3][found] = c
-                found += out[0][found] != out[1][found] or takes.shape[1] != puts.shape[1]
+                out.source[found] = _key(state, count, sites, shape, offsets, before)
+                out.target[found] = _key(result, kept + puts.shape[1], sites, shape, offsets, after)
+                out.rate[found] = weights[c]
+                out.cluster[found] = c
+                found += out.source[found] != out.target[found] or takes.shape[1] != puts.shape[1]
             j = 0
             while j < others and kind[j] == kinds - 1:
                 kind[j] = 0
@@ -132,7 +152,9 @@ def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> E
     shape = (plan.size, plan.kinds, len(plan.environments))
     sites = np.arange(plan.sites * plan.kinds) // plan.kinds
     takes, puts, found = group.takes, group.puts, 0
-    out = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most), np.empty(most, np.int32)
+    out = _Listed(
+        np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most), np.empty(most, np.int32)
+    )
     landing = particles + puts.shape[1] - takes.shape[1]
     step = max(1, _STATES_PER_CALL * len(takes) // max(most, 1))
     for start in range(0, len(takes) if most and landing <= plan.top else 0, step):
@@ -140,12 +162,13 @@ def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> E
             np.ascontiguousarray(a[start : start + step]) for a in (group.cells, takes, puts)
         )
         weights = np.ascontiguousarray(group.weights[start : start + step])
-        before, rule = found, (cells, taken, put, weights, group.before, group.after)
-        found = _list(rule, particles - group.size, shape, offsets, sites, out, found)
-        out[3][before:found] += start
+        moves = _Moves(cells, taken, put, weights, group.before, group.after)
+        before = found
+        found = _list(moves, particles - group.size, shape, offsets, sites, out, found)
+        out.cluster[before:found] += start
     shares = _deferred_shares(plan, group)
-    deferred = shares[out[3][:found]] if shares.any() else None
-    return Edges(group.power, landing, out[0][:found], out[1][:found], out[2][:found], deferred)
+    deferred = shares[out.cluster[:found]] if shares.any() else None
+    return Edges(group.power, landing, out.source[:found], out.target[:found], out.rate[:found], deferred)
 
 
 def _deferred_shares(plan: Plan, group: Clusters) -> np.ndarray:

@@ -142,9 +142,8 @@ def read_list(path: str | PathLike[str], name: str) -> RateList:
         return RateList([value for _, value in sorted(zip(sites, values, strict=True))], min(sites))
     if column and len(values) > 1 and table.is_numbering(0) and not counts_up(table.cells(0)):
         if not table.header:
-            return RateList(
-                [values[k] for k in sorted(range(len(values)), key=lambda k: int(table.rows[k][0]))], None
-            )
+            numbers = map(int, table.cells(0))
+            return RateList([value for _, value in sorted(zip(numbers, values, strict=True))], None)
         if table.heading(0).name in ROW_NAMES:
             cause = (
                 "the rows are not in the order of their numbers. If those are sites, call that column 'site'."

@@ -27,7 +27,7 @@ class Table:
         data = [row for row in grid.rows if not row.is_comment]
         if not (shapes := Counter(row.shape for row in reversed(data) if "number" in row.shape)):
             raise InputError(f"{path} holds no numbers. Give a table with one rate in each row.")
-        usual = shapes.most_common(1)[0][0]
+        ((usual, _),) = shapes.most_common(1)
         self.header: list[Heading] = []
         if (top := self._named_header(grid.rows, usual)) is not None:
             self.rows = [row for row in data if row.line > top.line]
