@@ -156,6 +156,21 @@ def test_a_column_with_another_name_is_not_taken_in_silence(write, text):
         ms.read_genes(write("g", THREE), write("a", text))
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("from,to,rate\n3,4,4\n1,2,1\n2,3,2", "not that of column 1"),
+        ("name,value\nomega3,4\nomega1,1\nomega2,2", "not that of column 1"),
+        ("site,variable,value\n1,dwell_time,1\n2,dwell_time,0.5", "mentions 'dwell_time'"),
+        ("site,variable,value\n1,tau,1\n2,tau,0.5", "mentions 'tau'"),
+        ("site,variable,value\n1,rate_per_min,1\n2,rate_per_min,0.5", "mentions 'per min'"),
+    ],
+)
+def test_an_order_or_a_label_in_another_column_is_not_passed_over(write, text, message):
+    with pytest.warns(ms.AccuracyWarning, match=message):
+        read_list(write("w", text), "omega")
+
+
 def test_row_numbers_are_not_taken_for_gene_ids(write):
     table = write("a", '"","ENTREZID","alpha"\n"1",2,0.2\n"2",1,0.3')
     assert alphas(ms.read_genes(write("g", f">2\n{CDS}\n>1\n{CDS}"), table)) == [0.2, 0.3]

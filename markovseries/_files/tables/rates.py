@@ -22,6 +22,7 @@ _UNIT_IN_PROSE = re.compile(
     r"(?<!\d )\b((?-i:ms)|msecs?|millisec\w*|minutes?|hours?)\b|(in |per |/|: ?)min\b|min\^?-1", re.IGNORECASE
 )
 _TIME_IN_PROSE = re.compile(r"\b(dwell|residence|decoding|waiting)[ _-]times?\b", re.IGNORECASE)
+_TIME_AS_LABEL = re.compile("|".join(TIMES), re.IGNORECASE)
 _WIDEST_EXPONENT = 1000  # A fraction with more digits would be slow to make, and is no float anyway.
 
 Rate = str | InputError  # a plain number, or why the cell is none
@@ -149,7 +150,22 @@ def read_list(path: str | PathLike[str], name: str) -> RateList:
                 "the rows are not in the order of their numbers. If those are sites, call that column 'site'."
             )
             raise table.fault(table.rows[0], f"{cause} Otherwise leave it out.")
+    _warn_of_order(table, column)
     return RateList(values, None)
+
+
+def _warn_of_order(table: Table, column: int) -> None:
+    """Another column may number the sites, as `from` does, or names such as omega3."""
+    others = [k for k in range(table.width) if k != column]
+    numbers = {k: [re.sub(r"[^\d.]", "", cell) for cell in table.cells(k)] for k in others}
+    for k in others:
+        if are_consecutive(numbers[k]) and not counts_up(numbers[k]):
+            cause = (
+                f"the rows are read in their order, which is not that of column {k + 1}. "
+                "If it holds sites, sort by it, or give a column called 'site'."
+            )
+            warnings.warn(str(table.fault(table.rows[0], cause)), AccuracyWarning, stacklevel=2)
+            return
 
 
 def _one_row(table: Table, name: str, has_row_names: bool) -> list[str]:
@@ -232,10 +248,14 @@ def _check_titles(table: Table) -> None:
 
 def _warn_of_asides(table: Table, column: int) -> None:
     """Prose is too loose to convert by, or to refuse a file for."""
-    for row in table.asides:
-        found = _UNIT_IN_PROSE.search(row.prose) or (
-            not table.is_time(column) and _TIME_IN_PROSE.search(row.prose)
-        )
+    asides = [(row, row.prose) for row in table.asides]
+    # In a melted table the heading of the values is a label that every row repeats.
+    labels = [table.rows[0][k] for k in range(table.width) if len(set(table.cells(k))) == 1]
+    asides += [(table.rows[0], label) for label in labels if len(table.rows) > 1]
+    for row, prose in asides:
+        found = _UNIT_IN_PROSE.search(prose.replace("_", " "))
+        if not found and not table.is_time(column):
+            found = _TIME_IN_PROSE.search(prose) or _TIME_AS_LABEL.fullmatch(prose)
         if found:
             how = "times in seconds" if table.is_time(column) else "rates per second"
             cause = (
