@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import _progress as progress
-from .._compilation.dynamics import RuleDynamics
+from .._compilation.binding import BoundModel
+from .._compilation.dynamics import Dynamics, RuleDynamics
 from .._compilation.exploration import LOOKAHEAD_STATES
 from .._compilation.layout import places_of
 from .._errors import InputError
@@ -31,15 +32,18 @@ def diagnostics_of(solution: Solution) -> Diagnostics:
         [row[depth == n].max(initial=0) for n, row in enumerate(coefficients[: depth.max() + 1])]
     )
     occupancy = _occupancy(solution, coefficients)
-    is_lattice = isinstance(dynamics, RuleDynamics) and dynamics.has_lattice and not dynamics.initial[0]
-    crowding = (
-        crowding_of(dynamics.bound, solution.order)
-        if isinstance(dynamics, RuleDynamics) and is_lattice
-        else ()
-    )
+    bound = _empty_lattice(dynamics)
+    crowding = () if bound is None else crowding_of(bound, solution.order)
     return Diagnostics(
         occupancy, dynamics.rate_sizes(), _timing(solution), _scales(solution), endings, peaks, crowding
     )
+
+
+def _empty_lattice(dynamics: Dynamics) -> BoundModel | None:
+    """The model, if it has a lattice that starts with no particles."""
+    if isinstance(dynamics, RuleDynamics) and dynamics.has_lattice and not dynamics.initial[0]:
+        return dynamics.bound
+    return None
 
 
 def _timing(solution: Solution) -> Timing:
@@ -84,9 +88,9 @@ def _scales(solution: Solution) -> dict[str, Scale]:
         by_depth = np.zeros(1 + max(depth.max(), depths_beyond.max(initial=0)))
         np.maximum.at(by_depth, depth, change)
         np.maximum.at(by_depth, depths_beyond, change_beyond)
-        by_depth, dynamics = by_depth[1:], solution.dynamics
-        if isinstance(dynamics, RuleDynamics) and dynamics.has_lattice and not dynamics.initial[0]:
-            by_depth = np.append(by_depth, sizes_by_particles(dynamics.bound, name)[len(by_depth) :])
+        by_depth = by_depth[1:]
+        if (bound := _empty_lattice(solution.dynamics)) is not None:
+            by_depth = np.append(by_depth, sizes_by_particles(bound, name)[len(by_depth) :])
         scales[name] = Scale(per_step, in_all, outputs[name].is_limited_by_arrivals, by_depth)
     return scales
 

@@ -153,10 +153,10 @@ class Plan:
             for rates in table.rates
             if rates.power
         )
-        instances = np.concatenate(
+        fillable = np.concatenate(
             [np.zeros(0, int), *(cells.ravel() for cells in (*late, *(g.puts for g in self._groups)))]
         )
-        drainage = Drainage(self._groups, instances, self.sites, self.kinds, len(self.environments))
+        drainage = Drainage(self._groups, fillable, self.sites, self.kinds, len(self.environments))
         if (node := drainage.stuck_node()) is not None:
             cell, environment = divmod(node, len(self.environments))
             state = bound.space.label([cell], self.environments[environment])
