@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 import numbers
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import _progress as progress
 from ._arguments import checked_tolerance
 from ._compilation.binding import BoundModel
-from ._compilation.dynamics import Dynamics, dynamics_of
-from ._compilation.layout import places_of
+from ._compilation.layout import Space, places_of
 from ._compilation.limits import Limit
 from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._errors import ConvergenceError, InputError
 from ._results.records import as_value
 from ._results.series import Estimate, announced
-from ._types import Floats, Values
+from ._states.chains import ChainDynamics
+from ._states.dynamics import Dynamics, RuleDynamics, dynamics_of
+from ._types import Floats, State, Values
 
 if TYPE_CHECKING:
-    from ._engines.gillespie import Averages
+    from ._engines.gillespie import Averages, Simulated
 
 _DEFAULT_EVENTS = 2_000_000
 _DRIFT_EVENTS = 50_000_000  # averages that still drift by then may have no steady state
@@ -37,9 +40,10 @@ def steady_state(
     observables: Iterable[str] | None = None,
     memory: float | None = None,
 ) -> Estimate:
-    """Solve the whole master equation of a finite model, P Q = 0 with sum(P) = 1, with no expansion.
+    """Solve the whole master equation, P Q = 0 with sum(P) = 1, with no expansion.
 
-    The elimination never subtracts or underflows, so each probability keeps its relative accuracy.
+    The elimination never subtracts or underflows, so each probability keeps its relative accuracy. A
+    counter that grows without bound is cut where that no longer matters, and the error allows for it.
 
     Parameters
     ----------
@@ -60,7 +64,7 @@ def steady_state(
     ------
     InputError
         If a value is missing or invalid, or the steady state is not unique.
-        Also if the chain is infinite.
+        Also if a counter grows for ever, so that there is none.
     LimitError
         If the job does not fit.
     ConvergenceError
@@ -85,12 +89,17 @@ def solve_exactly(
     dynamics = dynamics_of(model, values, None, limit, observables=observables)
     found = steady.steady_state(dynamics, limit)
     result = as_estimate(model, dynamics, "steady_state", found.means, found.errors)
-    labels = map(dynamics.label, found.states)
-    result.probabilities = dict(zip(labels, found.probabilities.tolist(), strict=True))
+    space = dynamics.space if isinstance(dynamics, RuleDynamics) else None
+    result.probabilities = functools.partial(_by_state, space, found.states, found.probabilities)
     for name, item in result.items():
         if 0 < np.max(item.error, initial=0) <= np.finfo(float).tiny and item.relative_error > 0.1:
             result.warnings.append(f"'{name}' is not 0, but is too small for a float: below 1e-307.")
     return result
+
+
+def _by_state(space: Space | None, states: Iterable[Any], probabilities: Floats) -> dict[State, float]:
+    labels = itertools.starmap(space.label, states) if space else states
+    return dict(zip(labels, probabilities.tolist(), strict=True))
 
 
 def simulate(
@@ -109,7 +118,7 @@ def simulate(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Chain
     values : mapping
         By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
     events : int, optional
@@ -146,12 +155,10 @@ def simulate(
     """
     from ._engines import gillespie
 
-    if isinstance(model, Chain):
-        raise InputError("Only a Model declared by rules can be simulated. For a Chain use steady_state.")
     tol = None if tol is None else checked_tolerance(tol)
     events, burn_in = _count(events, "events", gillespie.BATCHES), _count(burn_in, "burn_in", 0)
     with progress.job("simulate"):
-        bound = BoundModel(model, values, None, observables=observables)
+        bound = for_simulation(model, values, observables)
         if tol is None:
             events = events or max(_DEFAULT_EVENTS, gillespie.shortest_run(bound))
             result = _simulate_for(model, bound, events, burn_in, seed)
@@ -160,8 +167,16 @@ def simulate(
     return announced(result)
 
 
+def for_simulation(
+    model: Model | Chain, values: Values | None, observables: Iterable[str] | None
+) -> Simulated:
+    if isinstance(model, Chain):
+        return ChainDynamics(model, values, None, observables=observables)
+    return BoundModel(model, values, None, observables=observables)
+
+
 def _simulate_for(
-    model: Model, bound: BoundModel, events: int, burn_in: int | None, seed: int | None
+    model: Model | Chain, bound: Simulated, events: int, burn_in: int | None, seed: int | None
 ) -> Estimate:
     from ._engines.gillespie import Simulation
 
@@ -178,7 +193,12 @@ def _simulate_for(
 
 
 def simulate_to(
-    model: Model, bound: BoundModel, tol: float, events: int | None, burn_in: int | None, seed: int | None
+    model: Model | Chain,
+    bound: Simulated,
+    tol: float,
+    events: int | None,
+    burn_in: int | None,
+    seed: int | None,
 ) -> Estimate:
     """Double the run until its standard errors are below `tol`, and it has seen all that can happen."""
     from ._engines.gillespie import Simulation, shortest_run
@@ -211,7 +231,9 @@ def simulate_to(
             )
 
 
-def _as_simulated(model: Model, bound: BoundModel, run: Averages) -> Estimate:
+def _as_simulated(model: Model | Chain, bound: Simulated, run: Averages) -> Estimate:
+    if isinstance(bound, ChainDynamics):
+        bound.finish()
     result = as_estimate(model, bound, "simulation", run.values, run.errors)
     result.events = run.events
     if run.absorbed_in is not None:
@@ -226,6 +248,8 @@ def as_estimate(
     items = {
         name: as_value(values[place], errors[place], source.outputs[name].sites()) for name, place in places
     }
+    if model.small is None or model.small not in source.values:
+        return Estimate(items, model.name, None, None, method)
     return Estimate(items, model.name, model.small, float(source.values[model.small]), method)
 
 

@@ -14,21 +14,24 @@ from scipy import sparse
 
 from . import _progress as progress
 from ._arguments import checked_order
-from ._compilation.dynamics import Dynamics, RuleDynamics, dynamics_of
-from ._compilation.exploration import cut
 from ._compilation.limits import Limit
-from ._compilation.statespace import StateSpace
 from ._compilation.values import number
 from ._declaration.chain import Chain
 from ._declaration.coefficients import coefficient
 from ._declaration.model import Model
 from ._engines.census import census_of
-from ._engines.graph import Solution
+from ._engines.graph import Solution, solve
 from ._engines.graph_diagnostics import diagnostics_of
 from ._errors import InputError
 from ._results.series import Series
 from ._solving import as_series
+from ._states.budget import Footprint
+from ._states.dynamics import Dynamics, RuleDynamics, dynamics_of
+from ._states.exploration import cut
+from ._states.statespace import StateSpace
 from ._types import Expression, Scalar, State, Values
+
+_IN_NETWORKX = Footprint(state=2000, edge=800)
 
 
 class Expansion(Series):
@@ -82,9 +85,9 @@ class Expansion(Series):
         space = self.solution.space
         if self.to_formula:
             raise InputError("SciPy matrices hold numbers, not formulas. Use expand, or this result's graph.")
-        shape, matrices = (len(space.states),) * 2, []
-        for power in range(int(space.power.max(initial=0)) + 1):
-            source, target = space.source[own := space.power == power], space.target[own]
+        shape, matrices, sources, powers = (len(space),) * 2, [], space.source, space.power
+        for power in range(int(powers.max(initial=0)) + 1):
+            source, target = sources[own := powers == power], space.target[own]
             value, inside = space.value[own].astype(float), target >= 0
             moves = sparse.csr_array((value[inside], (source[inside], target[inside])), shape=shape)
             matrices.append((moves - sparse.diags_array(np.bincount(source, value, shape[0]) * 1.0)).tocsr())
@@ -210,7 +213,7 @@ def expand(
     order, limit = checked_order(order), Limit.of(memory)
     with progress.job("expand"):
         dynamics = dynamics_of(model, values, order, limit, observables=observables, exact=exact)
-        return expansion_of(model, Solution(dynamics, order, limit, prune=False))
+        return expansion_of(model, solve(dynamics, order, limit, prune=False))
 
 
 def state_graph(
@@ -247,18 +250,21 @@ def state_graph(
     >>> [str(state) for state in ms.state_graph(ms.load_model("tasep"), 1, {"L": 2, "beta": 1})]
     ['empty', 'particle[1]', 'particle[2]']
     """
-    # networkx takes about three times the engine's own memory for each state.
-    order, limit = checked_order(order), replace(Limit.of(memory), weight=4)
+    order, limit = checked_order(order), Limit.of(memory)
     with progress.job("state_graph"):
         dynamics = dynamics_of(model, values, order, limit, observables=[])
-        return _graph(dynamics, cut(dynamics, order, limit, False, census_of(dynamics)).space, None)
+        return _graph(
+            dynamics, cut(dynamics, order, limit, False, census_of(dynamics), _IN_NETWORKX).space, None
+        )
 
 
 def _graph(
     dynamics: Dynamics, space: StateSpace, to_formula: Callable[[Scalar], Expression] | None
 ) -> nx.MultiDiGraph:
     graph, states = nx.MultiDiGraph(), list(map(dynamics.label, space.states))
-    graph.add_nodes_from((state, {"depth": d}) for state, d in zip(states, space.depth.tolist(), strict=True))
+    graph.add_nodes_from(
+        (state, {"depth": d}) for state, d in zip(states, space.depths().tolist(), strict=True)
+    )
     columns = (space.source.tolist(), space.target.tolist(), space.power.tolist(), space.value.tolist())
     graph.add_edges_from(
         (
@@ -266,7 +272,7 @@ def _graph(
             states[b],
             {"rule": rule, "power": power, "rate": to_formula(rate) if to_formula else rate},
         )
-        for a, b, power, rate, rule in zip(*columns, space.rule, strict=True)
+        for a, b, power, rate, rule in zip(*columns, space.rules[space.term], strict=True)
         if b >= 0
     )
     return graph

@@ -11,7 +11,6 @@ import numpy as np
 from . import _progress as progress
 from ._arguments import checked_order
 from ._compilation.binding import BoundModel
-from ._compilation.dynamics import ChainDynamics, Dynamics, RuleDynamics, dynamics_of
 from ._compilation.layout import places_of
 from ._compilation.limits import Limit
 from ._declaration.chain import Chain
@@ -20,10 +19,12 @@ from ._engines.growth import out_of_range
 from ._errors import ConvergenceError, InputError, LimitError, unknown
 from ._results.diagnostics import Diagnostics
 from ._results.series import ObservableSeries, Series
+from ._states.chains import ChainDynamics
+from ._states.dynamics import Dynamics, RuleDynamics, dynamics_of
 from ._types import Values
 
 _MOST_CANCELLATION = 1e4  # of the terms of a rate, before a small model leaves the sweep
-_QUICK_GRAPH_STATES = 200_000
+_QUICK_GRAPH_STATES = 2_000_000
 
 
 def solve(
@@ -123,10 +124,10 @@ def solve_within(
 
 
 def _on_graph(model: Model | Chain, dynamics: Dynamics, order: int, limit: Limit) -> Series:
-    from ._engines.graph import Solution
+    from ._engines import graph
     from ._engines.graph_diagnostics import diagnostics_of
 
-    solution = Solution(dynamics, order, limit)
+    solution = graph.solve(dynamics, order, limit)
     return as_series(model, dynamics, "graph", *solution.observables(), diagnostics_of(solution))
 
 
@@ -141,7 +142,7 @@ def _swept(
     try:
         plan = Plan(bound, order)
         check_size(plan, limit)
-        is_small = count_states(plan, order) < min(limit.graph_states / 2, limit.states, _QUICK_GRAPH_STATES)
+        is_small = count_states(plan, order) < min(limit.graph_states / 10, limit.states, _QUICK_GRAPH_STATES)
         if may_decline and is_small and plan.cancellation() > _MOST_CANCELLATION:
             return "a neighbour slows a rule down so much that the sweep would lose digits"
         sweep = Sweep(plan, threads)
@@ -201,9 +202,10 @@ def as_series(
         shape = (order + 1, *map(len, sites))
         rows, errors = coefficients[:, part].reshape(shape), rounding[:, part].reshape(shape)
         items[name] = ObservableSeries(rows, sites, errors, source.bounds(name))
-    at = source.values.get(model.small)
+    small = model.small or ""
+    at = source.values.get(small)
     diagnostics = diagnostics or Diagnostics(np.zeros((order + 1, 0)), np.zeros(0))
-    return Series(items, model.name, model.small, order, engine, at, None, diagnostics)
+    return Series(items, model.name, small, order, engine, at, None, diagnostics)
 
 
 def _check_range(coefficients: np.ndarray, rounding: np.ndarray) -> None:

@@ -35,7 +35,7 @@ def cli(capsys):
         out, err = capsys.readouterr()
         assert code == status, err
         # Progress and the note on compiling depend on the machine.
-        err = re.sub(r"\rnote: compiling.*\n|(\r[^\r\n]*)+\r", "", err)
+        err = re.sub(r"\r?note: compiling.*\n|(\r(?!note)[^\r\n]*)+\r", "", err)
         return SimpleNamespace(out=out, err=err, json=lambda: [json.loads(line) for line in out.splitlines()])
 
     return run

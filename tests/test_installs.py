@@ -15,7 +15,7 @@ from markovseries.models import tasep
 
 KERNEL = """
 import os, sys
-from markovseries._engines import jit
+from markovseries._compilation import jit
 from numba.core import event
 
 if "nowhere" in sys.argv:  # Permissions do not bind root, so refuse each folder by hand.

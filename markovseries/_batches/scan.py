@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import numpy as np
+import sympy
 
 from .. import _progress
 from .._arguments import checked_order, checked_tolerance
@@ -27,6 +28,7 @@ from .._compilation.binding import chosen
 from .._compilation.values import named
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
+from .._declaration.networks import Table
 from .._errors import AccuracyWarning, Error, InputError, LimitError
 from .._files.spreadsheet import Journal, write_csv
 from .._results.series import Estimate, Series
@@ -141,6 +143,8 @@ def _identity(model: Model | Chain) -> object:
     if isinstance(model, Model):
         lattices = [kind.lattice for kind in model.structure.kinds]
         spelled = [str(model.structure.spelled_out(expr)) for expr in model.structure.expressions()]
+        tables = sympy.Tuple(*model.structure.expressions()).atoms(Table)
+        spelled += sorted(f"{table} {table.digest}" for table in tables)
         return repr(model), spelled, list(map(lattices.index, lattices)), model.structure.defaults
     states, seen, found = [model.initial], {model.initial}, [model.small]
     for state in itertools.islice(model.states or states, None if model.states else _PROBED_STATES):

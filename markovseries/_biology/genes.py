@@ -51,7 +51,11 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         lists = sorted(model.structure.per_site & {"omega", "k"}) if lattices else []
         if not lists or lattices[0].first not in (1, 2) or not lattices[0].last.is_Symbol:
             raise unfit
-        self._first, self._length, self._small = int(lattices[0].first), lattices[0].last.name, model.small
+        self._first, self._length, self._small = (
+            int(lattices[0].first),
+            lattices[0].last.name,
+            model.small or "alpha",
+        )
         self._rates = codons.read_codon_rates(
             codon_rates, lists, codons.genetic_code(1 if code is None else code)
         )

@@ -64,7 +64,7 @@ def _compare_sites(
 ) -> None:
     """A file that numbers its sites otherwise than the model may be one site off."""
     with contextlib.suppress(Error):  # The command itself will say what is wrong.
-        spans = BoundModel(model, values, 0, observables=[]).layout.spans
+        spans = BoundModel(model, values, 0 if model.small else None, observables=[]).layout.spans
         for name in first_sites.keys() & spans.keys():
             if first_sites[name] not in (None, first := int(spans[name][0, 0])):
                 message = (
@@ -115,9 +115,8 @@ def models(options: Namespace) -> None:
         parameters = (
             f"; parameters: {display.parameters(model.structure)}" if isinstance(model, ms.Model) else ""
         )
-        print(
-            f"{name:<14}small: {model.small}{parameters}\n{'':<14}observables: {', '.join(model.observables)}"
-        )
+        print(f"{name:<16}small: {model.small or 'none'}{parameters}")
+        print(f"{'':<16}observables: {', '.join(model.observables)}")
 
 
 def solve(options: Namespace) -> None:

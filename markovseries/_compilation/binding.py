@@ -36,6 +36,12 @@ class RateTable:
     instances: Instances
     rates: list[Rates]
 
+    @property
+    def is_density(self) -> bool:
+        """Whether it is a term of an observable that only asks if one cell is occupied."""
+        plain = not self.instances.family.is_rule and not any(rates.factors for rates in self.rates)
+        return plain and self.instances.takes.shape[1] == 1
+
 
 class BoundModel:
     """A model bound to values. With `order` None the small parameter is a number like any other.
@@ -67,7 +73,7 @@ class BoundModel:
         lists = {name: self._reader(name) for name in model.structure.per_site if name in self.values}
         self._scope = Scope(self.values, exact, lists, self.space.cell)
         self._tables: dict[Instances, RateTable] = {}
-        self.rules = [self.table(instances) for instances in self.layout.rules.values()]
+        self.rules = [self.table(instances) for parts in self.layout.rules.values() for instances in parts]
         self.outputs: dict[str, Output] = {n: self.layout.output(n) for n in chosen(model, observables)}
         self.width = sum(math.prod(output.shape) for output in self.outputs.values())
 

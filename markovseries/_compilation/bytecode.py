@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
 from .._types import Floats, Integers
 from .formulas import BINARY, UNARY, Node, Residual
+from .inlining import helper
 
 _OPERATIONS = ("number", "cell", "count", "if", *UNARY, *BINARY)
 NUMBER, CELL, COUNT, IF, FLOOR, EXP, LOG = range(7)
@@ -28,7 +28,7 @@ def assemble(tree: Residual, program: list[tuple[int, float]]) -> None:
                 program.append((_OPERATIONS.index(tree.op), 0))
 
 
-@njit(error_model="numpy", _nrt=False)
+@helper
 def evaluate(
     operations: Integers, operands: Floats, start: int, stop: int, state: Integers, cells: int, stack: Floats
 ) -> float:
@@ -54,7 +54,7 @@ def evaluate(
     return stack[0]
 
 
-@njit(error_model="numpy", forceinline=True)
+@helper
 def _combine(operation: int, a: float, b: float) -> float:
     if operation <= MULTIPLY:
         return a + b if operation == ADD else a * b

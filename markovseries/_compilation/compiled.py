@@ -1,7 +1,8 @@
-"""Rule tables as flat arrays, and the state of a walk on them, for the kernel in `trajectory`."""
+"""Rule tables as flat arrays, and the state of a walk on them, for the kernels."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,20 @@ from .._types import Floats, Integers, Unsigned
 from .binding import BoundModel, RateTable
 from .bytecode import assemble
 from .formulas import walk
+from .inlining import helper
+from .layout import Space
 
 _NONE = np.zeros(0, np.int64)
+UNBOUNDED = np.iinfo(np.int64).max
+
+
+class Geometry(NamedTuple):
+    """By cell."""
+
+    rivals: Integers  # the range of cells that may overlap it
+    site: Integers
+    size: Integers
+    period: Integers
 
 
 class CompiledRules(NamedTuple):
@@ -29,9 +42,7 @@ class CompiledRules(NamedTuple):
     watches: Integers  # instance, low, high
     change_starts: Unsigned
     changes: Integers  # variable, step; a cell changes only if it can
-    rivals: Integers  # [cell] = the range of cells that may overlap it
-    site: Integers
-    reach: Integers
+    geometry: Geometry
     # For a scout, whose rates are the weights wherever the true ones are positive.
     powers: Integers  # of the small parameter; empty in a simulation
     with_power: Integers  # the instances with a power above 0
@@ -83,9 +94,11 @@ def walker_at(table: CompiledRules, state: Integers) -> Walker:
     )
 
 
-def compile_rules(bound: BoundModel, members: list[RateTable]) -> CompiledRules:
-    """Each member has one power of the small parameter."""
-    space, unbounded = bound.space, np.iinfo(np.int64).max
+def compile_rules(
+    bound: BoundModel, members: list[RateTable], maxima: Sequence[float] | None = None
+) -> CompiledRules:
+    """Each member has one power of the small parameter. `maxima` stand in for the counters' own."""
+    space = bound.space
     watches, changes = [np.zeros((0, 4), np.int64)], [np.zeros((0, 4), np.int64)]
     program: list[tuple[int, float]] = []
     code_starts, start, rules = [0], 0, 0
@@ -102,16 +115,16 @@ def compile_rules(bound: BoundModel, members: list[RateTable]) -> CompiledRules:
         watch(own, instances.takes, 1, 1)
         watch(own, instances.blockers, 0, 0)
         for k, (need, gain, most) in enumerate(
-            zip(instances.counts_taken, instances.counts_put, space.maxima, strict=True)
+            zip(instances.counts_taken, instances.counts_put, maxima or space.maxima, strict=True)
         ):
             if need or gain:
-                watch(own, space.cells + k, need, min(most + need - gain, unbounded))
-        for n, factor in enumerate(factors or [None] * len(instances)):
-            if factor is not None:
-                assemble(factor, program)
-                leaves = {(node.op, node.args[0]) for node in walk(factor) if node.op in ("cell", "count")}
-                watch(start + n, [k + space.cells * (op == "count") for op, k in leaves], 0, unbounded)
+                watch(own, space.cells + k, need, min(most + need - gain, UNBOUNDED))
+        for n, factor in enumerate(factors or ()):
+            assemble(factor, program)
+            leaves = {(node.op, node.args[0]) for node in walk(factor) if node.op in ("cell", "count")}
+            watch(start + n, [k + space.cells * (op == "count") for op, k in leaves], 0, UNBOUNDED)
             code_starts.append(len(program))
+        code_starts += [] if factors else [len(program)] * len(instances)
         start += len(instances)
         if instances.family.is_rule:
             rules = start
@@ -128,10 +141,6 @@ def compile_rules(bound: BoundModel, members: list[RateTable]) -> CompiledRules:
         starts = np.searchsorted(table[:, column], np.arange(size + 1)).astype(np.uint64)
         return starts, np.ascontiguousarray(np.delete(table, column, axis=1))
 
-    cells, lanes = np.arange(space.cells), space.lane[:-1]
-    margin = max(space.sizes, default=0) * len(space.sizes)
-    low = np.maximum(cells - margin, np.searchsorted(lanes, lanes))
-    high = np.minimum(cells + margin + 1, np.searchsorted(lanes, lanes, "right"))
     return CompiledRules(
         rules,
         space.cells,
@@ -141,11 +150,30 @@ def compile_rules(bound: BoundModel, members: list[RateTable]) -> CompiledRules:
         np.array([operand for _, operand in program], dtype=float),
         *filed(watches, 1, space.cells + len(space.counters)),
         *filed(changes, 0, rules),
-        np.column_stack([low, high]),
-        space.site,
-        space.reach,
+        _geometry(space),
         *[_NONE] * 4,
     )
+
+
+def _geometry(space: Space) -> Geometry:
+    cells, lanes = np.arange(space.cells), space.lane[:-1]
+    margin = max(space.sizes, default=0) * len(space.sizes)
+    first, stop = np.searchsorted(lanes, lanes), np.searchsorted(lanes, lanes, "right")
+    wraps = (space.period[:-1] <= stop - first) & ((cells - margin < first) | (cells + margin >= stop))
+    low = np.where(wraps, first, np.maximum(cells - margin, first))
+    high = np.where(wraps, stop, np.minimum(cells + margin + 1, stop))
+    return Geometry(np.column_stack([low, high]), space.site, space.reach - space.site, space.period)
+
+
+@helper
+def is_crowded(geometry: Geometry, state: Integers, cell: int | np.int64) -> bool:
+    """Whether a particle in this cell would overlap one that is there."""
+    for other in range(geometry.rivals[cell, 0], geometry.rivals[cell, 1]):
+        if state[other]:
+            gap, period = geometry.site[other] - geometry.site[cell], geometry.period[cell]
+            if gap % period < geometry.size[cell] or -gap % period < geometry.size[other]:
+                return True
+    return False
 
 
 def _rows(instance: ArrayLike, variable: ArrayLike, *entries: ArrayLike) -> Integers:

@@ -17,6 +17,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import sympy
 
+from .._declaration.networks import Lookup, Table
 from .._declaration.variables import Count, Kind, Occupancy
 from .._errors import InputError
 from .._types import Expression, Scalar
@@ -100,6 +101,8 @@ def parse(expr: Expression, kinds: tuple[Kind, ...] = ()) -> Node:
         return Node("item", (expr.base.name, *(parse(index, kinds) for index in expr.indices)))
     if isinstance(expr, Occupancy):
         return Node("site", (kinds.index(expr.kind_of), parse(expr.site, kinds)))
+    if isinstance(expr, Lookup):
+        return Node("table", (expr.args[0], *(parse(site, kinds) for site in expr.args[1:])))
     if isinstance(expr, Count):
         return Node("count", ([kind for kind in kinds if not kind.lattice].index(expr.kind_of),))
     if expr.is_Mul or expr.is_Pow:
@@ -193,6 +196,8 @@ class Scope:
             return args[0] if self.exact else float(args[0])
         if op == "item":
             return self.lists[args[0]](*(whole(self.evaluate(i), f"An index of {args[0]}") for i in args[1:]))
+        if op == "table":
+            return self._entries(args[0], [whole(self.evaluate(site), "A site") for site in args[1:]])
         if op == "site":
             cell = int(self.cell(args[0], whole(self.evaluate(args[1]), "A site")))
             return Node("cell", (cell,)) if cell >= 0 else 0
@@ -215,6 +220,10 @@ class Scope:
         ):
             return precise
         return self._combine(op, values)
+
+    def _entries(self, table: Table, sites: list[Any]) -> Any:
+        found = np.frompyfunc(lambda *key: table.entries.get(key, 0), len(sites), 1)(*sites)
+        return found if self.exact else np.asarray(found, float)[()]
 
     def _precisely(self, node: Node) -> float | None:
         """In rationals, if it can be done, so that 1 - p keeps its digits when p is 0.999999."""

@@ -5,18 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError, LimitError
-from .._types import Mask
+from .._types import Configuration, Integers, Mask
 from .formulas import Node, Scope, walk, whole
-from .preparation import Family, ObservableSum, Prepared, Range, Side, is_structural
+from .preparation import Family, Link, ObservableSum, Prepared, Range, Side, is_structural
 
 MAX_INSTANCES = 30_000_000
+_ENDLESS = 2**62  # the period of a lattice that is no ring
 
 
 class Label(tuple):
@@ -48,9 +49,13 @@ class Space:
         self.names = [name for name, _, _ in prepared.kinds]
         self.lattice_of = [lattice for _, lattice, _ in prepared.kinds]
         self.ends: list[Ends] = []
-        for start, stop in prepared.lattices:
-            first = size(start, "The first site of the lattice", -math.inf)
-            self.ends.append(Ends(first, size(stop, "The last site of the lattice", first)))
+        for track in prepared.lattices:
+            first = size(track.first, "The first site of the lattice", -math.inf)
+            self.ends.append(Ends(first, size(track.last, "The last site of the lattice", first)))
+        self.periods = [
+            last - first + 1 if track.is_ring else _ENDLESS
+            for track, (first, last) in zip(prepared.lattices, self.ends, strict=True)
+        ]
         self.kinds_on = [[k for k, n in enumerate(self.lattice_of) if n == j] for j in range(len(self.ends))]
         self.counters = [name for name, lattice, _ in prepared.kinds if lattice < 0]
         self.maxima = [
@@ -62,6 +67,11 @@ class Space:
             size(node, f"The size of '{name}'", 1) if node and lattice >= 0 else 0
             for name, lattice, node in prepared.kinds
         ]
+        for name, lattice, covered in zip(self.names, self.lattice_of, self.sizes, strict=True):
+            if lattice >= 0 and covered > self.periods[lattice]:
+                raise InputError(
+                    f"'{name}' covers {covered} sites, but its ring has {self.periods[lattice]}. Lengthen it."
+                )
         widths = [(b - a + 1) * len(kinds) for (a, b), kinds in zip(self.ends, self.kinds_on, strict=True)]
         self.cells = sum(widths)
         if self.cells > MAX_INSTANCES:
@@ -69,6 +79,7 @@ class Space:
                 f"The lattice has {self.cells:,} cells; at most {MAX_INSTANCES:,} are supported."
             )
         self.starts = [sum(widths[:j]) for j in range(len(widths))]
+        self._particles: dict[int, tuple[tuple[str, int], str]] = {}  # by cell, its share of a label
 
     def number_cells(self) -> None:
         """Make the arrays, once their size has been checked. A last entry lets -1 stand for no cell."""
@@ -78,49 +89,63 @@ class Space:
             self.site[start:stop] = self.ends[j].first + local // len(kinds)
             self.kind[start:stop], self.lane[start:stop] = np.array(kinds)[local % len(kinds)], j
         self.reach = self.site + np.array([*self.sizes, 0])[self.kind]
+        self.period = np.array([*self.periods, _ENDLESS])[self.lane]
 
     def cell(self, kind: int, site: Any) -> Any:
         """The cell's number, or -1 off the lattice."""
         lattice = self.lattice_of[kind]
         (first, last), kinds = self.ends[lattice], self.kinds_on[lattice]
+        if self.periods[lattice] != _ENDLESS:
+            site = first + (site - first) % self.periods[lattice]
         number = self.starts[lattice] + (site - first) * len(kinds) + kinds.index(kind)
         return (number + 1) * ((first <= site) & (site <= last)) - 1
 
     def overlap(self, a: Any, b: Any) -> Any:
         """Whether particles in cells `a` and `b` exclude each other."""
-        near = (self.site[a] < self.reach[b]) & (self.site[b] < self.reach[a])
+        near = self._covers(a, b) | self._covers(b, a)
         return near & (self.lane[a] == self.lane[b]) & (a >= 0) & (b >= 0)
+
+    def _covers(self, a: Any, b: Any) -> Any:
+        return self.site[a] + (self.site[b] - self.site[a]) % self.period[a] < self.reach[a]
 
     def cells_of(self, kinds: tuple[int, ...]) -> list[int]:
         return np.flatnonzero(np.isin(self.kind, kinds)).tolist() if kinds else []
 
-    def filled(self, cells: list[int], kinds: tuple[int, ...]) -> list[int]:
-        """`cells`, and from the first site on a particle of `kinds` wherever one fits."""
+    def filled(self, cells: list[int], kinds: tuple[int, ...], most: float = math.inf) -> list[int]:
+        """`cells`, and from the first site on a particle of `kinds` wherever one fits, up to `most`."""
+        placed = np.array(cells, dtype=int)
         for cell in self.cells_of(kinds):
-            if not self.overlap(np.array(cells, dtype=int), cell).any():
-                cells = [*cells, cell]
-        return sorted(cells)
+            if len(placed) >= most:
+                break
+            if not self.overlap(placed, cell).any():
+                placed = np.append(placed, cell)
+        return sorted(placed.tolist())
 
     def label(self, cells: Iterable[int], counts: Iterable[int]) -> Label:
-        particles = [(self.names[self.kind[cell]], int(self.site[cell])) for cell in cells]
-        held = [(name, int(count)) for name, count in zip(self.counters, counts, strict=True) if count]
-        state = Label(particles + held)
-        words = [f"{name}[{site}]" for name, site in particles] + [f"{name}={count}" for name, count in held]
-        state.text = " ".join(words) or "empty"
+        parts = [self._particles.get(cell) or self._particle(cell) for cell in cells]
+        named = zip(self.counters, counts, strict=True)
+        parts += [((name, int(count)), f"{name}={count}") for name, count in named if count]
+        pairs, words = zip(*parts, strict=True) if parts else ((), ("empty",))
+        state = Label(pairs)
+        state.text = " ".join(words)
         return state
+
+    def _particle(self, cell: int) -> tuple[tuple[str, int], str]:
+        name, site = self.names[self.kind[cell]], int(self.site[cell])
+        return self._particles.setdefault(cell, ((name, site), f"{name}[{site}]"))
 
 
 @dataclass(eq=False)
 class Instances:
-    """The instances of a family. Rows of `takes` and `puts` hold cells, padded with -1."""
+    """A family's instances that change the counters alike. Rows of `takes` and `puts` are padded with -1."""
 
     family: Family
     space: Space
     indices: dict[str, np.ndarray]
     takes: np.ndarray
     puts: np.ndarray
-    counts_taken: tuple[int, ...]  # by counter
-    counts_put: tuple[int, ...]
+    counts_taken: tuple[int, ...] = ()  # by counter
+    counts_put: tuple[int, ...] = ()
     cache: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -234,15 +259,23 @@ class Layout:
             ]
             if any(node.op == "item" for tree in trees for node in walk(tree)):
                 self.output(name)
-        start = self._place(Family("", "The initial state", True, (), Side(), prepared.initial, (), ()))
+        self.initial = self._initial(prepared.initial)
+
+    def _initial(self, side: Side) -> Configuration:
+        (start,) = self._place(Family("", "The initial state", True, (), Side(), side, (), ()))
         if not len(start) or any(
             n > most for n, most in zip(start.counts_put, self.space.maxima, strict=True)
         ):
             raise InputError("The initial state does not fit: particles overlap, or a counter is too high.")
-        self.initial = (
-            tuple(self.space.filled(start.puts[0].tolist(), prepared.initial.whole_kinds)),
-            start.counts_put,
-        )
+        cells = start.puts[0].tolist()
+        for kind, node in side.unplaced:
+            what = f"The initial number of '{self.space.names[kind]}'"
+            wanted, before = whole(self.scope.evaluate(node), what), len(cells)
+            cells = self.space.filled(cells, (kind,), before + wanted)
+            if len(cells) - before != wanted:
+                room = len(self.space.filled(cells, (kind,))) - before
+                raise InputError(f"{what} is {wanted}. It must be from 0 to {room}, which is all that fit.")
+        return tuple(self.space.filled(cells, side.whole_kinds)), start.counts_put
 
     def output(self, name: str) -> Output:
         if name not in self._outputs:
@@ -254,13 +287,12 @@ class Layout:
             if self.space.cell(kind, at := whole(self.scope.evaluate(site), "A site")) < 0:
                 raise self._off_lattice(f"Observable '{name}' names site {at}, which", kind)
         instances = [
-            self.rules[family] if family.is_rule else self._place(family) for family in summed.families
+            each for family in summed.families for each in self.rules.get(family) or self._place(family)
         ]
         if summed.axes is None:
-            anchors = [each.takes if each.takes.shape[1] else each.puts for each in instances]
-            if not all(cells.shape[1] for cells in anchors):
+            if not all(each.takes.shape[1] or each.puts.shape[1] for each in instances):
                 raise InputError(f"Observable '{name}' is per site, but one of its rules names no site.")
-            coordinates = [[self.space.site[cells].min(axis=1)] for cells in anchors]
+            coordinates = [[self._rear_sites(each)] for each in instances]
             spans = [np.concatenate([each[0] for each in coordinates])]
         else:
             grid = self._grid(summed.axes, f"Observable '{name}'")
@@ -276,48 +308,58 @@ class Layout:
             families.append((each, entry))
         return Output(axes, families, summed.bounds)
 
+    def _rear_sites(self, instances: Instances) -> Integers:
+        """Of the rearmost particle taken, or else put. Across a ring's seam that is not the lowest site."""
+        family = instances.family
+        side, cells = (
+            (family.takes, instances.takes) if instances.takes.shape[1] else (family.puts, instances.puts)
+        )
+        written = [np.full(len(cells), instances.evaluate(site, self.scope)) for _, site in side.particles]
+        return self.space.site[cells[np.arange(len(cells)), np.argmin(written, axis=0)]]
+
     def _off_lattice(self, subject: str, kind: int) -> InputError:
         first, last = self.space.ends[self.space.lattice_of[kind]]
         return InputError(f"{subject} lies off the lattice. Its sites must be within {first}..{last}.")
 
-    def _grid(self, ranges: tuple[Range, ...], label: str) -> dict[str, np.ndarray]:
-        grid: dict[str, np.ndarray] = {}
+    def _grid(
+        self, ranges: tuple[Range, ...], label: str, links: tuple[Link, ...] = ()
+    ) -> dict[str, Integers]:
+        """Each index as a column, with a row for each instance."""
+        grid: dict[str, Integers] = {}
         count = 1
         for name, *ends in ranges:
             scope = self.scope.given(grid)
             low, high = (np.full(count, whole(scope.evaluate(end), f"{label}: a limit")) for end in ends)
-            lengths = np.maximum(high - low + 1, 0)
-            count = int(lengths.sum())
-            if count > MAX_INSTANCES:
-                raise LimitError(f"{label} has {count:,} instances; at most {MAX_INSTANCES:,} are supported.")
-            grid = {key: np.repeat(values, lengths) for key, values in grid.items()}
-            grid[name] = np.arange(count) + np.repeat(low - np.cumsum(lengths) + lengths, lengths)
+            if (linked := _neighbours(name, grid, links)) is not None:
+                rows, values = linked
+                inside = (low[rows] <= values) & (values <= high[rows])
+                rows, values = rows[inside], values[inside]
+            else:
+                lengths = np.maximum(high - low + 1, 0)
+                if (total := int(lengths.sum())) > MAX_INSTANCES:
+                    raise LimitError(
+                        f"{label} has {total:,} instances; at most {MAX_INSTANCES:,} are supported."
+                    )
+                rows, values = runs(low, lengths)
+            grid = {key: column[rows] for key, column in grid.items()} | {name: values}
+            count = len(rows)
         return grid
 
-    def _place(self, family: Family) -> Instances:
-        space, grid = self.space, self._grid(family.indices, family.label)
+    def _place(self, family: Family) -> list[Instances]:
+        space, grid = self.space, self._grid(family.indices, family.label, family.links)
         count = len(next(iter(grid.values()), [0]))
-
-        def amounts(side: Side) -> tuple[int, ...]:
-            totals = [0] * len(space.counters)
-            for counter, node in side.counts:
-                amount = whole(self.scope.evaluate(node), f"{family.label}: an amount")
-                if amount < 0:
-                    raise InputError(f"{family.label} has a negative amount, {amount}. It must be 0 or more.")
-                totals[counter] += amount
-            return tuple(totals)
-
         takes, puts = (
             np.empty((count, len(side.particles)), np.int64) for side in (family.takes, family.puts)
         )
-        instances = Instances(family, space, grid, takes, puts, amounts(family.takes), amounts(family.puts))
+        instances = Instances(family, space, grid, takes, puts)
         for cells, side in ((takes, family.takes), (puts, family.puts)):
             for column, (kind, site) in enumerate(side.particles):
                 cells[:, column] = space.cell(
                     kind, whole(instances.evaluate(site, self.scope), f"{family.label}: a site")
                 )
         instances.keep(np.hstack([takes, puts]).min(axis=1, initial=0) >= 0)
-        if family.is_rule and not len(instances):
+        names_sites = family.takes.particles or family.puts.particles
+        if family.is_rule and not len(instances) and names_sites and not family.links:
             kind = (family.takes.particles + family.puts.particles)[0].kind
             first, last = space.ends[space.lattice_of[kind]]
             # A hop has no place on a lattice with room for one particle, and that is no mistake.
@@ -337,7 +379,28 @@ class Layout:
                 f"{family.label} can never fire: its particles overlap. Space them by their size."
             )
         instances.keep(fits)
-        return instances
+        return self._by_amounts(instances)
+
+    def _by_amounts(self, instances: Instances) -> list[Instances]:
+        """Split them where an amount depends on an index, as the size of a burst does."""
+        family, counters = instances.family, len(self.space.counters)
+        if not len(instances) or not family.takes.counts + family.puts.counts:
+            return [replace(instances, counts_taken=(0,) * counters, counts_put=(0,) * counters)]
+        amounts = np.zeros((len(instances), 2, counters), np.int64)
+        for column, side in enumerate((family.takes, family.puts)):
+            for counter, node in side.counts:
+                amount = whole(instances.evaluate(node, self.scope), f"{family.label}: an amount")
+                if (least := np.min(amount)) < 0:
+                    raise InputError(f"{family.label} has a negative amount, {least}. It must be 0 or more.")
+                amounts[:, column, counter] += amount
+        different, which = np.unique(amounts, axis=0, return_inverse=True)
+        parts = [
+            replace(instances, counts_taken=tuple(taken), counts_put=tuple(put), cache={})
+            for taken, put in different.tolist()
+        ]
+        for k, part in enumerate(parts):
+            part.keep(which.ravel() == k)
+        return parts
 
     def _note_lists(self, instances: Instances) -> None:
         def visit(node: object, scope: Scope) -> None:
@@ -365,6 +428,26 @@ class Layout:
                 together = [self.scope.given(instances.indices)]
                 for scope in together if _is_straight(tree) else instances.scopes(self.scope):
                     visit(tree, scope)
+
+
+def runs(first: Integers, lengths: Integers) -> tuple[Integers, Integers]:
+    """For each k the numbers from `first[k]` on, `lengths[k]` of them: each one's k, and the number."""
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    return rows, np.arange(len(rows)) + (first - np.cumsum(lengths) + lengths)[rows]
+
+
+def _neighbours(
+    index: str, grid: Mapping[str, Integers], links: tuple[Link, ...]
+) -> tuple[Integers, Integers] | None:
+    """If an edge ties `index` to one in the grid: a row of the grid for each neighbour, and the neighbour."""
+    for source, target, edges in links:
+        for known, wanted, step in ((source, target, 1), (target, source, -1)):
+            if wanted == index and known in grid:
+                starts, ends = np.array(sorted(edge[::step] for edge in edges)).T
+                first, stop = (np.searchsorted(starts, grid[known], side) for side in ("left", "right"))
+                rows, places = runs(first, stop - first)
+                return rows, ends[places]
+    return None
 
 
 def layout_for(prepared: Prepared, values: Mapping[str, Any]) -> Layout:

@@ -9,16 +9,14 @@ from .._errors import InputError, LimitError
 from . import machine
 
 _DEFAULT_BYTES = 4e9
-# What the graph engine holds, as measured by benchmarks/speed.py.
-BYTES_PER_STATE, BYTES_PER_PARTICLE, BYTES_PER_EDGE = 1100, 8, 120
-SECONDS_PER_SWEPT_STATE, _SECONDS_PER_GRAPH_STATE = 4e-9, 4e-5
+_LEAST_BYTES_PER_STATE = 80  # on the graph engine
+SECONDS_PER_SWEPT_STATE = 4e-9
 _SECONDS_PER_BYTE = 3600 / 1e9  # A job may take an hour for each gigabyte, so one option lifts both limits.
 
 
 @dataclass(frozen=True)
 class Limit:
     bytes: float
-    weight: int = 1  # the cost of a state, in units of the graph engine's own
     states: float = math.inf  # for an attempt that is worth making only on a small graph
     is_imposed: bool = False  # by a container or by `ulimit -v`
 
@@ -30,9 +28,8 @@ class Limit:
         allowed = min(machine.container_bytes(), machine.address_space_bytes())
         return cls(min(asked, allowed), is_imposed=allowed < asked)
 
-    def within(self, seconds: float) -> Limit:
-        """For an attempt that may build a graph for that long."""
-        return replace(self, states=seconds / _SECONDS_PER_GRAPH_STATE)
+    def within(self, states: float) -> Limit:
+        return replace(self, states=states)
 
     @property
     def seconds(self) -> float:
@@ -40,7 +37,7 @@ class Limit:
 
     @property
     def graph_states(self) -> float:
-        return self.bytes / (BYTES_PER_STATE * self.weight)
+        return self.bytes / _LEAST_BYTES_PER_STATE
 
     @property
     def swept_states(self) -> float:

@@ -17,10 +17,21 @@ from weakref import WeakKeyDictionary
 import sympy
 
 from .._declaration.model import Model
+from .._declaration.networks import Lookup
 from .._declaration.rules import Flux, Mean, Rule
-from .._declaration.variables import Count, Kind, Occupancy, Total, Variable, by_name, names_in, reactants_of
+from .._declaration.variables import (
+    Count,
+    Kind,
+    Occupancy,
+    Total,
+    Unplaced,
+    Variable,
+    by_name,
+    names_in,
+    reactants_of,
+)
 from .._errors import InputError
-from .._types import Condition, Expression, ParameterValue
+from .._types import Condition, Expression, ParameterValue, Span
 from .formulas import Node, parse, symbol_name, walk
 
 Range = tuple[str, Node, Node]
@@ -45,6 +56,24 @@ class Side:
     particles: tuple[Particle, ...] = ()
     counts: tuple[tuple[int, Node], ...] = ()  # counter, amount
     whole_kinds: tuple[int, ...] = ()  # kinds that are taken or put at every site
+    unplaced: tuple[tuple[int, Node], ...] = ()  # kind, number; in an initial state
+
+
+class Link(NamedTuple):
+    """Two indices that must be the ends of an edge, so that only these pairs need be tried."""
+
+    source: str
+    target: str
+    edges: tuple[tuple[int, ...], ...]
+
+
+class Track(NamedTuple):
+    """A lattice."""
+
+    first: Node
+    last: Node
+    is_ring: bool
+    is_network: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +86,7 @@ class Family:
     puts: Side
     guards: tuple[Node, ...]
     monomials: tuple[Monomial, ...]
+    links: tuple[Link, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -77,7 +107,7 @@ class Prepared:
     observables: dict[str, ObservableSum]
     initial: Side
     kinds: list[tuple[str, int, Node | None]]  # name, lattice (-1 for a counter), size or maximum
-    lattices: list[tuple[Node, Node]]
+    lattices: list[Track]
     defaults: dict[str, Node | ParameterValue | None]
     requires: list[tuple[str, Node]]
     structural: frozenset[str] = frozenset()  # parameters that shape the tables, not just their weights
@@ -187,7 +217,7 @@ def summands(expr: Expression) -> Iterator[tuple[Expression, tuple[sympy.Tuple, 
 class _Preparation:
     def __init__(self, model: Model, order: int | None) -> None:
         self.model, self.order, self.truncated = model, order, False
-        self.small = sympy.Symbol(model.small)
+        self.small = sympy.Dummy() if order is None else sympy.Symbol(model.structure.expansion_parameter())
 
     def parse(self, expr: Expression) -> Node:
         return parse(by_name(expr), self.model.structure.kinds)
@@ -220,7 +250,10 @@ class _Preparation:
                 (k.name, lattices.index(k.lattice) if k.lattice else -1, self.size(k))  #
                 for k in model.structure.kinds
             ],
-            [(self.parse(lattice.first), self.parse(lattice.last)) for lattice in lattices],
+            [
+                Track(self.parse(each.first), self.parse(each.last), each.ring, bool(each.network))
+                for each in lattices
+            ],
             {
                 k: self.parse(v) if isinstance(v, sympy.Basic) else v
                 for k, v in model.structure.defaults.items()
@@ -248,6 +281,12 @@ class _Preparation:
                 if isinstance(t, Total)
                 for k in self.model.structure.kinds_of(t.kind_of)
             ),
+            tuple(
+                sorted(
+                    ((number(t.kind_of), self.parse(n)) for n, t in found if isinstance(t, Unplaced)),
+                    key=lambda pair: pair[0],
+                )
+            ),
         )
 
     def rule(self, rule: Rule, label: str) -> Family:
@@ -263,11 +302,14 @@ class _Preparation:
             rule.name,
             label,
             is_rule=True,
-            indices=self.ranges(self.model.structure.indices(rule), sites, ()),
+            indices=self.ranges(self.model.structure.indices(rule), sites, rule.over),
             takes=self.side(rule.reactants),
             puts=self.side(rule.products),
             guards=tuple(self.parse(test) for test in fixed),
             monomials=self.monomials(self.model.structure.spelled_out(rule.rate), guard),
+            links=_links(
+                rule.rate, *(test.lhs for test in fixed if isinstance(test, sympy.Ne) and test.rhs == 0)
+            ),
         )
 
     def mean(self, observable: Mean, name: str, label: str) -> ObservableSum:
@@ -276,9 +318,8 @@ class _Preparation:
         sites = [
             s for s in sites if not any(loop.has(s) for loop in quantity.atoms(sympy.Sum, sympy.Product))
         ]
-        given = (self.range(*observable.over),) if observable.over else ()
         indices = self.model.structure.indices(observable)
-        axes = self.ranges(indices, sites, given)
+        axes = self.ranges(indices, sites, observable.over)
         families = []
         for summand, limits in summands(quantity):
             # An occupancy is 0 or 1, so as a factor it only says that the particle must be there.
@@ -295,6 +336,7 @@ class _Preparation:
                 puts=required,
                 guards=(),
                 monomials=self.monomials(rest, sympy.true),
+                links=_links(rest),
             )
             families.append(family)
         fixed = self.side([(1, s) for s in sites if not names_in(s.site) & set(indices)]).particles
@@ -316,10 +358,10 @@ class _Preparation:
     def range(self, index: sympy.Symbol, low: Expression, high: Expression) -> Range:
         return symbol_name(index), self.parse(low), self.parse(high)
 
-    def ranges(self, names: list[str], sites: list[Occupancy], given: tuple[Range, ...]) -> tuple[Range, ...]:
+    def ranges(self, names: list[str], sites: list[Occupancy], over: Span | None) -> tuple[Range, ...]:
         """For each index in turn, the values that keep its sites on their lattices."""
-        found = list(given)
-        waiting = [name for name in names if name not in [known[0] for known in given]]
+        found = [self.range(*over)] if over else []
+        waiting = [name for name in names if not over or name != over[0].name]
         while waiting:
             for name in waiting:
                 index, lows, highs = sympy.Symbol(name), [], []
@@ -328,6 +370,8 @@ class _Preparation:
                     slope, offset = site.coeff(index), site.subs(index, 0)
                     linear = slope.is_Integer and slope != 0 and site == slope * index + offset
                     if linear and not names_in(offset) & set(waiting):
+                        if variable.kind_of.is_on_ring:  # The index goes round once, whatever is added to it.
+                            offset = sum(variable.kind_of.ends) if slope < 0 else 0
                         low, high = ((end - offset) / slope for end in variable.kind_of.ends)
                         lows.append(self.parse(sympy.ceiling(low if slope > 0 else high, evaluate=False)))
                         highs.append(self.parse(sympy.floor(high if slope > 0 else low, evaluate=False)))
@@ -355,15 +399,31 @@ class _Preparation:
         return tuple(monomials)
 
 
+def _links(*factors: Expression) -> tuple[Link, ...]:
+    """The pairs of indices at which a product of these can differ from 0."""
+    links = []
+    for factor in (each for product in factors for each in sympy.Mul.make_args(product)):
+        # An attribute with several formulas is a sum, with a table in each term.
+        terms = [
+            [each for each in sympy.Mul.make_args(term) if isinstance(each, Lookup)]
+            for term in sympy.Add.make_args(factor)
+        ]
+        ends: set[tuple[Expression, ...]] = {lookups[0].args[1:] if lookups else () for lookups in terms}
+        if len(ends) == 1 and len(pair := ends.pop()) == 2 and all(end.is_Symbol for end in pair):
+            edges = {edge for lookups in terms for edge in lookups[0].args[0].entries}
+            links.append(Link(symbol_name(pair[0]), symbol_name(pair[1]), tuple(sorted(edges))))
+    return tuple(links)
+
+
 def _structural(prepared: Prepared) -> set[str]:
     families = prepared.rules + [
         family for summed in prepared.observables.values() for family in summed.families
     ]
     sides = [prepared.initial] + [side for family in families for side in (family.takes, family.puts)]
     trees: list[Node | None] = [size for _, _, size in prepared.kinds] + [
-        end for e in prepared.lattices for end in e
+        end for track in prepared.lattices for end in (track.first, track.last)
     ]
-    trees += [node for side in sides for _, node in side.particles + side.counts]
+    trees += [node for side in sides for _, node in side.particles + side.counts + side.unplaced]
     for family in families:
         trees += [*family.guards, *(end for _, *ends in family.indices for end in ends)]
         for node in (

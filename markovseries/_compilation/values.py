@@ -163,13 +163,15 @@ def resolve(
         model.structure.used - optional, key=lambda name: (name not in prepared.structural, name)
     ):
         need(name, ())
-    if model.small in given or (not symbol and prepared.defaults.get(model.small) is not None):
+    if model.small is not None and (
+        model.small in given or (not symbol and prepared.defaults.get(model.small) is not None)
+    ):
         need(model.small, ())
     for name in given.keys() - found.keys():
         rivals = [key for key in given if name in formula_names(prepared.defaults.get(key))]
         raise InputError(f"'{name}' only sets the default of '{', '.join(rivals)}'. Give one or the other.")
     require()
-    if is_negative(found.get(model.small)):
+    if model.small and is_negative(found.get(model.small)):
         raise InputError(
             f"The small parameter '{model.small}' is {found[model.small]}. It must be 0 or more."
         )

@@ -13,11 +13,12 @@ from .structure import Structure
 
 
 def text(name: str, model: Structure) -> str:
-    lines = [f"{name} (small parameter: {model.small})"]
+    lines = [f"{name} (small parameter: {model.small or 'none'})"]
     for kind in model.kinds:
         if kind.lattice:
             ends = f"{kind.lattice.first}..{kind.lattice.last}"
-            lines.append(f"  particle {kind.name}: size {kind.size}, on sites {ends}")
+            shape = " of a ring" if kind.lattice.ring else " of a graph" if kind.lattice.network else ""
+            lines.append(f"  particle {kind.name}: size {kind.size}, on sites {ends}{shape}")
         else:
             lines.append(f"  counter {kind.name}" + ("" if kind.size == sympy.oo else f": 0..{kind.size}"))
     lines += ["rules", *(f"  {rule}" for rule in model.rules)]
@@ -45,6 +46,8 @@ def latex(rules: Iterable[Rule]) -> str:
         name = rule.name.replace("_", " ")
         arrow = rf"\xrightarrow{{\;{sympy.latex(rule.rate)}\;}}"
         guard = "" if rule.when == sympy.true else rf"\text{{if }} {sympy.latex(rule.when)}"
+        if rule.over:
+            guard += r"\quad {} = {}, \dots, {}".format(*map(sympy.latex, rule.over))
         rows.append(
             rf"\text{{{name}}} & {side(rule.change.takes)} {arrow} {side(rule.change.puts)} & {guard}"
         )

@@ -33,8 +33,9 @@ class Model:
     Parameters
     ----------
     rules : list of Rule
-    small : str or sympy.Symbol
-        The parameter to expand in. Rates must be rational in it, and finite at 0.
+    small : str or sympy.Symbol, optional
+        The parameter to expand in. Rates must be rational in it, and finite at 0. A model that is only
+        simulated or solved exactly needs none.
     observables : mapping
         By name, from `mean`, `probability` or `flux`.
     defaults : mapping, optional
@@ -42,7 +43,8 @@ class Model:
     requires : list of sympy conditions
         On the parameters.
     initial : pattern
-        Such as `3 * queue`. It matters only if the rules conserve something.
+        Such as `3 * queue`, `P[1] + P[5]`, or `N * P` for N particles packed from the first site on.
+        It matters only if the rules conserve something.
     name : str
 
     Attributes
@@ -66,7 +68,7 @@ class Model:
     def __init__(
         self,
         rules: Iterable[Rule],
-        small: Parameter,
+        small: Parameter | None = None,
         observables: Mapping[str, Observable] | None = None,
         *,
         defaults: Mapping[Any, ParameterValue | None] | None = None,
@@ -76,11 +78,11 @@ class Model:
     ) -> None:
         self.name = name
         self.rules = _checked_rules(rules)
-        self.small = name_of(small)
+        self.small = None if small is None else name_of(small)
         checked = _checked_observables(observables or {}, self.rules)
         named = {name_of(key): value for key, value in (defaults or {}).items()}
         conditions = tuple(condition(each, "An entry of `requires`") for each in requires)
-        start = expression(initial, "The initial state")
+        start = expression(initial, "The initial state", is_initial=True)
         reactants_of(start, "The initial state")
         self.structure = Structure(self.rules, self.small, checked, named, conditions, start)
         self.parameters = self.structure.parameters

@@ -25,6 +25,8 @@ class Rule:
     rate : number or sympy.Expr
         In parameters, indices and the state.
     when : sympy condition, optional
+    over : (symbol, first, last), optional
+        The range of one index, such as the size k of a burst `nothing >> k * n`.
 
     Raises
     ------
@@ -38,23 +40,34 @@ class Rule:
     hop: P[i] -> P[i + 1]  at 2  when i < 5
     """
 
-    def __init__(self, name: str, change: Change, rate: Formula, when: Condition | None = None) -> None:
+    over: tuple[sympy.Symbol, Expression, Expression] | None = None
+
+    def __init__(
+        self,
+        name: str,
+        change: Change,
+        rate: Formula,
+        when: Condition | None = None,
+        *,
+        over: Span | None = None,
+    ) -> None:
         self.name = checked_name(name, "rule")
         if not isinstance(change, Change):
             raise InputError(f"Rule '{name}' needs a change such as R[i] >> R[i + 1], not {change!r}.")
         self.change = change
         self.rate = expression(rate, f"The rate of rule '{name}'")
         self.when = condition(when, f"The guard of rule '{name}'")
+        self.over = _span(over)
         self.reactants = reactants_of(change.takes, f"The left side of rule '{name}'")
         self.products = reactants_of(change.puts, f"The right side of rule '{name}'")
 
     def expressions(self) -> list[Expression]:
-        return [self.change.takes, self.change.puts, self.rate, self.when]
+        return [self.change.takes, self.change.puts, self.rate, self.when, *(self.over or ())[1:]]
 
     def __repr__(self) -> str:
         takes, puts = (side if side != 0 else "nothing" for side in (self.change.takes, self.change.puts))
         guard = "" if self.when == sympy.true else f"  when {self.when}"
-        return f"{self.name}: {takes} -> {puts}  at {self.rate}{guard}"
+        return f"{self.name}: {takes} -> {puts}  at {self.rate}{guard}{_shown(self.over)}"
 
 
 @dataclass(frozen=True)
@@ -67,7 +80,7 @@ class Mean:
         return [self.quantity, *(self.over or ())[1:]]
 
     def __repr__(self) -> str:
-        span = " for {} = {}..{}".format(*self.over) if self.over else ""
+        span = _shown(self.over)
         if self.is_probability and isinstance(self.quantity, sympy.Piecewise):
             return f"probability({self.quantity.args[0].cond}){span}"
         return f"mean({self.quantity}){span}"
@@ -93,7 +106,14 @@ def _span(over: Span | None) -> tuple[sympy.Symbol, Expression, Expression] | No
         return None
     if not (isinstance(over, tuple | list) and len(over) == 3 and isinstance(over[0], sympy.Symbol)):
         raise InputError(f"`over` must be (symbol, first, last), not {over!r}.")
-    return over[0], expression(over[1], "The start of `over`"), expression(over[2], "The end of `over`")
+    first, last = expression(over[1], "The start of `over`"), expression(over[2], "The end of `over`")
+    if first.is_infinite or last.is_infinite:
+        raise InputError(f"`over` needs finite ends, not {over!r}. End it where the terms no longer matter.")
+    return over[0], first, last
+
+
+def _shown(over: tuple[sympy.Symbol, Expression, Expression] | None) -> str:
+    return " for {} = {}..{}".format(*over) if over else ""
 
 
 def mean(quantity: Formula, over: Span | None = None) -> Mean:

@@ -8,7 +8,7 @@ import sympy
 
 from .._errors import InputError, unknown
 from .._types import Condition, Expression, ParameterValue
-from .rules import Flux, Mean, Observable, Rule
+from .rules import Flux, Observable, Rule
 from .variables import Kind, Occupancy, Total, by_name, names_in
 
 
@@ -18,7 +18,7 @@ class Structure:
     def __init__(
         self,
         rules: tuple[Rule, ...],
-        small: str,
+        small: str | None,
         observables: Mapping[str, Observable],
         defaults: Mapping[str, ParameterValue | None],
         requires: tuple[Condition, ...],
@@ -31,7 +31,7 @@ class Structure:
         geometry += [end for k in self.kinds if k.lattice for end in (k.lattice.first, k.lattice.last)]
         self._declared = names_in(*geometry, initial) | defaults.keys()
         self.used = frozenset(names_in(*geometry, initial) | self._free_names())
-        if small not in names_in(*(rule.rate for rule in rules)):
+        if small is not None and small not in names_in(*(rule.rate for rule in rules)):
             raise unknown("rate parameter to expand in called", small, sorted(self.used))
         formulas = {name: value for name, value in defaults.items() if isinstance(value, sympy.Basic)}
         self.parameters = self._with_sources(formulas)
@@ -43,6 +43,14 @@ class Structure:
             raise InputError(f"'{clash}' is used both with and without a site. Give it one in every use.")
         self.symbols = {symbol.name: symbol for symbol in everything.atoms(sympy.Symbol)}
         self.symbols |= {item.base.name: item.base for item in indexed}
+
+    def expansion_parameter(self) -> str:
+        if self.small is None:
+            raise InputError(
+                "A series needs a small parameter, and this model has none. Choose one with "
+                "model.variant(small=...) or --small, or use steady_state or simulate."
+            )
+        return self.small
 
     def expressions(self) -> list[Expression]:
         owners = (*self.rules, *self.observables.values())
@@ -57,7 +65,7 @@ class Structure:
         )
         sites = [atom.site for atom in whole.atoms(Occupancy)]
         found = (names_in(*sites) & names_in(whole)) - self._declared
-        if isinstance(owner, Mean) and owner.over:
+        if owner.over:
             found.add(owner.over[0].name)
         return sorted(found)
 

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import sympy
 from sympy.printing.printer import Printer
 
 from .._errors import InputError
 from .._types import Condition, Expression, Formula
+from .networks import Lookup, Network
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 class Kind(sympy.Atom):
@@ -35,6 +41,10 @@ class Kind(sympy.Atom):
         assert self.lattice
         return self.lattice.first, self.lattice.last
 
+    @property
+    def is_on_ring(self) -> bool:
+        return self.lattice is not None and self.lattice.ring
+
     def _hashable_content(self) -> tuple[object, ...]:
         return self.name, self.lattice.token if self.lattice else "", self.size
 
@@ -44,9 +54,16 @@ class Kind(sympy.Atom):
     def _latex(self, printer: Printer) -> str:
         return r"\mathrm{" + str(self).replace("_", r"\_") + "}"
 
-    def __getitem__(self, site: Formula) -> Quantity:
+    def __getitem__(self, site: Formula | Hashable) -> Quantity:
         """The particle at `site`: itself in a rule, and 0 or 1 in a formula."""
-        return Quantity(Occupancy(self, expression(site, f"The site of '{self}'")))
+        assert self.lattice
+        return Quantity(Occupancy(self, _site(self.lattice, site, f"The site of '{self}'")))
+
+    def __mul__(self, count: Formula) -> Quantity:
+        """So many of them, for an initial state."""
+        return Quantity(Unplaced(self)) * count
+
+    __rmul__ = __mul__
 
     @property
     def all(self) -> Quantity:
@@ -74,6 +91,10 @@ class Variable(sympy.Expr):
 
 class Count(Variable):
     """The value of a counter."""
+
+
+class Unplaced(Variable):
+    """A particle of an initial state that goes to the first site where it fits."""
 
 
 class Total(Variable):
@@ -120,7 +141,7 @@ class Quantity(sympy.Expr):
     def __rshift__(self, other: Expression) -> Change:
         if not isinstance(other, sympy.Expr):
             self.__rrshift__(other)
-        return Change(self.args[0], expression(other, "The right side of >>"))
+        return Change(expression(self, "The left side of >>"), expression(other, "The right side of >>"))
 
     def __rrshift__(self, other: object) -> Change:
         raise InputError(f"Each side of >> is a sum of particles and counters, or ms.nothing, not {other!r}.")
@@ -146,7 +167,7 @@ class Change:
 
 
 class Lattice:
-    """A row of sites, on which particles exclude each other.
+    """A row or a ring of sites, on which particles exclude each other. See `from_graph` for networks.
 
     In a formula, `lattice[i]` and `lattice.all` count its particles of every kind.
 
@@ -154,6 +175,8 @@ class Lattice:
     ----------
     first, last : int or sympy.Expr
         Both are included. Two lattices with equal ends are still two lanes.
+    ring : bool
+        Make site `last + 1` site `first` again, in rules, in formulas and under long particles.
 
     Raises
     ------
@@ -168,18 +191,76 @@ class Lattice:
     """
 
     __iter__ = None
+    ring = False
+    network: Network | None = None
 
-    def __init__(self, first: Formula, last: Formula) -> None:
+    def __init__(self, first: Formula, last: Formula, *, ring: bool = False) -> None:
         self.first = expression(first, "The first site of a lattice")
         self.last = expression(last, "The last site of a lattice")
+        self.ring = bool(ring)
         # Two lanes with equal ends are two lattices, also after pickling.
         self.token = uuid.uuid4().hex
 
+    @classmethod
+    def from_graph(cls, graph: nx.Graph) -> Lattice:
+        """Make a lattice with a site for each node of a graph. `P[node]` is the particle at a node.
+
+        Parameters
+        ----------
+        graph : networkx graph
+            An undirected edge leads both ways. Nodes that are whole numbers are their own site numbers,
+            and any others are numbered from 1 in the graph's order.
+
+        Returns
+        -------
+        Lattice
+
+        Raises
+        ------
+        InputError
+            If the graph is empty, or its whole numbers have gaps.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> grid, (i, j) = ms.Lattice.from_graph(nx.grid_2d_graph(3, 3)), sympy.symbols("i j")
+        >>> P = grid.particle("P")
+        >>> ms.Rule("hop", P[i] >> P[j], grid.edge(i, j)), P[0, 1]
+        (hop: P[i] -> P[j]  at edge(i, j), P[2])
+        """
+        network = Network(graph)
+        lattice = cls(min(network.sites.values()), max(network.sites.values()))
+        lattice.network = network
+        return lattice
+
+    @property
+    def nodes(self) -> list[Hashable]:
+        """The nodes of its graph, in the order of the sites and so of a profile."""
+        return list(self._network().sites)
+
+    def edge(
+        self, source: Formula | Hashable, target: Formula | Hashable, attribute: str | None = None
+    ) -> Expression:
+        """The graph's adjacency matrix: 1 at an edge, or that edge's `attribute`, and 0 elsewhere."""
+        ends = (_fixed_site(self, end, "An end of an edge") for end in (source, target))
+        return self._network().at_edge(next(ends), next(ends), attribute)
+
+    def node(self, site: Formula | Hashable, attribute: str) -> Expression:
+        """A node's `attribute` in the graph, and 0 at a node that has none."""
+        return self._network().at_node(_fixed_site(self, site, "The site of a node"), attribute)
+
+    def _network(self) -> Network:
+        if self.network is None:
+            raise InputError(f"{self} has no graph. Make a lattice with Lattice.from_graph.")
+        return self.network
+
     def particle(self, name: str, size: Formula = 1) -> Kind:
         """A kind of particle. At site i it covers i to i + size - 1, and may overhang the end."""
+        if self.network and size != 1:
+            raise InputError(f"'{name}' has size {size}, but a particle on a graph covers one node.")
         return Kind(checked_name(name, "particle"), self, expression(size, f"The size of '{name}'"))
 
-    def __getitem__(self, site: Formula) -> Quantity:
+    def __getitem__(self, site: Formula | Hashable) -> Quantity:
         return Kind("", self, sympy.S.One)[site]
 
     @property
@@ -193,7 +274,20 @@ class Lattice:
         return hash(self.token)
 
     def __repr__(self) -> str:
-        return f"Lattice({self.first}, {self.last})"
+        return f"Lattice({self.first}, {self.last}{', ring=True' * self.ring})"
+
+
+def _site(lattice: Lattice, site: Formula | Hashable, what: str) -> Expression:
+    """A formula, or the number of a graph's node."""
+    if lattice.network and not isinstance(site, sympy.Basic):
+        site = lattice.network.site(site)
+    return expression(site, what)
+
+
+def _fixed_site(lattice: Lattice, site: Formula | Hashable, what: str) -> Expression:
+    if (found := _site(lattice, site, what)).has(Variable):
+        raise InputError(f"{what} is {found}, which depends on the state. Use an index and a guard.")
+    return found
 
 
 def counter(name: str, maximum: Formula | None = None) -> Quantity:
@@ -235,7 +329,7 @@ def _unwrapped(expr: Expression) -> Expression:
     return expr.replace(Quantity, lambda inner: inner)
 
 
-def expression(value: object, what: str) -> Expression:
+def expression(value: object, what: str, is_initial: bool = False) -> Expression:
     """`value` as a SymPy expression. Strings are refused, because SymPy would `eval` them."""
     try:
         expr = sympy.sympify(value, strict=True)
@@ -245,6 +339,8 @@ def expression(value: object, what: str) -> Expression:
         raise InputError(f"{what} uses '{expr}' without a site. Write {expr}[i].")
     if not isinstance(expr, sympy.Expr):
         raise InputError(f"{what} must be a number or a SymPy expression, not {value!r}.")
+    for particle in () if is_initial else expr.atoms(Unplaced):
+        raise InputError(f"{what} uses '{particle}' without a site. Write {particle}[i].")
     return _unwrapped(expr)
 
 
@@ -252,6 +348,8 @@ def condition(value: Condition | None, what: str) -> Condition:
     """`value` as a SymPy condition, with None for always."""
     if value is None:
         return sympy.true
+    if isinstance(value, Lookup):
+        return value.holds
     if isinstance(value, bool):
         raise InputError(
             f"{what} is the constant {value}. Python's == and != do not build conditions: "
@@ -272,8 +370,11 @@ def reactants_of(pattern: Expression, what: str) -> list[tuple[Expression, Varia
             continue
         if not isinstance(variable, Variable) or count.is_negative:
             raise InputError(f"{what} must be a sum of particles and counters, but has {term}.")
-        if not isinstance(variable, Count) and count != 1:
-            raise InputError(f"{what} has {term}, but a site holds one particle. Name each site.")
+        if not isinstance(variable, Count | Unplaced) and count != 1:
+            raise InputError(
+                f"{what} has {term}, but a site holds one particle. Name each site, or start with "
+                f"initial={count}*{variable.kind_of}."
+            )
         if isinstance(variable, Occupancy) and variable.site.has(Variable):
             raise InputError(f"{what} has {term}, whose site depends on the state. Use an index and a guard.")
         if isinstance(variable, Occupancy) and not variable.kind_of.name:

@@ -1,62 +1,41 @@
-"""The graph engine's sparse algebra, in floats or exact numbers: maps, and blocks that are factored once."""
+"""Solve with Q0, which is triangular but for its cycles. A large cycle is a block that is factored once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
-import flint
 import numpy as np
 from scipy import sparse
 
 from .._compilation.limits import Limit
-from .._compilation.statespace import StateSpace
-from .._types import Integers
+from .._states.statespace import StateSpace
+from .._types import Floats, Integers, Scalars
 from . import linear
-from .linear import as_floats
+from .maps import SparseMap
+from .substitution import Flow, substitute
 
-_SMALL_CYCLE = 64
-
-
-class SparseMap:
-    """`vector -> vector @ matrix`."""
-
-    def __init__(self, rows: Integers, columns: Integers, values: np.ndarray, shape: tuple[int, int]) -> None:
-        self.shape, self.width, self.matrix = shape, shape[1], None
-        if values.dtype == object:
-            self.entries = rows, columns, values
-        else:
-            self.matrix = sparse.csr_array((values, (columns, rows)), shape=shape[::-1])
-
-    def __call__(self, vector: np.ndarray) -> np.ndarray:
-        if self.matrix is not None:
-            return self.matrix @ vector
-        rows, columns, values = self.entries
-        result, used = np.full(self.width, flint.fmpq(0), object), (vector != 0)[rows]
-        np.add.at(result, columns[used], vector[rows[used]] * values[used])
-        return result
-
-    def in_floats(self) -> sparse.csr_array:
-        """The transpose of the matrix."""
-        if self.matrix is not None:
-            return self.matrix
-        rows, columns, values = self.entries
-        return sparse.csr_array((as_floats(values), (columns, rows)), shape=self.shape[::-1])
-
-    def magnitude(self, vector: np.ndarray) -> np.ndarray:
-        """The sum of the sizes of the terms in each entry of the result. It is 0 in exact numbers."""
-        return np.zeros(self.width) if self.matrix is None else abs(self.matrix) @ np.abs(vector)
+_SMALL_CYCLE = 100  # states; the kernel eliminates so many afresh at each solve
+_PLACES_PER_CALL, _EXACT_PLACES_PER_CALL = 4_000_000, 200
+_BYTES_PER_BLOCK_EDGE, _BYTES_PER_BLOCK_STATE = 70, 8 * (linear.KRYLOV_VECTORS + 8)
+ROUNDING = float(np.finfo(float).eps)
 
 
 class Block:
     """States that are solved together."""
 
-    def __init__(self, states: Integers, edges: BlockEdges, limit: Limit, watch: linear.Watch) -> None:
-        source, inner, value = edges.source, edges.inner, edges.value
-        self.states, size, leaves = states, len(states), inner < 0
-        self.receivers, columns = np.unique(edges.target[leaves], return_inverse=True)
-        self.outflow = SparseMap(source[leaves], columns, value[leaves], (size, len(self.receivers)))
-        self.solve: Callable[[np.ndarray], np.ndarray]
+    def __init__(
+        self, space: StateSpace, values: Scalars, states: Integers, limit: Limit, watch: linear.Watch
+    ) -> None:
+        """`states` ascend."""
+        source, edges = space.fast_edges_of(states)
+        target, value = space.target[edges], values[edges]
+        self.states, size = states, len(states)
+        inner = np.minimum(np.searchsorted(states, target), size - 1)
+        leaves = states[inner] != target
+        inner[leaves] = -1
+        self.receivers, columns = np.unique(target[leaves], return_inverse=True)
+        self.outflow = SparseMap(source[leaves], columns, value[leaves], len(self.receivers))
+        self.solve: Callable[[Scalars], Scalars]
         self.loss, self.is_iterated = 0.0, False
         if value.dtype == object:
             self.solve = linear.Elimination(
@@ -65,50 +44,59 @@ class Block:
             return
         rates = sparse.csr_array((value[~leaves], (source[~leaves], inner[~leaves])), shape=(size, size))
         leak = np.bincount(source[leaves], value[leaves], size).astype(float)
-        if edges.is_cyclic and linear.front(rates) > linear.WIDEST_FRONT:
+        if linear.front(rates) > linear.WIDEST_FRONT:
             (self.solve, self.loss), self.is_iterated = linear.iterate(rates, leak), True
         else:
-            self.solve, self.loss = linear.factor(rates, leak, limit, ordered=not edges.is_cyclic)
+            self.solve, self.loss = linear.factor(rates, leak, limit)
 
 
-class BlockEdges(NamedTuple):
-    """The edges without the small parameter that start in a block."""
+class Blocks:
+    """Deepest first, since rules without the small parameter never lead deeper. Roots only take in flow."""
 
-    source: Integers  # numbered within the block
-    inner: Integers  # the target, numbered within the block, or -1 if it lies outside
-    target: Integers
-    value: np.ndarray
-    is_cyclic: bool
+    def __init__(
+        self, space: StateSpace, roots: list[int], value: Scalars, limit: Limit, watch: linear.Watch
+    ) -> None:
+        self._space, self._roots, self._limit, self._watch = space, roots, limit, watch
+        self._flow = Flow(space.starts, space.target, space.term, value, space.powers)
+        self._exact = value.dtype == object
+        sizes = space.components.cycle_sizes()
+        sizes = sizes[sizes <= (0 if self._exact else _SMALL_CYCLE)]
+        self._dense = np.zeros((sizes.max(initial=0) + 1,) * 2)
+        self._steps_per_state = 1 + float((sizes**2).sum()) / len(space)
+        self._bytes = space.bytes_held
+        self.factored: dict[int, Block] = {}  # by first place
 
+    def solve(self, x: Scalars, noise: Floats) -> None:
+        """Turn the inflows of the first states into their weights, in place. `noise` is as for the kernel."""
+        components, top = self._space.components, len(x)
+        while top:
+            bottom = max(top - (_EXACT_PLACES_PER_CALL if self._exact else _PLACES_PER_CALL), 0)
+            run = substitute.plain if self._exact else substitute.for_steps(top * self._steps_per_state)
+            reached = int(run(self._flow, components, x, top, bottom, noise, self._dense))
+            for weight in x[components.order[reached:top]] if self._exact else ():
+                self._watch(weight)
+            top = self._solve_block(x, reached, noise) if reached > bottom else reached
 
-def blocks_of(
-    space: StateSpace, roots: list[int], value: np.ndarray, limit: Limit, watch: linear.Watch
-) -> list[Block]:
-    """Deepest first, since rules without the small parameter never lead deeper.
+    def _solve_block(self, x: Scalars, top: int, noise: Floats) -> int:
+        """The component that ends at this place. Returns the place where it begins."""
+        components = self._space.components
+        first = int(components.first[top - 1])
+        if not (x[components.order[first:top]] != 0).any():
+            return first
+        if first not in self.factored:
+            self.factored[first] = self._block(np.setdiff1d(components.order[first:top], self._roots))
+        block = self.factored[first]
+        solved = block.solve(x[block.states])
+        if len(noise):
+            solved *= 1 + np.resize(noise, len(solved)) * (1 + block.loss / ROUNDING)
+        x[block.states] = solved
+        x[block.receivers] += block.outflow(solved)
+        return first
 
-    Within a depth, components follow the flow, and each large cycle is a block of its own.
-    """
-    is_root = np.isin(np.arange(len(space.states)), roots)
-    edges = np.flatnonzero((space.power == 0) & ~is_root[space.source])
-    source, target = space.source[edges], space.target[edges]
-    labels = space.components(edges)[:-1]
-    # SciPy numbers the components against the flow, but does not promise to.
-    if (labels[source] < labels[target]).any():
-        labels = np.zeros_like(labels)
-    cycle = np.where(np.bincount(labels)[labels] > _SMALL_CYCLE, labels, -1)
-    ordered = np.lexsort((-labels, -space.depth))
-    ordered = ordered[~is_root[ordered]]
-    breaks = np.flatnonzero((np.diff(space.depth[ordered]) != 0) | (np.diff(cycle[ordered]) != 0)) + 1
-    place = np.full(len(labels), -1)
-    place[ordered] = np.arange(len(ordered))
-    by_place = np.argsort(place[source], kind="stable")
-    source, target, value = place[source[by_place]], target[by_place], value[edges[by_place]]
-    blocks = []
-    for start, stop in zip([0, *breaks], [*breaks, len(ordered)], strict=True) if len(ordered) else ():
-        own = slice(*np.searchsorted(source, [start, stop]))
-        inner = place[target[own]] - start
-        inner[(inner < 0) | (inner >= stop - start)] = -1
-        states = ordered[start:stop]
-        found = BlockEdges(source[own] - start, inner, target[own], value[own], cycle[states[0]] >= 0)
-        blocks.append(Block(states, found, limit, watch))
-    return blocks
+    def _block(self, states: Integers) -> Block:
+        edges = int((self._space.starts[states + 1] - self._space.starts[states]).sum())
+        self._bytes += _BYTES_PER_BLOCK_EDGE * edges
+        if (needed := self._bytes + _BYTES_PER_BLOCK_STATE * len(states)) > self._limit.bytes:
+            job = f"The graph of {len(self._space):,} states has a cycle of {len(states):,}"
+            raise self._limit.refuse(job, needed, "Lower the order, or simulate.")
+        return Block(self._space, self._flow.value, states.astype(np.int64), self._limit, self._watch)

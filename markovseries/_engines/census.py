@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import _progress as progress
-from .._compilation.budget import Census
-from .._compilation.dynamics import Dynamics, RuleDynamics
-from .._types import Floats, Integers
+from .._states.dynamics import Dynamics, RuleDynamics
+from .._types import Configuration, Floats, Integers
 
 if TYPE_CHECKING:
     from .scouting import Scout
@@ -24,39 +23,49 @@ _SETTLING_STEPS, _LONGEST_WALK = 1_000_000, 6_000_000
 _CAUTION = 2  # The estimate is divided by this, since a wrong refusal is worse than a slow one.
 
 
-def census_of(dynamics: Dynamics) -> Census | None:
+def census_of(dynamics: Dynamics) -> Walks | None:
     """None unless the model is made of rules with numbers as rates."""
-    if not isinstance(dynamics, RuleDynamics) or dynamics.bound.is_symbolic:
-        return None
+    return Walks(dynamics) if isinstance(dynamics, RuleDynamics) and not dynamics.is_symbolic else None
 
-    @functools.cache
-    def scout() -> Scout:
-        from .scouting import Scout  # Most jobs end before they would need Numba.
 
-        return Scout(dynamics.bound)
+class Walks:
+    """A `Census`."""
 
-    @functools.cache
-    def settled() -> Integers:
-        return _settled(scout())
+    def __init__(self, dynamics: RuleDynamics) -> None:
+        self._dynamics = dynamics
 
-    def census(order: int | None, enough: float) -> float:
+    @functools.cached_property
+    def _scout(self) -> Scout | None:
+        from .scouting import Scout  # Most jobs end before they would need its kernel.
+
+        try:
+            return Scout(self._dynamics.bound, self._dynamics.maxima)
+        except OverflowError:  # exact rates beyond the range of floats
+            return None
+
+    @functools.cached_property
+    def _settled(self) -> Integers:
+        scout = self._scout
+        assert scout
+        return scout.walk(scout.start, int(_SETTLING_STEPS / scout.cost), scout.drift(strength=0), 0).end
+
+    def settled(self) -> Configuration | None:
+        # In floats a factor that is exactly 0 may not be, and the walk may then stray from the chain.
+        dynamics = self._dynamics
+        has_factors = any(rates.factors for table in dynamics.bound.rules for rates in table.rates)
+        if (dynamics.exact and has_factors) or not self._scout:
+            return None
+        cells, counts = np.split(self._settled, [dynamics.space.cells])
+        return tuple(np.flatnonzero(cells).tolist()), tuple(counts.tolist())
+
+    def count(self, order: int | None, enough: float) -> float:
         from .scouting import UNLIMITED
 
         with progress.interlude("counting states"):
-            try:
-                walks = scout()
-            except OverflowError:  # exact rates beyond the range of floats
+            if not (scout := self._scout):
                 return 0
-            start = walks.start if order is None else settled()
-            return _count(walks, start, UNLIMITED if order is None else order, enough)
-
-    return census
-
-
-def _settled(scout: Scout) -> Integers:
-    """Where the rules without the small parameter lead from the initial state."""
-    even = scout.drift(strength=0)
-    return scout.walk(scout.start, int(_SETTLING_STEPS / scout.cost), even, 0).end
+            start = scout.start if order is None else self._settled
+            return _count(scout, start, UNLIMITED if order is None else order, enough)
 
 
 def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> float:

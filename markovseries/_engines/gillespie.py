@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,17 +17,39 @@ from .. import _progress as progress
 from .._compilation.binding import BoundModel
 from .._compilation.layout import places_of
 from .._results.records import relative
-from .._types import Floats, Integers
-from .scouting import Scout, Walk
-from .trajectory import Batch, Trajectory
+from .._states.chains import ChainDynamics
+from .._types import Floats
+from .chain_run import ChainRun
+from .lookout import RuleRun
+from .trajectory import Batch
+
+Simulated = BoundModel | ChainDynamics
 
 BATCHES = 64
 # Neighbouring batches that are more alike than this are too short to count as independent.
 _MOST_CORRELATION = 0.3
 FEWEST_FIRINGS = 50  # With fewer, the spread of what follows a firing is itself unknown.
-_SCOUTS, _BATCHES_TO_RETURN = 10, 3
+_BATCHES_TO_RETURN = 3
 _WIDER = 1.5  # A batch is unusual if it departs from the mean by this much more than any other.
-_SCOUTING_STEPS = 1000  # and as many again for every ten cells
+
+
+class Run(Protocol):
+    events: int
+    absorbed: bool
+    stage: progress.Stage
+
+    def advance(self, events: int) -> Batch: ...
+
+    def restarted(self, state: Any) -> Run: ...
+
+    def label(self) -> object:
+        """Of the state in which it stands."""
+
+    def far_states(self) -> tuple[list[Any], int]:
+        """Some that it can reach and may never have, and the most steps to one of them."""
+
+    def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
+        """From those of all batches and of the last: a name for each kind of event, and how often it came."""
 
 
 @dataclass
@@ -53,16 +75,19 @@ class Gap:
         return f"{self.description}. The errors leave that out: run for longer, or use steady_state."
 
 
-def shortest_run(bound: BoundModel) -> int:
+def shortest_run(bound: Simulated) -> int:
     """Events enough for each batch to see a few particles cross the lattice."""
-    return BATCHES * max(200, 30 * bound.space.cells)
+    return BATCHES * max(200, 30 * bound.space.cells if isinstance(bound, BoundModel) else 0)
 
 
 class Simulation:
     """A run that can be doubled. Unless `burn_in` is given, its first fifth is left out."""
 
-    def __init__(self, bound: BoundModel, seed: int | None, events: int, burn_in: int | None) -> None:
-        self.bound, self._trajectory = bound, Trajectory(bound, seed)
+    def __init__(self, bound: Simulated, seed: int | None, events: int, burn_in: int | None) -> None:
+        self.bound = bound
+        self._trajectory: Run = (
+            RuleRun(bound, seed) if isinstance(bound, BoundModel) else ChainRun(bound, seed)
+        )
         self._trajectory.stage = progress.stage("simulating the burn-in", burn_in)
         self._trajectory.advance(burn_in or 0)
         self._spare = BATCHES // 4 if burn_in is None else 0
@@ -114,42 +139,12 @@ class Simulation:
         deviations[:, np.abs(deviations).max(axis=0) <= 1e-9 * np.abs(values)] = 0
         return values, deviations
 
-    @cached_property
-    def _walks(self) -> list[Walk]:
-        """From where the run stands, so that what it has left for good is not sought."""
-        scout, start = Scout(self.bound), self._trajectory.walker.state
-        steps = int(_SCOUTING_STEPS * (1 + self.bound.space.cells // 10) / scout.cost) + 1
-        drifts = [scout.drift() for _ in range(_SCOUTS // 2)]
-        drifts += [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in drifts]
-        return [scout.walk(start, steps, rates) for rates in drifts]
-
-    def _far_states(self) -> list[Integers]:
-        """Where the scouts ended, and where each rule was at its slowest."""
-        factors = np.array([walk.least_factors for walk in self._walks])
-        rules = np.flatnonzero(np.isfinite(factors).any(axis=0))
-        slowest = [self._walks[int(factors[:, rule].argmin())].slowest_states[rule] for rule in rules]
-        states = [*(walk.end for walk in self._walks), *slowest]
-        return list({state.tobytes(): state for state in states}.values())
-
     def rare_rule(self) -> Gap | None:
-        """Instances of a rule count together if their rates are of one decade."""
         kept = self._batches[self._spare :]
         firings = np.sum([batch.firings for batch in kept], axis=0)
-        can_fire = np.any([walk.enabled for walk in self._walks], axis=0) | (kept[-1].firings > 0)
-        fewest, where, start = float(FEWEST_FIRINGS), None, 0
-        for table in (table for table in self.bound.rules if table.rates):
-            possible = np.flatnonzero(can_fire[start : start + len(table.instances)])
-            decades = _decades(table.rates[0].weights[possible])
-            for decade in np.unique(decades):
-                own = possible[decades == decade]
-                if (count := max(firings[start + own].sum(), 0.0)) < fewest:
-                    is_whole = len(own) == len(possible)
-                    fewest, where = (
-                        count,
-                        table.instances.family.label if is_whole else table.instances.where(own[0]),
-                    )
-            start += len(table.instances)
-        if where is None:
+        counts = self._trajectory.firings_by_rule(firings, kept[-1].firings)
+        where, fewest = min(counts.items(), key=lambda pair: pair[1], default=("", math.inf))
+        if fewest >= FEWEST_FIRINGS:
             return None
         needed = self._length * BATCHES * FEWEST_FIRINGS / fewest if fewest else None
         how_often = f"only about {fewest:.0f} times" if fewest >= 2 else "hardly or not at all"
@@ -170,8 +165,8 @@ class Simulation:
             return all(departure[part].sum() <= _WIDER * most for part, most in pairs)
 
         self._trajectory.stage = progress.stage("checking for slow states", unit="events")
-        steps = max(len(walk.trail) for walk in self._walks)
-        for state in self._far_states():
+        states, steps = self._trajectory.far_states()
+        for state in states:
             other = self._trajectory.restarted(state)
             label = str(other.label())[:120]
             # The way back may take as many events as the way there.
@@ -185,9 +180,3 @@ class Simulation:
             if not is_back or time - usual_time * other.events / self._length > most_delay:
                 return Gap(f"The model can reach '{label}', and is slow to return from it", None)
         return None
-
-
-def _decades(rates: Floats) -> Integers:
-    """How many whole decades each rate lies below the largest."""
-    sizes = np.log10(np.abs(rates))
-    return (sizes.max(initial=-np.inf) - sizes).astype(np.int64)

@@ -1,139 +1,149 @@
-"""The general engine: a state graph, sparse blocks, and one solve for each order."""
+"""The general engine: a state graph, and one solve with Q0 for each order."""
 
 from __future__ import annotations
 
-import functools
-import math
-from collections.abc import Sequence
-from fractions import Fraction
+from functools import cached_property
 
-import flint
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.linalg import blas
 
 from .. import _progress as progress
-from .._compilation.dynamics import Dynamics
-from .._compilation.exploration import cut
-from .._compilation.limits import BYTES_PER_EDGE, BYTES_PER_STATE, Limit
-from .._types import Floats, Scalar, Scalars
-from .blocks import SparseMap, blocks_of
+from .._compilation.limits import Limit
+from .._states.budget import Footprint
+from .._states.dynamics import Dynamics
+from .._states.exploration import cut
+from .._types import Floats, Scalars
+from .blocks import ROUNDING, Blocks
+from .ceilings import Weighted, below_ceilings
 from .census import census_of
 from .growth import Meter, check_range
+from .maps import SparseMap, fast, plain, zeros
+from .measuring import Sums, measure
 from .singular import class_weights
 
-_BYTES_PER_COEFFICIENT = 32  # with the copies that measure its rounding error
+# A coefficient in floats has copies that measure its rounding error.
+_IN_FLOATS = Footprint(state=30, coefficient=32)
+_EXACTLY = Footprint(state=30, edge=120, coefficient=250)
 _UNLIKELY_ROOT = 10  # the odds against a root from which a likelier one is taken
-_ROUNDING = float(np.finfo(float).eps)
 _DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
 _DISTURBED_RUNS, _SAFETY = 3, 15
+_MOST_NOISE = 2**16  # random numbers, which a larger graph uses again
 
 
-def _fast(value: Scalar) -> Scalar:
-    return flint.fmpq(int(value.numerator), value.denominator) if isinstance(value, int | Fraction) else value
-
-
-def _plain(value: Scalar) -> Scalar:
-    return Fraction(int(value.p), int(value.q)) if isinstance(value, flint.fmpq) else value
+def solve(dynamics: Dynamics, order: int, limit: Limit, prune: bool = True) -> Solution:
+    """With any counter that grows without the small parameter cut where it no longer matters."""
+    solution, errors = below_ceilings(dynamics, lambda finite: Solution(finite, order, limit, prune))
+    solution.cut_errors = errors
+    return solution
 
 
 class Solution:
-    """c_n(C) for every state C of the cut graph, from c_n Q0 = -sum(c_(n-k) Q_k)."""
+    """c_n(C) for every state C of the cut graph, from c_n Q0 = -sum(c_(n-k) Q_k).
+
+    `coefficients[n]` ends with the states of depth n, since it is 0 in all deeper ones.
+    """
+
+    cut_errors: Floats | float = 0.0
 
     def __init__(self, dynamics: Dynamics, order: int, limit: Limit, prune: bool = True) -> None:
         self.dynamics, self.order, self._limit = dynamics, order, limit
-        self._width = sum(math.prod(output.shape) for output in dynamics.outputs.values())
-        series_bytes = _BYTES_PER_COEFFICIENT * (order + 1)
+        footprint = _EXACTLY if dynamics.exact else _IN_FLOATS
         self.space, self.roots, self.surroundings = cut(
-            dynamics, order, limit, prune, census_of(dynamics), series_bytes
+            dynamics, order, limit, prune, census_of(dynamics), footprint
         )
         space = self.space
-        size = len(space.states)
-        if (needed := series_bytes * (size + self._width)) > limit.bytes:
-            job = f"Order {order} has {size:,} states with a coefficient for each order,"
+        numbers = int(space.ends[: order + 1].sum()) + len(space) * max(order - space.deepest, 0)
+        if (needed := _IN_FLOATS.coefficient * (numbers + (order + 1) * dynamics.width)) > limit.bytes:
+            job = f"Order {order} has {len(space):,} states with a coefficient for each order,"
             raise limit.refuse(job, needed, "Lower the order.")
         progress.stage("factoring")
-        self._value = value = self._numbers(space.value)
-        self.zero, self.one = self._numbers([0, 1])
-        self.generator = {}
-        for power in np.unique(space.power).tolist():
-            inside = (space.power == power) & (space.target >= 0)
-            # At power 0 the diagonal is left to the blocks.
-            leaving = (space.power == power) & (power > 0)
-            rows = np.concatenate([space.source[inside], space.source[leaving]])
-            columns = np.concatenate([space.target[inside], space.source[leaving]])
-            values = np.concatenate([value[inside], -value[leaving]])
-            self.generator[power] = SparseMap(rows, columns, values, (size, size))
+        self._value = fast(space.value, dynamics.exact)
+        self.zero, self.one = fast([0, 1], dynamics.exact)
+        self._small_moves = self._by_power()
         self._disturbance: np.random.Generator | None = None
         self._meter = None
         if dynamics.exact:
-            numbers = size + int(np.maximum(order + 1 - space.depth, 0).sum()) * len(self.roots)
-            self._meter = Meter(limit, BYTES_PER_STATE * size + BYTES_PER_EDGE * len(value), order, numbers)
+            held = space.bytes_held + footprint.edge * len(space.target)
+            self._meter = Meter(limit, held, order, numbers * len(self.roots))
         self._factor()
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             if not dynamics.exact:
                 self._choose_likely_roots()
             self.coefficients = self._expand("solving")
 
-    def _numbers(self, values: Sequence[Scalar] | Scalars) -> np.ndarray:
-        if not self.dynamics.exact:
-            return np.asarray(values, dtype=float)
-        return np.array([_fast(value) for value in values], dtype=object)
+    def _by_power(self) -> dict[int, SparseMap]:
+        """Q1, Q2, ... from the states whose coefficients they act on."""
+        space = self.space
+        sources = len(space) if len(self.roots) > 1 else space.within(self.order - 1)
+        source, edges = space.edges_of(np.arange(sources))
+        powers, found = space.powers[space.term[edges]], {}
+        for power in np.unique(powers[powers > 0]).tolist():
+            rows, own = source[powers == power], edges[powers == power]
+            # Each edge gives an entry on the diagonal, and one at its target unless that is past the cut.
+            columns = np.column_stack([rows, space.target[own]]).ravel()
+            values = np.column_stack([-self._value[own], self._value[own]]).ravel()
+            inside = columns >= 0
+            found[power] = SparseMap(
+                np.repeat(rows, 2)[inside], columns[inside], values[inside], columns.max() + 1
+            )
+        return found
 
     def _factor(self) -> None:
-        watch = self._meter.watch if self._meter else lambda number: None
-        self.blocks = blocks_of(self.space, self.roots, self._value, self._limit, watch)
+        space, watch = self.space, self._meter.watch if self._meter else lambda number: None
+        self._blocks = Blocks(space, self.roots, self._value, self._limit, watch)
+        source, edges = self.space.fast_edges_of(np.array(self.roots))
+        self._from_roots = SparseMap(source, space.target[edges], self._value[edges], space.within(0))
 
     def _choose_likely_roots(self) -> None:
         """Later orders would be small differences of large numbers unless each root is a likely state."""
         weights, _ = self._step([], 1.0)
         if np.abs(weights).max() < _UNLIKELY_ROOT:
             return
-        space, edges = self.space, self.space.power == 0
-        labels = space.components(edges)[:-1]
         for k, root in enumerate(self.roots):
-            members = np.flatnonzero(labels == labels[root])
+            members = self.space.components.members(root)
             if not np.isfinite(ranks := weights[members]).all():
                 from .steady import stationary  # It loads Numba, which most solves do without.
 
-                links = (space.value[edges], (space.source[edges], space.target[edges]))
-                rates = sparse.csr_array(links, shape=(len(labels),) * 2)
-                ranks = stationary(rates[members][:, members], self._limit).exponent
+                source, edges = self.space.fast_edges_of(members)
+                links = (self._value[edges], (source, np.searchsorted(members, self.space.target[edges])))
+                ranks = stationary(sparse.csr_array(links, shape=(len(members),) * 2), self._limit).exponent
             self.roots[k] = int(members[np.argmax(ranks)])
         self._factor()
 
-    def _step(self, earlier: list[np.ndarray], pinned: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    def _step(self, earlier: list[Scalars], pinned: ArrayLike) -> tuple[Scalars, Scalars]:
         """The next order with its values at the roots given, and what flows into each root."""
-        x = np.full(len(self.space.states), self.zero)
-        x[self.roots] = pinned
-        inflow = self.generator[0](x) if 0 in self.generator else np.full(len(x), self.zero)
-        for power, matrix in self.generator.items():
-            if 0 < power <= len(earlier):
-                inflow = inflow + matrix(earlier[-power])
+        space, order = self.space, len(earlier)
+        x, at_roots = zeros(space.within(order), self._value), zeros(len(self.roots), self._value)
+        at_roots[:] = pinned
+        x[: space.within(0)] = self._from_roots(at_roots)
+        for power, matrix in self._small_moves.items():
+            if power <= order:
+                fed = x[: matrix.width]
+                fed += matrix(earlier[-power])[: len(fed)]
                 if self._disturbance:
-                    inflow += self._noise(matrix.magnitude(earlier[-power]))
-        for block in self.blocks:
-            if ((part := inflow[block.states]) != 0).any():
-                solved = block.solve(part)
-                if self._disturbance:
-                    solved += self._noise(solved) * (1 + block.loss / _ROUNDING)
-                x[block.states] = solved
-                inflow[block.receivers] += block.outflow(solved)
-        return x, inflow[self.roots]
+                    fed += matrix.magnitude(earlier[-power])[: len(fed)] * self._noise(len(fed))
+        self._blocks.solve(x, self._noise(min(1 << len(x).bit_length(), _MOST_NOISE)))
+        inflow = x[self.roots]
+        x[self.roots] = at_roots
+        return x, inflow
 
-    def _noise(self, sizes: Floats) -> Floats:
-        assert self._disturbance
-        return _DISTURBANCE * _ROUNDING * sizes * self._disturbance.standard_normal(len(sizes))
+    def _noise(self, count: int) -> Floats:
+        """Relative errors, and none unless this run is disturbed."""
+        if not self._disturbance:
+            return np.zeros(0)
+        return _DISTURBANCE * ROUNDING * self._disturbance.standard_normal(count)
 
-    def _end_order(self, order: int, x: np.ndarray) -> None:
+    def _end_order(self, order: int, x: Scalars) -> None:
         if self._meter:
             self._meter.end_order()
         elif not self._disturbance:
-            check_range(order, float(np.abs(x).max()))
+            check_range(order, float(np.maximum(x.max(), -x.min())))
 
-    def _exchange(self, root: int, orders: int) -> np.ndarray:
+    def _exchange(self, root: int, orders: int) -> Scalars:
         """The series of the flow into each root, with weight 1 held at one root and 0 at the others."""
-        response: list[np.ndarray] = []
+        response: list[Scalars] = []
         flows = []
         for n in range(orders):
             pinned = [self.one if n == 0 and k == root else self.zero for k in range(len(self.roots))]
@@ -144,7 +154,7 @@ class Solution:
             flows.append(flow)
         return np.array(flows).T
 
-    def _expand(self, description: str) -> np.ndarray:
+    def _expand(self, description: str) -> list[Scalars]:
         stage = progress.Stage("") if self._meter else progress.stage(description, self.order + 1)
         weights = np.full((1, 1), self.one)
         if len(self.roots) > 1:
@@ -157,63 +167,52 @@ class Solution:
             self._end_order(n - 1, coefficients[-1])
             pinned = sum(weights[k] * scales[n - k] for k in range(1, min(n + 1, len(weights))))
             x, _ = self._step(coefficients, pinned + self.zero)
-            total = x.sum() + (self._noise(np.abs(x).sum(keepdims=True))[0] if self._disturbance else 0)
+            total = x.sum() + (blas.dasum(x) * self._noise(1)[0] if self._disturbance else 0)
             scales.append(-total * scales[0])
-            coefficients.append(x + first * scales[n])
-        return np.array(coefficients)
+            x[: len(first)] += first * scales[n]
+            coefficients.append(x)
+        return coefficients
 
-    def probabilities(self) -> np.ndarray:
-        return np.vectorize(_plain, [object])(self.coefficients) if self.dynamics.exact else self.coefficients
+    def probabilities(self) -> Scalars:
+        """c_n(C), with a row for each order."""
+        table = zeros((self.order + 1, len(self.space)), self._value)
+        for row, coefficients in zip(table, self.coefficients, strict=True):
+            row[: len(coefficients)] = coefficients
+        return plain(table)
+
+    @property
+    def _is_iterated(self) -> bool:
+        return any(block.is_iterated for block in self._blocks.factored.values())
+
+    @cached_property
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def sums(self) -> Sums:
+        """Later orders can magnify the errors of earlier ones, so further runs have errors put in."""
+        runs = [self.coefficients]
+        if not (self.dynamics.exact or self._is_iterated):  # Iterating again would take too long.
+            self._disturbance = np.random.default_rng(0)
+            runs += [self._expand("measuring rounding errors") for _ in range(_DISTURBED_RUNS)]
+            self._disturbance = None
+        return measure(self.dynamics, self.space, runs)
+
+    def weighted(self) -> Weighted:
+        return Weighted(self.space.states, self.coefficients, *self._rounded())
+
+    def observables(self) -> tuple[Scalars, Floats]:
+        """Coefficients as one row for each order, and their errors."""
+        coefficients, rounding = self._rounded()
+        return coefficients, rounding + self.cut_errors
 
     @np.errstate(over="ignore", invalid="ignore")
-    def observables(self) -> tuple[np.ndarray, Floats]:
-        """Coefficients as one row for each order, and their rounding errors."""
-        result = self._observed(self.coefficients)
-        magnitude = np.zeros(result.shape)
+    def _rounded(self) -> tuple[Scalars, Floats]:
+        (result, *disturbed), magnitude = self.sums.values, self.sums.magnitudes
         if self.dynamics.exact:
-            return np.vectorize(_plain, [object])(result), magnitude
-        for power, observable_map in self.observable_maps.items():
-            for n in range(power, self.order + 1):
-                magnitude[n] += observable_map.magnitude(self.coefficients[n - power])
-        loss = max((block.loss for block in self.blocks), default=0.0)
-        if any(block.is_iterated for block in self.blocks):  # Solving again would take too long.
+            return plain(result), magnitude
+        loss = max((block.loss for block in self._blocks.factored.values()), default=0.0)
+        if not disturbed:
             return result, loss * magnitude * np.arange(1, self.order + 2)[:, None]
-        unit = _ROUNDING * (4 + len(self.space.states) ** 0.25) + _SAFETY * max(loss - 2 * _ROUNDING, 0)
+        unit = ROUNDING * (4 + len(self.space) ** 0.25) + _SAFETY * max(loss - 2 * ROUNDING, 0)
         # Like rates are rounded alike, so their errors add up with each order, as random ones do not.
         systematic = 2 * np.arange(self.order + 1)[:, None] * np.abs(result)
-        return result, unit * (magnitude + systematic) + self._response_to_rounding(result)
-
-    @np.errstate(divide="ignore")
-    def _response_to_rounding(self, result: Floats) -> Floats:
-        """Later orders can magnify the errors of earlier ones, so solve again with errors put in."""
-        self._disturbance = np.random.default_rng(0)
-        runs = [self._observed(self._expand("measuring rounding errors")) for _ in range(_DISTURBED_RUNS)]
-        self._disturbance = None
-        return _SAFETY * np.abs(np.array(runs) - result).max(axis=0) / _DISTURBANCE
-
-    def _observed(self, coefficients: np.ndarray) -> np.ndarray:
-        result = np.full((self.order + 1, self._width), self.zero)
-        for power, observable_map in self.observable_maps.items():
-            for n in range(power, self.order + 1):
-                result[n] = result[n] + observable_map(coefficients[n - power])
-        return result
-
-    @functools.cached_property
-    def observable_maps(self) -> dict[int, SparseMap]:
-        """By power of the small parameter, the map from states to the entries of the observables."""
-        space, order = self.space, self.order
-        stage = progress.stage("measuring", len(space.states))
-        found: dict[int, tuple[list[int], list[int], list[Scalar]]] = {}
-        for n, (state, depth) in enumerate(zip(space.states, space.depth.tolist(), strict=True)):
-            stage.done = n
-            for entry, power, value in self.dynamics.observe(state, order - depth) if depth <= order else ():
-                rows, columns, values = found.get(power) or found.setdefault(power, ([], [], []))
-                rows.append(n)
-                columns.append(entry)
-                values.append(value)
-        progress.stage("summing")
-        shape = len(space.states), self._width
-        return {
-            power: SparseMap(np.array(rows), np.array(columns), self._numbers(values), shape)
-            for power, (rows, columns, values) in found.items()
-        }
+        response = _SAFETY * np.abs(np.array(disturbed) - result).max(axis=0) / _DISTURBANCE
+        return result, unit * (magnitude + systematic) + response

@@ -16,16 +16,17 @@ from collections.abc import Collection
 import numpy as np
 
 from .._compilation.binding import RateTable
-from .._compilation.dynamics import Dynamics, RuleDynamics
 from .._compilation.formulas import Node, walk
-from .._compilation.statespace import StateSpace
 from .._results.diagnostics import TILTS, Ending
+from .._states.dynamics import Dynamics, RuleDynamics
+from .._states.packing import PackedStates
+from .._states.statespace import StateSpace
 from .._types import Floats, Integers
 
 _NEGLIGIBLE = 1e-12  # of the first order's weight
 
 
-def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> dict[str, Ending]:
+def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: list[Floats]) -> dict[str, Ending]:
     """For the observables whose series are known to end."""
     if not isinstance(dynamics, RuleDynamics) or dynamics.has_lattice or len(coefficients) < 2:
         return {}
@@ -33,7 +34,8 @@ def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> d
     if bound.layout.prepared.truncated or not bound.space.counters:
         return {}
     active = [table for table in bound.rules if any((rates.weights != 0).any() for rates in table.rates)]
-    counts = np.array([state[1] for state in space.states])  # type: ignore[index]
+    assert isinstance(space.states, PackedStates)
+    counts = space.states.counts[: space.within(1)]
     for name, output in bound.outputs.items():
         families = [bound.table(instances) for instances, _ in output.families]
         relevant = _upstream(set().union(*map(_read, families)), active)
@@ -42,7 +44,7 @@ def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> d
         highest = max((rates.power for table in rules for rates in table.rates), default=0)
         last = max((_order_of(family, free, highest) for family in families), default=0)
         is_linear = all(_is_linear(table, free) for table in rules if _changed(table) & free)
-        if not is_linear or last == math.inf or counts[space.depth == 0][:, sorted(free)].any():
+        if not is_linear or last == math.inf or counts[: space.within(0)][:, sorted(free)].any():
             continue
         capped = [k for k in sorted(free) if bound.space.maxima[k] < math.inf]
         environment = np.unique(counts[:, sorted(relevant - free)], axis=0, return_inverse=True)[1].ravel()
@@ -58,7 +60,7 @@ def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: Floats) -> d
     return endings
 
 
-def _slopes(counts: Integers, most: float, environment: Integers, coefficients: Floats) -> Floats:
+def _slopes(counts: Integers, most: float, environment: Integers, coefficients: list[Floats]) -> Floats:
     """For each tilt, log E[exp(tilt * count / most)] over the small parameter, in the worst environment.
 
     They are infinite if one arrival alone can pass `most`, since it leaves no trace beyond the maximum.
@@ -66,7 +68,10 @@ def _slopes(counts: Integers, most: float, environment: Integers, coefficients: 
     weights = np.where(counts > 0, coefficients[1], 0.0)
     if most < 1 or not weights[counts > most].sum() < _NEGLIGIBLE * weights.sum():
         return np.full(len(TILTS), math.inf)
-    shares = np.maximum(np.bincount(environment, coefficients[0]), np.finfo(float).tiny)
+    shares = np.maximum(
+        np.bincount(environment[: len(coefficients[0])], coefficients[0], environment.max() + 1),
+        np.finfo(float).tiny,
+    )
     tilted = (weights * np.expm1(tilt * np.minimum(counts / most, 1)) for tilt in TILTS)
     with np.errstate(over="ignore"):
         return np.array([(np.bincount(environment, each) / shares).max() for each in tilted])

@@ -7,15 +7,14 @@ empty lattice, let them move as they most likely would, and note how slow they g
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from .._compilation.binding import BoundModel, RateTable, cells_in
-from .._compilation.dynamics import RuleDynamics
-from .._errors import InputError
 from .._results.diagnostics import Timing
+from .._states.dynamics import RuleDynamics
+from .._states.packing import PackedStates
 from .._types import Floats
 from .linear import as_floats
 
@@ -31,10 +30,10 @@ def with_jams(timing: Timing, bound: BoundModel, seen: int) -> Timing:
     seeds = {cells for table in bound.rules for cells in _seeds(table, bound) if len(cells) > seen}
     if not seeds:
         return timing
-    dynamics, timing = RuleDynamics(bound), timing.extended(max(map(len, seeds)))
-    sojourns = timing.sojourns.copy()
-    for cells in seeds:
-        sojourns[len(cells) - 1] = max(sojourns[len(cells) - 1], _longest_stay(dynamics, cells))
+    timing = timing.extended(max(map(len, seeds)))
+    sojourns, counts = timing.sojourns.copy(), bound.layout.initial[1]
+    stays = _longest_stays(RuleDynamics(bound), PackedStates.of([(cells, counts) for cells in seeds], ()))
+    np.maximum.at(sojourns, [len(cells) - 1 for cells in seeds], stays)
     # Particles that queue behind a jam do not end it.
     sojourns[seen:] = np.maximum.accumulate(sojourns[seen:])
     return Timing(sojourns, timing.arrivals)
@@ -83,18 +82,22 @@ def _seeds(table: RateTable, bound: BoundModel) -> Iterator[tuple[int, ...]]:
             yield tuple(sorted(cells))
 
 
-def _longest_stay(dynamics: RuleDynamics, cells: tuple[int, ...]) -> float:
-    """Along the likeliest path from these cells, for as long as no particle leaves."""
-    state, longest = (cells, dynamics.initial[1]), 0.0
+def _longest_stays(dynamics: RuleDynamics, states: PackedStates) -> Floats:
+    """Along the likeliest path from each of these states, for as long as no particle leaves."""
+    longest, walks = np.zeros(len(states)), np.arange(len(states))
     for _ in range(_MOST_STEPS):
-        try:
-            moves = [
-                (float(rate), target) for target, _, rate, _ in dynamics.moves(state, 0) if target != state
-            ]
-        except (InputError, OverflowError):  # Such a state may be one that the chain never reaches.
-            break
-        total = sum(rate for rate, _ in moves)
-        longest = max(longest, 1 / total if total else math.inf)
-        if not moves or len((state := max(moves)[1])[0]) < len(cells):
+        moves = dynamics.moves(states, 0, is_checked=False)
+        rate = as_floats(moves.value)
+        # A state whose rates fail may be one that the chain never reaches.
+        is_valid = np.bincount(moves.source, ~((rate >= 0) & (rate < np.inf)), len(states)) == 0
+        with np.errstate(divide="ignore"):
+            stays = 1 / np.bincount(moves.source, rate, len(states))
+        longest[walks[is_valid]] = np.maximum(longest[walks], stays)[is_valid]
+        by_rate = np.lexsort((-rate, moves.source))
+        moved, first = np.unique(moves.source[by_rate], return_index=True)
+        reached = moves.targets[by_rate[first]]
+        goes_on = is_valid[moved] & (reached.lengths >= states.lengths[moved])
+        states, walks = reached[np.flatnonzero(goes_on)], walks[moved[goes_on]]
+        if not len(states):
             break
     return longest

@@ -123,8 +123,8 @@ def front(rates: sparse.csr_array) -> int:
     return int(np.bincount(distance[np.isfinite(distance)].astype(int)).max())
 
 
-def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = False) -> Solver:
-    """A direct solver in floats. `ordered` says that the block is triangular but for small cycles."""
+def factor(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
+    """A direct solver in floats."""
     diagonal = leak + rates.sum(axis=1)
     if not rates.nnz:
         return Solver(lambda inflow: inflow / diagonal)
@@ -137,16 +137,14 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = 
         chain = sparse.block_array([[rates, leak[:, None]], [None, np.zeros((1, 1))]], format="csr")
         return Factors(chain, fronts.plan(chain), limit).solve
 
-    if not ordered and rates.nnz > _MOST_FOR_SUPERLU:
+    if rates.nnz > _MOST_FOR_SUPERLU:
         return Solver(careful())
-    settings: dict[str, int] = {"relax": 1, "panel_size": 1} if ordered else {}
     try:
         lu = linalg.splu(
             (sparse.diags_array(diagonal) - rates).T.tocsc(),
-            permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
+            permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
-            **settings,
         )
     except RuntimeError:
         return Solver(careful())
@@ -157,7 +155,7 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit, ordered: bool = 
     def solve(inflow: Floats) -> Floats:
         x = lu.solve(inflow)
         # In a cycle, what underflows on a ridge can grow again behind it.
-        underflows = not ordered and ((x != 0) & (np.abs(x) < 1e-250)).any()
+        underflows = ((x != 0) & (np.abs(x) < 1e-250)).any()
         return careful()(inflow) if underflows else x
 
     return Solver(solve, loss)

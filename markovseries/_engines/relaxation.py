@@ -1,7 +1,7 @@
 """The kernel of the iterative solvers. It stands apart so that a direct solve need not load Numba."""
 
+from .._compilation.jit import kernel
 from .._types import Floats, Integers
-from .jit import kernel
 
 
 @kernel(error_model="numpy", nogil=True)

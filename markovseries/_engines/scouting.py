@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,10 @@ class Walk(NamedTuple):
 class Scout:
     """Walks on the state graph. Each rule gets a made-up rate, so that each walk drifts its own way."""
 
-    def __init__(self, bound: BoundModel) -> None:
+    def __init__(self, bound: BoundModel, maxima: Sequence[float] | None = None) -> None:
         self.random = np.random.default_rng(0)
         members = [RateTable(table.instances, [rates]) for table in bound.rules for rates in table.rates]
-        table = compile_rules(bound, members)
+        table = compile_rules(bound, members, maxima)
         self.start = initial_state(bound)
         self._lengths = [len(member.instances) for member in members]
         self._is_possible = table.weights != 0

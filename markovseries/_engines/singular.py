@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from .._compilation.statespace import StateSpace
+from .._states.statespace import StateSpace
 from .._types import Scalar
 from .linear import Elimination
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._compilation.limits import Limit
-from .._compilation.statespace import StateSpace
 from .._results.diagnostics import Timing
+from .._states.statespace import StateSpace
 from .._types import Floats, Integers
 from . import linear
 
@@ -52,19 +52,39 @@ def sojourn_times(source: Integers, target: Integers, rate: Floats, size: int) -
     return times
 
 
-def timing(spaces: list[tuple[StateSpace, Floats]]) -> Timing:
-    """From graphs that share their depths, each with its rates as floats."""
-    depths = max(int(space.depth.max()) for space, _ in spaces) + 1
-    powers = max(int(space.power.max(initial=0)) for space, _ in spaces) + 1
+def timing(spaces: list[StateSpace]) -> Timing:
+    """From graphs that share their depths."""
+    depths = max(space.deepest for space in spaces) + 1
+    powers = max(int(space.powers.max(initial=0)) for space in spaces) + 1
     longest, arrivals = np.zeros(depths), np.zeros((depths, powers))
-    for space, rate in spaces:
-        size = len(space.states)
-        edges = (space.power == 0) & (space.depth[space.source] > 0)
-        times = sojourn_times(space.source[edges], space.target[edges], rate[edges], size)
-        np.maximum.at(longest, space.depth, times)
-        for power in np.unique(space.power[space.power > 0]).tolist():
-            own = space.power == power
-            totals = np.bincount(space.source[own], np.abs(rate[own]), size)
-            np.maximum.at(arrivals[:, power], space.depth, totals)
+    for space in spaces:
+        for states in space.chunks():
+            starts, depth = space.starts[states.start : states.stop + 1], space.depths(states)
+            source, edges = np.repeat(np.arange(len(depth)), np.diff(starts)), slice(starts[0], starts[-1])
+            rate, power = np.abs(linear.as_floats(space.value[edges])), space.powers[space.term[edges]]
+            totals = np.bincount(source, np.where(power == 0, rate, 0.0), len(depth))
+            np.maximum.at(longest, depth, np.divide(1, totals, out=np.zeros(len(depth)), where=totals > 0))
+            for each in np.unique(power[power > 0]).tolist():
+                own = power == each
+                np.maximum.at(arrivals[:, each], depth, np.bincount(source[own], rate[own], len(depth)))
+        cyclic, times = _in_cycles(space)
+        np.maximum.at(longest, np.searchsorted(space.ends, cyclic, "right"), times)
     # A depth whose arrivals were pruned, or are blocked, takes those of the depths before it.
-    return Timing(longest[1:], np.maximum.accumulate(arrivals, axis=0)[1:])
+    used = 1 + np.flatnonzero(arrivals.any(axis=0)).max(initial=0)
+    return Timing(longest[1:], np.maximum.accumulate(arrivals[:, :used], axis=0)[1:])
+
+
+def _in_cycles(space: StateSpace) -> tuple[Integers, Floats]:
+    """The states of the shallowest cycles past depth 0, and their sojourn times."""
+    components = space.components
+    places = components.in_cycles()
+    places = places[np.searchsorted(places, space.within(0)) :]
+    if len(places) > _MOST_IN_CYCLES:
+        places = places[: np.searchsorted(places, components.first[places[_MOST_IN_CYCLES]])]
+    states = np.sort(components.order[places]).astype(np.int64)
+    if not len(states):
+        return states, np.zeros(0)
+    source, edges = space.fast_edges_of(states)
+    target = np.minimum(np.searchsorted(states, space.target[edges]), len(states) - 1)
+    target[states[target] != space.target[edges]] = -1
+    return states, sojourn_times(source, target, linear.as_floats(space.value[edges]), len(states))

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import copy
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba import njit, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from .._compilation.binding import BoundModel, RateTable, bad_value
+from .._compilation.binding import BoundModel, bad_value
 from .._compilation.bytecode import evaluate
-from .._compilation.compiled import CompiledRules, Walker, compile_rules, initial_state, walker_at
+from .._compilation.compiled import CompiledRules, Walker, compile_rules, initial_state, is_crowded, walker_at
+from .._compilation.inlining import OPTIONS
+from .._compilation.jit import kernel
 from .._compilation.layout import Label
 from .._errors import InputError
 from .._progress import Stage
 from .._types import Floats, Integers
-from .jit import kernel
 
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "nogil": True}
 _EVENTS_PER_CALL = 2_000_000  # Python sees Ctrl-C between calls.
 RUNNING, ABSORBED = -1, -2  # any other status is an instance with a bad value
 
@@ -34,7 +34,7 @@ class Batch(NamedTuple):
         return Batch(self.time + other.time, self.integrals + other.integrals, self.firings + other.firings)
 
 
-@njit(forceinline=True, **_OPTIONS)
+@njit(forceinline=True, **OPTIONS)
 def _refresh(table: CompiledRules, walker: Walker, n: int, clock: float) -> bool:
     """Returns whether the value is valid."""
     value = 0.0
@@ -66,7 +66,7 @@ def _refresh(table: CompiledRules, walker: Walker, n: int, clock: float) -> bool
     return True
 
 
-@njit(**_OPTIONS)
+@njit(**OPTIONS)
 def _regroup(table: CompiledRules, walker: Walker) -> None:
     walker.groups[:] = 0.0
     for n in range(table.rules):
@@ -74,19 +74,7 @@ def _regroup(table: CompiledRules, walker: Walker) -> None:
     walker.groups[-1] = walker.groups.sum()
 
 
-@njit(**_OPTIONS)
-def _crowded(table: CompiledRules, walker: Walker, cell: int) -> bool:
-    for other in range(table.rivals[cell, 0], table.rivals[cell, 1]):
-        if (
-            walker.state[other]
-            and table.site[other] < table.reach[cell]
-            and table.site[cell] < table.reach[other]
-        ):
-            return True
-    return False
-
-
-@kernel(**_OPTIONS)
+@kernel(**OPTIONS)
 def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[int | np.int64, int, float]:
     """Each uniform number picks instance n with probability rate_n / total, and time moves on by 1 / total.
 
@@ -134,7 +122,7 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
             variable, step = uint64(table.changes[change, 0]), table.changes[change, 1]
             old = state[variable]
             if table.changes[change, 2] and (
-                _crowded(table, walker, np.int64(variable)) if step > 0 else not old
+                is_crowded(table.geometry, state, np.int64(variable)) if step > 0 else not old
             ):
                 continue
             state[variable] = new = old + step
@@ -165,22 +153,26 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
     return RUNNING, len(uniforms), clock
 
 
+def generator(seed: int | None) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"The seed must be a whole number, 0 or more, not {seed!r}.") from None
+
+
 class Trajectory:
     def __init__(self, bound: BoundModel, seed: int | None) -> None:
         self.bound, self.events, self.absorbed = bound, 0, False
-        try:
-            self.random = np.random.default_rng(seed)
-        except (TypeError, ValueError):
-            raise InputError(f"The seed must be a whole number, 0 or more, not {seed!r}.") from None
+        self.random = generator(seed)
         observed = list(bound.observed())
-        watched_terms = [table for table, _ in observed if not _is_density(table)]
+        watched_terms = [table for table, _ in observed if not table.is_density]
         members = {id(table): table for table in (*bound.rules, *watched_terms)}
         self.members = [table for table in members.values() if table.rates]
         starts = np.cumsum([0] + [len(table.instances) for table in self.members])
         first = {id(table): start for table, start in zip(self.members, starts, strict=False)}
         self.sources: list[tuple[Integers, Floats | float, Integers]] = [
             (starts[-1] + table.instances.takes[:, 0], table.rates[0].weights, entries)
-            if _is_density(table)
+            if table.is_density
             else (first[id(table)] + np.arange(len(entries)), 1.0, entries)
             for table, entries in observed
             if table.rates
@@ -189,7 +181,7 @@ class Trajectory:
         self.walker = walker_at(self.table, initial_state(bound))
         self.stage = Stage("simulating")
 
-    def restarted(self, state: Integers) -> Trajectory:
+    def restarted(self, state: Integers) -> Self:
         """Another run of the same model from `state`, which draws on the same random numbers."""
         other = copy.copy(self)
         other.walker, other.events, other.absorbed = walker_at(self.table, state), 0, False
@@ -224,9 +216,3 @@ class Trajectory:
     def label(self) -> Label:
         cells, counts = np.split(self.walker.state, [self.table.cells])
         return self.bound.space.label(np.flatnonzero(cells), counts)
-
-
-def _is_density(table: RateTable) -> bool:
-    """Whether an observed term is read off the cells' own integrals, and so costs nothing at an event."""
-    plain = not table.instances.family.is_rule and not any(rates.factors for rates in table.rates)
-    return plain and table.instances.takes.shape[1] == 1

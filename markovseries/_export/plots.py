@@ -70,7 +70,7 @@ def plot(
     if isinstance(result, Series):
         series: Series | None = result
         estimate = result.resummed(
-            max(c.at for c in checks) if at is None and result.at is None and checks else at
+            max(c.at or 0 for c in checks) if at is None and result.at is None and checks else at
         )
     elif at is not None:
         raise InputError("An estimate holds one value of the small parameter. Plot a series to choose `at`.")
@@ -80,19 +80,18 @@ def plot(
         import matplotlib.pyplot as plt
 
         ax = plt.figure(figsize=(7, 3.5), layout="constrained").subplots()
-    ax.set_title(
-        f"{result.model}, {result.small} = {estimate.at:.4g}" if sites else result.model, parse_math=False
-    )
+    ax.set_title(result.model + _where(estimate) * bool(sites), parse_math=False)
     if len(sites) == 2:
         image = ax.pcolormesh(sites[1], sites[0], estimate[name].value, shading="nearest")
         ax.figure.colorbar(image, ax=ax).set_label(name, parse_math=False)
         ax.set(xlabel="second site", ylabel="first site")
         return ax
-    points: Floats | float = estimate.at
-    x = sites[0].astype(float) if sites else np.array([estimate.at])
+    small = estimate.at or 0.0
+    points: Floats | float = small
+    x = sites[0].astype(float) if sites else np.array([small])
     value, error = estimate[name].value, estimate[name].error
     if not sites and series is not None:
-        x = points = np.linspace(0, estimate.at, 81)
+        x = points = np.linspace(0, small, 81)
         value, error = _curve(series, name, points)
     value, error = np.atleast_1d(value, error)
     if series is not None:
@@ -105,11 +104,11 @@ def plot(
     ax.fill_between(x, value - error, value + error, color="k", alpha=0.18, linewidth=0, label="error")
     shown = [value, *(np.atleast_1d(each[name].value) for each in checks)]
     for k, each in enumerate(checks):
-        if sites and not np.isclose(each.at, estimate.at, rtol=1e-9, atol=0):
+        if sites and not np.isclose(each.at or 0, small, rtol=1e-9, atol=0):
             raise InputError(
-                f"The check is at {each.small} = {each.at:g}, not {estimate.at:g}. Use one value."
+                f"The check is at {each.small} = {each.at or 0:g}, not {small:g}. Use one value."
             )
-        where = each[name].sites[0] if sites else each.at
+        where = each[name].sites[0] if sites else each.at or 0
         label = None if each.method in [other.method for other in checks[:k]] else _label(each)
         ax.errorbar(
             where, each[name].value, each[name].error, fmt="o", color="crimson", markersize=2.5, label=label
@@ -120,7 +119,7 @@ def plot(
     if margin:
         ax.set_ylim(max(bottom, low - 0.3 * margin), min(top, high + 0.7 * margin))
     ax.locator_params("x", integer=bool(sites))
-    ax.set_xlabel("site" if sites else result.small, parse_math=False)
+    ax.set_xlabel("site" if sites else result.small or "", parse_math=False)
     ax.set_ylabel(name, parse_math=False)
     ax.legend(fontsize="small", ncols=3, framealpha=0.7)
     return ax
@@ -150,10 +149,14 @@ def save_panels(path: FilePath, rows: Mapping[str, Series | Estimate], observabl
         figure.subplots(len(rows), len(observables), squeeze=False), rows.items(), strict=True
     ):
         for ax, name in zip(axes, observables, strict=True):
-            at = f", {result.small} = {float(result.at or 0):.4g}" if result[name].sites else ""
+            at = _where(result) * bool(result[name].sites)
             plot(result, name, ax=ax).set_title(title + at, parse_math=False)
     with replacing(path) as stream:
         figure.savefig(stream, format=figure_format(path), dpi=110)
+
+
+def _where(result: Series | Estimate) -> str:
+    return "" if result.small is None else f", {result.small} = {float(result.at or 0):.4g}"
 
 
 def _label(estimate: Estimate) -> str:

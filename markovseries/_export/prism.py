@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
 from .. import _progress as progress
 from .._compilation.binding import BoundModel, RateTable
-from .._compilation.dynamics import ChainDynamics, Dynamics, RuleDynamics
-from .._compilation.exploration import whole_chain
 from .._compilation.formulas import Node, Residual
 from .._compilation.limits import Limit
 from .._declaration.chain import Chain
 from .._declaration.model import Model
 from .._engines.census import census_of
+from .._states.chains import ChainDynamics
+from .._states.dynamics import Dynamics, RuleDynamics
+from .._states.exploration import whole_chain
+from .._states.packing import PackedStates
 from .._types import Values
 
 _INFIX = {"+", "*", "/", "<", "<=", "=", "!=", "&", "|"}
@@ -124,9 +125,11 @@ def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
         *(f"[] s={a} -> {rate!r} : (s'={b});" for a, b, rate in edges),
     ]
     rewards: Rewards = {}
-    for n, state in enumerate(chain.states):
-        for entry, _, value in dynamics.observe(state, 0):
-            rewards.setdefault(entry, []).append(f"s={n} : {float(value)!r};")
+    for states, source, entry, _, value in dynamics.readings(chain.states):
+        for n, own, reward in zip(
+            (states.start + source).tolist(), entry.tolist(), value.tolist(), strict=True
+        ):
+            rewards.setdefault(own, []).append(f"s={n} : {reward!r};")
     return module, rewards
 
 
@@ -141,8 +144,9 @@ class _RuleWriter:
         self.cells, self.counters, self.maxima = names[: space.cells], names[space.cells :], space.maxima
         if math.inf in self.maxima:
             dynamics = RuleDynamics(bound)
-            states: list[Any] = whole_chain(dynamics, limit, census_of(dynamics)).states
-            self.maxima = [max(counts[k] for _, counts in states) for k in range(len(self.counters))]
+            states = whole_chain(dynamics, limit, census_of(dynamics)).states
+            assert isinstance(states, PackedStates)
+            self.maxima = states.counts.max(axis=0).tolist()
 
     def program(self) -> tuple[list[str], Rewards]:
         cells, counts = self.bound.layout.initial

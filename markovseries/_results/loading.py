@@ -83,9 +83,8 @@ def _result(entry: Json) -> Series | Estimate:
         for name, each in entry["observables"].items()
     }
     details = entry["warnings"], series, entry["events"], entry.get("probabilities")
-    return Estimate(
-        values, entry["model"], entry["small"], float(_numbers(entry["at"])), entry["method"], *details
-    )
+    at = None if entry["at"] is None else float(_numbers(entry["at"]))
+    return Estimate(values, entry["model"], entry["small"], at, entry["method"], *details)
 
 
 def _series(entry: Json) -> Series:

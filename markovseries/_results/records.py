@@ -106,8 +106,8 @@ OfASeries = TypeVar("OfASeries", bound=AnySeries, covariant=True)
 class EstimateRecord(ByObservable[Value], Generic[OfASeries]):
     observables: Mapping[str, Value]
     model: str
-    small: str
-    at: float
+    small: str | None
+    at: float | None
     method: str
     warnings: list[str] = field(default_factory=list)
     series: OfASeries | None = None

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from .._compilation.values import number
 from .._errors import AccuracyWarning
-from .._types import FilePath, Number
+from .._types import FilePath, Number, State
 from . import formatting, inversion, saving, summation
 from .records import Coefficients, EstimateRecord, SeriesRecord, Value, is_numeric
 
@@ -171,7 +172,7 @@ class Estimate(EstimateRecord[Series]):
     model, small : str
         The names of the model and of its small parameter.
     at : float
-        The small parameter's value.
+        The small parameter's value. Both are None for a model that has none.
     method : str
         "series", "simulation" or "steady_state".
     warnings : list of str
@@ -190,6 +191,17 @@ class Estimate(EstimateRecord[Series]):
     ('steady_state', 0.75)
     """
 
+    @property
+    def probabilities(self) -> dict[State, float] | None:
+        """Labelling a million states takes longer than solving for them, so it waits until it is needed."""
+        if callable(found := vars(self)["probabilities"]):
+            self.probabilities = found = found()
+        return found
+
+    @probabilities.setter
+    def probabilities(self, found: dict[State, float] | Callable[[], dict[State, float]] | None) -> None:
+        vars(self)["probabilities"] = found
+
     def table(self) -> pd.DataFrame:
         """The values and errors, a row for each entry of each observable."""
         return formatting.frame(formatting.estimate_columns(self))
@@ -205,7 +217,7 @@ class Estimate(EstimateRecord[Series]):
             how = f"simulation of {self.events:,} events"
         else:
             how = "exact steady state" if self.method == "steady_state" else self.method
-        title = f"{self.model} at {self.small} = {self.at:.6g}: {how}"
+        title = f"{self.model}{'' if self.at is None else f' at {self.small} = {self.at:.6g}'}: {how}"
         return formatting.text(
             title + " (see its warnings)" * bool(self.warnings), formatting.estimate_columns(self)
         )

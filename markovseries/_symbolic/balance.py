@@ -14,7 +14,7 @@ from .._compilation.values import named, number
 from .._declaration.coefficients import Coefficient
 from .._declaration.model import Model
 from .._declaration.rules import Flux, Rule
-from .._declaration.variables import Count, Kind, Occupancy, Total, Variable, by_name, names_in
+from .._declaration.variables import Count, Kind, Occupancy, Total, Unplaced, Variable, by_name, names_in
 from .._errors import InputError
 from .._types import Condition, Expression, ParameterValue, Values
 from .regions import Region, Undecided, when, with_when
@@ -90,6 +90,10 @@ class Balance:
         self.lattices = list(dict.fromkeys(kind.lattice for kind in self.kinds))
         if not self.kinds:
             raise Undecided("the model has no lattice")
+        if any(lattice and (lattice.ring or lattice.network) for lattice in self.lattices):
+            raise Undecided("a lattice is a ring or a graph")
+        if model.structure.initial.has(Unplaced):
+            raise Undecided("the initial state has a number of particles")
         bounds = [self.ends(kind)[1] - self.ends(kind)[0] for kind in self.kinds]
         bounds += [self.plain(kind.size) - 1 for kind in self.kinds]
         sizes = sorted(
@@ -116,12 +120,14 @@ class Balance:
     def _powers(self, expr: Expression) -> dict[int, Expression]:
         values = {name: value for name, value in self.values.items() if name != self.model.small}
         expr = substituted(self.model.structure.spelled_out(expr), values)
-        series = taylor(expr, sympy.Symbol(self.model.small), self.order)[0]
+        series = taylor(expr, sympy.Symbol(self.model.structure.expansion_parameter()), self.order)[0]
         return {power: with_when(value) for power, value in series.items() if value != 0}
 
     def _checked_rates(self, rule: Rule) -> dict[int, Expression]:
         if any(isinstance(variable, Total) for _, variable in rule.reactants + rule.products):
             raise Undecided(f"rule '{rule.name}' acts on the whole lattice")
+        if rule.over:
+            raise Undecided(f"rule '{rule.name}' has a range of its own")
         rates, guard = self._powers(rule.rate), self.plain(rule.when)
         if rates and len(self._particles(rule.products)) - len(self._particles(rule.reactants)) > min(rates):
             raise Undecided(f"rule '{rule.name}' adds more particles than its power of the small parameter")

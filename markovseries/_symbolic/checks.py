@@ -15,7 +15,6 @@ from typing import Any
 import sympy
 
 from .._compilation.binding import BoundModel
-from .._compilation.dynamics import RuleDynamics
 from .._compilation.formulas import Node, Scope, parse
 from .._compilation.limits import Limit
 from .._compilation.preparation import prepare
@@ -24,6 +23,7 @@ from .._declaration.variables import names_in
 from .._engines.graph import Solution
 from .._errors import InputError
 from .._inspection import Expansion, expansion_of
+from .._states.dynamics import RuleDynamics
 from .._types import Expression, Scalar
 from .claims import Claim
 from .ratios import Field

@@ -36,7 +36,7 @@ class Claim:
         self.indices = [sympy.Symbol(name) for name in sorted(names_in(*self.subjects) - known)]
         for name in names_in(whole) - known - names_in(*self.indices):
             raise unknown("parameter, or index on the claim's left side, called", name, sorted(known))
-        if model.small in names_in(by_name(equation)):
+        if model.structure.expansion_parameter() in names_in(by_name(equation)):
             raise InputError(f"A claim is about coefficients, so it cannot contain '{model.small}'.")
 
     def _check(self, symbol: Coefficient) -> None:

@@ -9,12 +9,12 @@ import sympy
 
 from .. import _progress as progress
 from .._arguments import checked_order
-from .._compilation.dynamics import dynamics_of
 from .._compilation.limits import Limit
 from .._declaration.chain import Chain
 from .._declaration.model import Model
 from .._engines.graph import Solution
 from .._inspection import Expansion, expansion_of
+from .._states.dynamics import dynamics_of
 from .._types import Expression, Values
 from .ratios import Field
 

@@ -90,7 +90,7 @@ def _attempts(task: Task, series: RisingOrder) -> Iterator[tuple[Method, float]]
     exact, simulation = ExactSolve(task), Simulating(task)
     yield exact, _QUICK
     yield series, _TRIVIAL
-    simulation_seconds = simulation.cost() if simulation.covers() else math.inf
+    simulation_seconds = simulation.cost()
     if simulation_seconds > _TRIVIAL:
         yield series, min(simulation_seconds, _LONGEST)
     if simulation_seconds > _SHORT:
@@ -109,7 +109,7 @@ def _reach(task: Task) -> Estimate:
     results = [outcome.result for outcome in outcomes if outcome.result is not None]
     if not results:
         raise _out_of_reach(task, series, outcomes)
-    if series.series is None:
+    if series.series is None and series.covers():
         with contextlib.suppress(Error):  # The result offers a series, but does not need one.
             series.solve(2, _QUICK)
     result = results[-1]
@@ -123,8 +123,6 @@ def _reach(task: Task) -> Estimate:
 
 def _out_of_reach(task: Task, series: RisingOrder, outcomes: list[Outcome]) -> Error:
     failures = [outcome.failure for outcome in outcomes if outcome.failure]
-    if isinstance(task.model, Chain):
-        return failures[-1]
     best = max(item.relative_error for item in series.latest.values()) if series.latest else math.inf
     cause = next(failure for failure in reversed(failures) if isinstance(failure, ConvergenceError))
     return ConvergenceError(

@@ -9,25 +9,29 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from .. import _checks as checks
-from .._compilation.binding import BoundModel
-from .._compilation.budget import Endless
 from .._compilation.limits import Limit
 from .._declaration.chain import Chain
-from .._declaration.model import Model
+from .._declaration.model import Model, name_of
 from .._errors import ConvergenceError, Error, LimitError
 from .._results.series import Estimate, Series
 from .._solving import solve_within, sweep_seconds
+from .._states.budget import Endless
 from .._types import Values
+
+if TYPE_CHECKING:
+    from .._engines.gillespie import Simulated
 
 _ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
 _SERIES_MARGIN = 2.0  # a true error can be twice the reported one
 _SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alone
 _LOOKAHEAD_SECONDS = 0.05
 _STANDARD_ERRORS = 2.5
-_SECONDS_PER_EVENT = 8e-8
+_SECONDS_PER_EVENT, _SECONDS_PER_PYTHON_EVENT = 8e-8, 1e-6
+_SECONDS_PER_GRAPH_STATE = 4e-6  # with room for cycles
+_SECONDS_PER_EXACT_STATE = _SECONDS_PER_PYTHON_STATE = 4e-5
 _TOO_LARGE = (LimitError, ConvergenceError, Endless)
 
 
@@ -83,7 +87,10 @@ class ExactSolve:
             try:
                 return Outcome(
                     checks.solve_exactly(
-                        task.model, task.values, task.observables, task.limit.within(seconds)
+                        task.model,
+                        task.values,
+                        task.observables,
+                        task.limit.within(seconds / _SECONDS_PER_EXACT_STATE),
                     ),
                     True,
                 )
@@ -105,7 +112,7 @@ class RisingOrder:
         return None if self.latest is None else self.latest.series
 
     def covers(self) -> bool:
-        return not self._is_hopeless and self._next_order is not None
+        return self._has_small_value and not self._is_hopeless and self._next_order is not None
 
     def cost(self) -> float | None:
         return sweep_seconds(self.task.model, self.task.values, self._next_order or 0)
@@ -126,14 +133,29 @@ class RisingOrder:
         task = self.task
         if (sweep_seconds(task.model, task.values, order) or 0) > seconds:
             return False
+        per_state = _SECONDS_PER_PYTHON_STATE if isinstance(task.model, Chain) else _SECONDS_PER_GRAPH_STATE
         try:
             series = solve_within(
-                task.model, order, task.values, task.observables, task.limit.within(seconds), task.cores
+                task.model,
+                order,
+                task.values,
+                task.observables,
+                task.limit.within(seconds / per_state),
+                task.cores,
             )
         except _TOO_LARGE:
             return False
         self.latest = series.resummed()
         return True
+
+    @property
+    def _has_small_value(self) -> bool:
+        model = self.task.model
+        return (
+            model.small in map(name_of, self.task.values or {})
+            if isinstance(model, Chain)
+            else bool(model.small)
+        )
 
     @property
     def _next_order(self) -> int | None:
@@ -150,7 +172,7 @@ class RisingOrder:
         if self.latest is None or self.series is None or self.series.order < 5:
             return False
         _, positive_growth = self.series.diagnostics.trend(self.series.order)
-        return self.latest.at * positive_growth >= 1
+        return (self.latest.at or 0) * positive_growth >= 1
 
 
 @dataclass
@@ -158,7 +180,7 @@ class Simulating:
     task: Task
 
     def covers(self) -> bool:
-        return isinstance(self.task.model, Model)
+        return True
 
     def cost(self) -> float:
         """From the noise of a short run, and from how rarely its rarest rule fires."""
@@ -166,7 +188,6 @@ class Simulating:
 
     def attempt(self, seconds: float) -> Outcome:
         task = self.task
-        assert isinstance(task.model, Model)
         try:
             result = checks.simulate_to(
                 task.model, self._bound, task.tol / _STANDARD_ERRORS, None, None, task.seed
@@ -176,9 +197,8 @@ class Simulating:
         return Outcome(result, is_met=not result.warnings)
 
     @cached_property
-    def _bound(self) -> BoundModel:
-        assert isinstance(self.task.model, Model)
-        return BoundModel(self.task.model, self.task.values, None, observables=self.task.observables)
+    def _bound(self) -> Simulated:
+        return checks.for_simulation(self.task.model, self.task.values, self.task.observables)
 
     @cached_property
     def _cost(self) -> float:
@@ -191,4 +211,5 @@ class Simulating:
         events = run.events * max(1.0, 1.5 * (run.worst * _STANDARD_ERRORS / self.task.tol) ** 2)
         if run.absorbed_in is None and (rare := pilot.rare_rule()):
             events = max(events, rare.events or 0)
-        return _SECONDS_PER_EVENT * events if events <= checks.MOST_EVENTS else math.inf
+        per_event = _SECONDS_PER_PYTHON_EVENT if isinstance(self.task.model, Chain) else _SECONDS_PER_EVENT
+        return per_event * events if events <= checks.MOST_EVENTS else math.inf

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from ..._compilation.jit import kernel
 from ..._types import Integers
-from ..jit import kernel
 
 _SMALL_FRONT = 48  # states; fewer would spend the time in Python
 _DENSE_SHARE = 0.1  # of all pairs of states; from here on fill makes the matrix full anyway

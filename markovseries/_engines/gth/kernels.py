@@ -14,8 +14,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from ..._compilation.jit import kernel
 from ..._types import Floats, Integers
-from ..jit import kernel
 
 STEP = 512
 _UP, _DOWN = 2.0**STEP, 2.0**-STEP

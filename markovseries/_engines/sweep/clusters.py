@@ -22,7 +22,10 @@ MOST_CLUSTERS = 200_000
 
 
 class NotCovered(Exception):
-    """The reason why a model needs the graph engine."""
+    """The reason why a model needs the graph engine, and a rewrite that would keep it on the sweep."""
+
+    def __init__(self, reason: str, rewrite: str = "") -> None:
+        super().__init__(f"{reason} (to stay on the sweep, {rewrite})" if rewrite else reason)
 
 
 @dataclass
@@ -159,7 +162,10 @@ def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked
                     if not any(site[a] < reach[b] and site[b] < reach[a] for b in cells)
                 ]
             if len(subsets) > budget:
-                raise NotCovered(f"{instances.family.label} looks at too many sites at once")
+                raise NotCovered(
+                    f"{instances.family.label} looks at too many sites at once",
+                    "look at fewer, or keep count in a counter up to 15",
+                )
         budget -= len(subsets) if len(subsets) > 50 else 0
     return [
         (

@@ -29,10 +29,16 @@ class Plan:
     def __init__(self, bound: BoundModel, order: int) -> None:
         space = bound.space
         if len(space.ends) != 1:
-            raise NotCovered(f"the model has {len(space.ends)} lattices, not one")
+            raise NotCovered(
+                f"the model has {len(space.ends)} lattices, not one",
+                "lay them end to end on one, joined by jumps",
+            )
+        (track,) = bound.layout.prepared.lattices
+        if track.is_ring or track.is_network:
+            raise NotCovered(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
         sizes = {space.sizes[kind] for kind in space.kinds_on[0]}
         if len(sizes) > 1:
-            raise NotCovered("its particles differ in size")
+            raise NotCovered("its particles differ in size", "give them one size")
         self.order, self.size, self.kinds = order, sizes.pop(), len(space.kinds_on[0])
         self.sites, self.width = space.cells // self.kinds, bound.width
         self.capacity = (self.sites - 1) // self.size + 1
@@ -90,7 +96,10 @@ class Plan:
         if shape[2] - shape[1] > group.power:
             how = "more particles than its power of the small parameter" if group.power else "particles"
             raise NotCovered(
-                f"{group.table.instances.family.label} adds {how}" + " at order 0" * (not group.power)
+                f"{group.table.instances.family.label} adds {how}" + " at order 0" * (not group.power),
+                ""
+                if group.power
+                else "multiply its rate by the small parameter, or make an obstacle a counter",
             )
         category = np.full(len(takes), -1)
         if shape == (0, 0, 1):
@@ -180,7 +189,10 @@ def _environments(bound: BoundModel) -> list[tuple[int, ...]]:
             if after is not None and after not in found and _may_fire(table, counts):
                 if len(found) == MOST_ENVIRONMENTS:
                     label = table.instances.family.label
-                    raise NotCovered(f"{label} gives the counters more than {MOST_ENVIRONMENTS} states")
+                    raise NotCovered(
+                        f"{label} gives the counters more than {MOST_ENVIRONMENTS} states",
+                        "give them lower maxima",
+                    )
                 found.append(after)
     return found
 

@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from ..._compilation.jit import kernel
 from ..._types import Floats, Integers, Mask
-from ..jit import kernel
 from .clusters import Clusters
 from .coverage import Plan
 

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, uint64
 
+from ..._compilation.jit import kernel
 from ..._types import Floats, Integers, Mask, Unsigned
-from ..jit import kernel
 
 HOP, LEAVE, ENTER, SWITCH = range(4)
 COPY, ADD, INVERT, SCALE, ADD_PRODUCT, RATE_TIMES = range(6)

@@ -23,8 +23,10 @@ import filelock
 import numba
 from numba.core import caching, serialize
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
 
 from .. import _progress as progress
+from . import inlining
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -47,12 +49,24 @@ def kernel(**options: object) -> Callable[[Function], Function]:
         def compile_in_turn(signature: object) -> object:
             turn, notice = _turn(cache, function.__name__), _noticed(is_cached=cache is not None)
             with global_compiler_lock, progress.interlude("compiling"), turn, notice:
+                _register_helpers()
                 return compile_now(signature)
 
         dispatcher.compile = compile_in_turn
         return cast(Function, dispatcher)
 
     return decorate
+
+
+def is_cached(compiled: Callable[..., object]) -> bool:
+    """Whether a kernel can be loaded, and need not be compiled."""
+    cache = getattr(compiled, "_cache", None)
+    return isinstance(cache, _Cache) and cache.has_entries()
+
+
+def _register_helpers() -> None:
+    while inlining.unregistered:
+        register_jitable(forceinline=True, **inlining.OPTIONS)(inlining.unregistered.pop())
 
 
 class _Checked(caching.CompileResultCacheImpl):
@@ -73,6 +87,12 @@ class _Cache(caching.FunctionCache):
     """A cache that can only save time: whatever goes wrong, the kernel is compiled again."""
 
     _impl_class = _Checked
+
+    def has_entries(self) -> bool:
+        try:
+            return bool(self._cache_file._load_index())
+        except Exception:
+            return False
 
     def load_overload(self, signature: object, context: object) -> object:
         try:

@@ -1,0 +1,141 @@
+"""Solve a model whose counters grow without bound: raise a ceiling on each until it does not matter.
+
+What the last rise changed, and what the tail past the ceiling may add, become part of the error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from .._errors import ConvergenceError, LimitError
+from .._states.budget import Endless
+from .._states.dynamics import Dynamics, RuleDynamics
+from .._states.packing import PackedStates
+from .._types import Floats, Scalars
+from .tails import LEAST_WEIGHT, Tail, far_attractor, largest_step, tail_of
+
+_FIRST_STEPS = 16  # up to the first ceiling
+# Up to so many states, the share of each value that the cut may cost.
+_TOLERANCES = ((100_000, 1e-12), (1_000_000, 1e-6), (math.inf, 1e-3))
+_CHANGE_MARGIN = 3  # A heavy tail leaves more to come than the last rise has changed.
+_HOPELESS_CEILING, _HOPELESS_STATES = 4096, 50_000  # for a tail that shows no sign of falling
+
+
+class Weighted(NamedTuple):
+    """A solve, with a row for each order. The exact solve has one row."""
+
+    states: Sequence[Hashable]
+    weights: Sequence[Scalars]  # of the first states
+    values: Scalars
+    errors: Floats
+
+
+class Solved(Protocol):
+    def weighted(self) -> Weighted: ...
+
+
+Result = TypeVar("Result", bound=Solved)
+
+
+def below_ceilings(dynamics: Dynamics, solve: Callable[[Dynamics], Result]) -> tuple[Result, Floats | float]:
+    """The result, and for each of its values the error that cuts have added."""
+    try:
+        return solve(dynamics), 0.0
+    except Endless as endless:
+        if dynamics.exact:
+            raise
+        assert isinstance(dynamics, RuleDynamics)
+        search = _Search(dynamics, endless)
+    while True:
+        try:
+            result = solve(RuleDynamics(dynamics.bound, search.ceilings))
+        except Endless as endless:
+            search.cut(endless)
+            continue
+        except (LimitError, ConvergenceError) as error:
+            raise type(error)(f"{search.progress()} {error}") from None
+        if (errors := search.judge(result.weighted())) is not None:
+            return result, errors
+        del result
+
+
+class _Search:
+    def __init__(self, uncut: RuleDynamics, endless: Endless) -> None:
+        self._uncut = uncut
+        self.ceilings: dict[int, int] = {}
+        self._before: Scalars | None = None
+        self._has_looked_far = False
+        self.cut(endless)
+
+    def cut(self, endless: Endless) -> None:
+        counter = endless.counter
+        self.ceilings[counter] = self._uncut.initial[1][counter] + _FIRST_STEPS * largest_step(
+            self._uncut, counter
+        )
+
+    def progress(self) -> str:
+        names = self._uncut.space.counters
+        listed = " and ".join(f"'{names[k]}' at {ceiling:,}" for k, ceiling in self.ceilings.items())
+        return f"With no maximum given, the cut was raised to {listed}, and the result had not yet settled."
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def judge(self, found: Weighted) -> Floats | None:
+        """The errors of the cut. If they still matter, it raises the ceilings and returns None."""
+        states, rows, values, rounding = found
+        assert isinstance(states, PackedStates)
+        tolerance = next(share for most, share in _TOLERANCES if len(states) <= most)
+        allowed = tolerance * np.abs(values) + 10 * rounding + LEAST_WEIGHT
+        weights = np.zeros(len(states))
+        for row in rows:
+            weights[: len(row)] += np.abs(row) / (np.abs(row).sum() or 1)
+        errors = _CHANGE_MARGIN * np.abs(values - (math.inf if self._before is None else self._before))
+        self._before, too_low = values, []
+        for counter, ceiling in self.ceilings.items():
+            tail = tail_of(self._uncut, states, weights, counter, ceiling)
+            self._check_hope(tail, counter, len(states))
+            in_band = np.array([np.abs(row[tail.band[tail.band < len(row)]]).sum() for row in rows])
+            missed = np.nan_to_num(
+                in_band[:, None] * (tail.sums + tail.weight * np.abs(values[0])), posinf=math.inf
+            )
+            errors = errors + missed
+            if (
+                tail.has_new_rule
+                or tail.weight * weights[tail.band].sum() > tolerance
+                or (missed > allowed).any()
+            ):
+                too_low.append(counter)
+        if too_low or not (errors <= (1 + len(self.ceilings)) * allowed).all():
+            self._raise(too_low or list(self.ceilings), is_check=not too_low)
+            return None
+        return None if self._meets_far_attractor(states, weights) else errors
+
+    def _raise(self, counters: list[int], is_check: bool) -> None:
+        """Several ceilings multiply the states, so they rise more gently."""
+        factor = 2 if len(self.ceilings) == 1 else 1.25 if is_check else 1.5
+        for counter in counters:
+            self.ceilings[counter] = math.ceil(factor * self.ceilings[counter])
+
+    def _check_hope(self, tail: Tail, counter: int, states: int) -> None:
+        steps = self.ceilings[counter] / largest_step(self._uncut, counter)
+        if tail.never_falls and (steps >= _HOPELESS_CEILING or states >= _HOPELESS_STATES):
+            raise Endless(
+                f"There seems to be no steady state: '{self._uncut.space.counters[counter]}' grows without "
+                "bound, and however high it gets, it falls no faster than it rises. Check the rates, or give "
+                "it a maximum."
+            )
+
+    def _meets_far_attractor(self, states: PackedStates, weights: Floats) -> bool:
+        """If so, the ceilings now lie above it."""
+        space = self._uncut.space
+        if self._has_looked_far or space.cells + len(space.counters) == 1:
+            return False
+        self._has_looked_far = True
+        if (counts := far_attractor(self._uncut, states[int(np.argmax(weights))], self.ceilings)) is None:
+            return False
+        for counter, ceiling in self.ceilings.items():
+            self.ceilings[counter] = max(ceiling, math.ceil(1.5 * counts[counter]))
+        return True

@@ -1,0 +1,157 @@
+"""What lies past the ceiling of a counter that has no maximum.
+
+The weights of its highest values fall at some rate. That is taken to go on, except where the rules push
+the counter up more strongly than they do there. So a second peak far out is foreseen.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compilation.compiled import walker_at
+from .._states.dynamics import Moves, RuleDynamics
+from .._states.packing import PackedStates
+from .._types import Configuration, Floats, Integers
+
+_SAMPLES = 12  # of the rest of the state
+_NEAR, _GROWTH, _FARTHEST = 200, 1.08, 1e15  # Probes are at each of the next values, and then further apart.
+LEAST_WEIGHT = 1e-290
+_LARGEST_LOGARITHM, _LARGEST_RATE = 300.0, 1e200
+_FLAT = -1e-9  # a slope that rounding cannot tell from 0
+_FAR_STARTS = (4**3, 4**4, 4**5, 4**6, 4**7)
+_FIRST_RUNS, _LATER_RUNS = (5_000, 25_000, 125_000), (300_000,) * 7  # events
+
+
+class Tail(NamedTuple):
+    """Its weight and its sums are shares of the weight of the `band`."""
+
+    band: Integers  # the states at high values of the counter, from which it is extrapolated
+    weight: float
+    sums: Floats  # of the size of each entry of the observables
+    has_new_rule: bool  # one that fires only past the ceiling
+    never_falls: bool
+
+
+def largest_step(dynamics: RuleDynamics, counter: int) -> int:
+    rules = (table.instances for table in dynamics.bound.rules)
+    return max(abs(rule.counts_put[counter] - rule.counts_taken[counter]) for rule in rules)
+
+
+def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int) -> Tail:
+    """`weights` are those of the states."""
+    values, step = states.counts[:, counter], largest_step(uncut, counter)
+    top = int(values[weights > LEAST_WEIGHT].max(initial=0))
+    # The last values feel the ceiling. A whole number of steps evens out values that are skipped.
+    width = step * max(top // (8 * step), 1)
+    middle = top - width * (2 if top >= 4 * width else 1)
+    lower, band = (np.flatnonzero((values - n > 0) & (values - n <= width)) for n in (middle - width, middle))
+    is_cut = values.max() + step > ceiling
+    if not (is_cut and weights[lower].sum() and weights[band].sum()):
+        piles_up = top + step > ceiling
+        return Tail(
+            np.flatnonzero(values == top),
+            math.inf if piles_up else 0.0,
+            np.zeros(uncut.width),
+            False,
+            piles_up,
+        )
+    slope = (math.log(weights[band].sum()) - math.log(weights[lower].sum())) / width
+    shares = np.cumsum(weights[band]) / weights[band].sum()
+    sample = states[np.unique(band[np.searchsorted(shares, (np.arange(_SAMPLES) + 0.5) / _SAMPLES)])]
+    levels = _levels(middle + (width + 1) // 2, ceiling)
+    probes, level_of = (
+        sample[np.tile(np.arange(len(sample)), len(levels))],
+        np.repeat(np.arange(len(levels)), len(sample)),
+    )
+    probes.counts[:, counter] = levels[level_of]
+    moves = uncut.moves(probes, 0, is_checked=False)
+    drift = _drift(moves, moves.targets.counts[:, counter] - probes.counts[moves.source, counter], level_of)
+    slopes = slope + np.maximum(drift - drift[0], 0)
+    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes) / width, 0.0)
+    is_inside, matters = (
+        chosen[level_of[moves.source]] for chosen in (levels <= ceiling, beyond > LEAST_WEIGHT)
+    )
+    return Tail(
+        band=band,
+        weight=float(beyond.sum()),
+        sums=_sums(uncut, probes, beyond[level_of] / len(sample)),
+        has_new_rule=bool(len(np.setdiff1d(moves.term[matters], moves.term[is_inside]))),
+        never_falls=bool(min(slopes[-1], drift[-1]) > _FLAT),
+    )
+
+
+def _levels(first: int, ceiling: int) -> Integers:
+    count = int(math.log(_FARTHEST / ceiling) / math.log(_GROWTH))
+    parts = (
+        np.linspace(first, ceiling, _NEAR),
+        ceiling + np.arange(_NEAR),
+        np.geomspace(ceiling + _NEAR, _FARTHEST, count + 2),
+    )
+    return np.unique(np.concatenate(parts).astype(np.int64))
+
+
+@np.errstate(all="ignore")
+def _drift(moves: Moves, steps: Integers, level_of: Integers) -> Floats:
+    """By level, the slope of the logarithm of the weight, as it would be if nothing else changed."""
+    level, rate = level_of[moves.source], np.nan_to_num(moves.value).clip(0, _LARGEST_RATE)
+    sizes = np.maximum(steps, 0), np.maximum(-steps, 0), steps.astype(float) ** 2
+    up, down, spread = (np.bincount(level, rate * size, level_of[-1] + 1) for size in sizes)
+    return np.nan_to_num(np.log(up / down) * (up + down) / spread).clip(
+        -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM
+    )
+
+
+def _extrapolated(levels: Integers, slopes: Floats) -> Floats:
+    """The weight from each level to the next, if that of the first value is 1."""
+    lengths = np.diff(levels, append=levels[-1] * _GROWTH)
+    logarithms = np.append(0, np.cumsum(slopes * lengths)[:-1]) + np.maximum(slopes, 0) * lengths
+    return np.exp(np.minimum(logarithms, _LARGEST_LOGARITHM)) * lengths
+
+
+@np.errstate(over="ignore")
+def _sums(uncut: RuleDynamics, probes: PackedStates, weights: Floats) -> Floats:
+    used = np.flatnonzero(weights > LEAST_WEIGHT)
+    sums = np.zeros(uncut.width)
+    for states, source, entry, _, value in uncut.readings(probes[used], is_checked=False):
+        sizes = np.abs(np.nan_to_num(value, posinf=0, neginf=0))
+        sums += np.bincount(entry, weights[used[states.start + source]] * sizes, len(sums))
+    return sums
+
+
+def far_attractor(uncut: RuleDynamics, likely: Configuration, ceilings: Mapping[int, int]) -> Integers | None:
+    """The counters at a place past the ceilings where a simulation from far out comes to stay.
+
+    The probes of a tail change one counter, and so miss a second peak that needs several to be high.
+    """
+    cut, tops = list(ceilings), np.array(list(ceilings.values()))
+    cells = np.isin(np.arange(uncut.space.cells), likely[0])
+    for raised, level in itertools.product(dict.fromkeys([*((k,) for k in cut), tuple(cut)]), _FAR_STARTS):
+        counts = np.array(likely[1])
+        counts[list(raised)] = level
+        if (counts[cut] <= tops).all():
+            continue
+        if (end := _resting_place(uncut, np.append(cells, counts), cut, tops)) is not None:
+            return end
+    return None
+
+
+def _resting_place(uncut: RuleDynamics, start: Integers, cut: list[int], tops: Integers) -> Integers | None:
+    from .trajectory import ABSORBED, RUNNING, run_events
+
+    table = uncut.rules.table._replace(weights=uncut.rules.table.weights * (uncut.rules.powers == 0))
+    walker, random, distances = walker_at(table, start), np.random.default_rng(0), []
+    counts = walker.state[table.cells :]
+    for events in (*_FIRST_RUNS, *_LATER_RUNS):
+        status, _, _ = run_events(table, walker, random.random(events))
+        distances.append((counts[cut] / tops).max())
+        if distances[-1] <= 1 or status not in (RUNNING, ABSORBED):
+            return None
+        if status == ABSORBED:
+            return counts
+    is_returning = (np.diff(distances[-len(_LATER_RUNS) :]) <= 0).all()
+    return None if is_returning else counts

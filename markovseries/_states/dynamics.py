@@ -1,0 +1,163 @@
+"""A model as the engines on a state graph see it: its moves, and its observables in any states."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compilation.binding import BoundModel
+from .._compilation.layout import Label
+from .._compilation.limits import Limit, placements
+from .._declaration.chain import Chain
+from .._declaration.model import Model
+from .._errors import InputError
+from .._types import Configuration, Indices, Integers, Mask, Scalars, Values
+from . import kernels
+from .chains import ChainDynamics
+from .frontier import ANY_POWER, PackedFrontier
+from .packing import PackedStates
+from .statespace import STATES_PER_CHUNK, MaxPowers, Readings
+from .terms import Terms
+
+_FAR_COUNT = 10**15
+_LEAST_SPREAD, _PROBED_EDGES = 20, 10_000
+_TERMS_PER_CHUNK = 16 * STATES_PER_CHUNK
+
+
+class Moves(NamedTuple):
+    """From some states, each to another."""
+
+    source: Integers
+    targets: PackedStates
+    term: Indices
+    value: Scalars
+
+
+class RuleDynamics:
+    """A state is (sorted cells, counter values). No rule takes a counter past its entry in `ceilings`."""
+
+    known_states = None
+    has_matrices = False
+
+    def __init__(self, bound: BoundModel, ceilings: Mapping[int, int] | None = None) -> None:
+        self.exact, self.values, self.outputs = bound.exact, bound.values, bound.outputs
+        self.bound, self.width, self.is_symbolic = bound, bound.width, bound.is_symbolic
+        self.space, self.has_lattice = bound.space, bound.space.cells > 0
+        self.maxima = [(ceilings or {}).get(k, most) for k, most in enumerate(self.space.maxima)]
+        self.rules = Terms(bound, bound.rules, self.maxima)
+        self.initial, self.bounds, self.rate_sizes = bound.layout.initial, bound.bounds, bound.rate_sizes
+        self.is_bounded = math.inf not in self.maxima
+
+    def frontier(self, roots: Sequence[Any]) -> PackedFrontier:
+        return PackedFrontier(self.rules, PackedStates.of(roots, roots[0][0]))
+
+    def moves(self, states: PackedStates, max_power: int, is_checked: bool = True) -> Moves:
+        """Unless it `is_checked`, a rate that is negative or not finite is no error."""
+        frontier = PackedFrontier(self.rules, states, is_checked)
+        frontier.expand(ANY_POWER, max_power, max_power, stop_state=len(states))
+        starts, target, term, value = frontier.finished_edges()
+        source = np.repeat(np.arange(len(states)), np.diff(starts))
+        return Moves(source, frontier.states[target], term, value)
+
+    def successors(self, state: Any) -> Iterator[Configuration]:
+        """By the rules without the small parameter."""
+        return iter(self.moves(PackedStates.of([state], self.initial[0]), 0).targets)
+
+    @cached_property
+    def _observed(self) -> tuple[Terms, Integers]:
+        """With the entry that each term adds to."""
+        observed = list(self.bound.observed())
+        entries = [entries for table, entries in observed for _ in table.rates]
+        terms = Terms(self.bound, [table for table, _ in observed], self.space.maxima)
+        return terms, np.concatenate([np.zeros(0, np.int64), *entries])
+
+    def _background_terms(self, ground: PackedStates | None) -> Mask:
+        terms, _ = self._observed
+        if ground is None or not ground.reference:
+            return np.zeros(len(terms.powers), bool)
+        return terms.densities_of(np.setdiff1d(ground.reference, ground.differences()[1]))
+
+    def background(self, ground: Any) -> Scalars:
+        """The share of each entry that comes from the particles which all `ground` states have."""
+        (terms, entries), chosen = self._observed, self._background_terms(ground)
+        total = np.zeros(self.width, object if self.exact else float)
+        np.add.at(total, entries[chosen], terms.weights[chosen])
+        return total
+
+    def readings(
+        self, states: Any, max_powers: MaxPowers = None, ground: Any = None, is_checked: bool = True
+    ) -> Iterator[Readings]:
+        """With `ground` they are less its `background`, so that a nearly full lattice is quick to read."""
+        (terms, entries), inverted = self._observed, self._background_terms(ground)
+        index = (
+            terms.inverted_index(states.reference, inverted)
+            if inverted.any()
+            else terms.index(states.reference)
+        )
+        room = min(len(index.filed) * len(states), max(len(index.filed), _TERMS_PER_CHUNK))
+        first = 0
+        while first < len(states):
+            stop = min(first + STATES_PER_CHUNK, len(states))
+            chunk = max_powers(slice(first, stop)) if max_powers else np.zeros(stop - first, np.int64)
+            term, value = np.empty(room, np.int32), np.empty(room)
+            listed = kernels.Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
+            count = kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
+            own, starts = slice(first, first + count), listed.starts[: count + 1]
+            term, value = term[: starts[-1]], value[: starts[-1]]
+            numbers = terms.decide(states[own], starts, term, value, is_checked)
+            if self.exact:
+                numbers[inverted[term]] *= -1
+            source = np.repeat(np.arange(count), np.diff(starts))
+            yield Readings(own, source, entries[term], terms.powers[term], numbers)
+            first += count
+
+    def label(self, state: Any) -> Label:
+        return self.space.label(*state)
+
+    def arrangements(self, most: int) -> list[int]:
+        """How many ways there are to place 0..`most` particles, of whatever kinds."""
+        total = np.array([1], dtype=object)
+        for (first, last), kinds in zip(self.space.ends, self.space.kinds_on, strict=True):
+            size = max(self.space.sizes[kind] for kind in kinds)
+            ways = [placements(last - first + 1, size, n) for n in range(most + 1)]
+            total = np.convolve(total, np.array(ways, dtype=object))[: most + 1]
+        return total.tolist()
+
+    def runaway(self, states: Any, max_power: int) -> int | None:
+        """A counter that has spread widely in these states, and that the rules still raise from 10^15."""
+        for k, most in enumerate(self.maxima):
+            if most < math.inf or not len(states) or np.ptp(states.counts[:, k]) < _LEAST_SPREAD:
+                continue
+            cells, counts = states[int(np.argmax(states.counts[:, k]))]
+            start = (*counts[:k], _FAR_COUNT, *counts[k + 1 :])
+            frontier = PackedFrontier(self.rules, PackedStates.of([(cells, start)], states.reference))
+            try:
+                while frontier.expanded < frontier.found and frontier.edges < _PROBED_EDGES:
+                    frontier.expand(2 * frontier.edges + 10, max_power, max_power)
+                    reached = frontier.states
+                    has_gained = (reached.counts >= start).all(axis=1) & (reached.counts[:, k] > _FAR_COUNT)
+                    if any(now == cells for now, _ in reached[np.flatnonzero(has_gained)]):
+                        return k
+            except InputError:
+                continue  # Rates that fail out there show that the states end earlier.
+        return None
+
+    def finish(self) -> None:
+        """Every name was checked when the values were bound."""
+
+
+Dynamics = RuleDynamics | ChainDynamics
+
+
+def dynamics_of(
+    model: Model | Chain, values: Values | None, order: int | None, limit: Limit, **options: Any
+) -> Dynamics:
+    if isinstance(model, Chain):
+        return ChainDynamics(model, values, order, **options)
+    return RuleDynamics(
+        BoundModel(model, values, order, limit=limit, most_states=limit.graph_states, **options)
+    )
