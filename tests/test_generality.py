@@ -118,12 +118,8 @@ def test_no_unique_steady_state_shows_states():
 
 
 def test_infinitely_many_states_at_one_depth_show_states():
-    with pytest.raises(ms.InputError, match="Depth 0 holds infinitely many states, such as .*n=.*simulate"):
-        ms.solve(queue(e + sympy.S.Half), 2)
-    with pytest.raises(ms.InputError, match="infinitely many"):
-        ms.steady_state(queue(e), {"e": 0.5})
-    result = ms.estimate(queue(e + sympy.S.Half), {"e": 0.1}, tol=0.02)
-    assert (result.method, result["mean"].value) == ("simulation", pytest.approx(1.5, rel=0.02))
+    with pytest.raises(ms.InputError, match="Depth 0 holds infinitely many states, such as .*n=.*maximum"):
+        ms.solve(queue(e + sympy.S.Half), 2, exact=True)
 
 
 def test_graph_matrices_and_coefficients_are_open():

@@ -43,7 +43,8 @@ def three_buffers(size):
         (lambda: ms.steady_state(variant("two_wells"), {"N": 10**9, "ridge": 5, "eps": 1}), "whole chain"),
         (lambda: ms.solve(tasep.model, 10**6, {"L": 5, "beta": 1}), "order 870 are too large"),
         (lambda: ms.solve(tasep.model, 10**6, {"L": 5, "beta": 1}, engine="graph"), "too large"),
-        (lambda: ms.solve(tasep.model, 10**6, {"L": 5, "beta": 1}, exact=True), "grow long"),
+        (lambda: ms.solve(tasep.model, 10**5, {"L": 5, "beta": 1}, exact=True), "grow long"),
+        (lambda: ms.solve(tasep.model, 10**6, {"L": 5, "beta": 1}, exact=True), "Lower the order"),
         (lambda: ms.solve(tasep.model, 10**12, {"L": 5, "beta": 1}), "highest order that fits"),
         (
             lambda: ms.solve(ms.load_model("batch_queue"), 10**6, {"batch": 1, "servers": 1, "mu": 1}),

@@ -71,7 +71,7 @@ class Walks:
 def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> float:
     best = 0.0
     for steps, walks in _ROUNDS:
-        if (steps, walks) == _ROUNDS[-1] and best < enough / 10:  # Even this round would not get there.
+        if (steps, walks) == _ROUNDS[-1] and best < enough / 5:  # Even this round would not get there.
             break
         if best and walks < scout.cost:  # Each step is slow where rules watch many sites.
             return best

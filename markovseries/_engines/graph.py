@@ -24,8 +24,8 @@ from .measuring import Sums, measure
 from .singular import class_weights
 
 # A coefficient in floats has copies that measure its rounding error.
-_IN_FLOATS = Footprint(state=30, coefficient=32)
-_EXACTLY = Footprint(state=30, edge=120, coefficient=250)
+_IN_FLOATS = Footprint(state=25, coefficient=32, in_cycle=450)
+_EXACTLY = Footprint(state=30, edge=120, coefficient=250, in_cycle=2000)
 _UNLIKELY_ROOT = 10  # the odds against a root from which a likelier one is taken
 _DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
 _DISTURBED_RUNS, _SAFETY = 3, 15

@@ -1,5 +1,7 @@
 """The kernel of the iterative solvers. It stands apart so that a direct solve need not load Numba."""
 
+import numpy as np
+
 from .._compilation.jit import kernel
 from .._types import Floats, Integers
 
@@ -22,7 +24,8 @@ def relax(
     for visit in range(2 * size):
         k = visit if visit < size else 2 * size - 1 - visit
         total = inflow[k]
-        for entry in range(starts[k], starts[k + 1]):
-            total += rates[entry] * x[sources[entry]]
-        x[k] = (1 - step) * x[k] + step * total / diagonal[k]
+        # Unsigned indices spare the test for negative ones.
+        for entry in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
+            total += rates[entry] * x[np.uint64(sources[entry])]
+        x[k] = (1 - step) * x[k] + total * (step / diagonal[k])
     return x

@@ -24,6 +24,7 @@ from .gth.factors import Distribution, Factors, bytes_needed, scaled
 from .krylov import iterate
 
 _QUICK_ELIMINATION = 1e11  # multiply-adds; a few seconds
+_OPERATIONS_PER_RATE = 2e5  # With more, an iteration is several times quicker.
 _WIDEST_ELIMINATION = 12_000  # states in a level of a breadth-first search; ordering more takes minutes
 _FOOTPRINT = Footprint(state=500, edge=24)
 _BYTES_PER_RATE = 24  # by row and by column
@@ -68,7 +69,8 @@ def stationary(rates: sparse.csr_array, limit: Limit) -> Distribution:
     width = linear.front(rates)
     progress.stage("ordering states")
     planned = fronts.plan(rates) if width <= linear.WIDEST_FRONT else None
-    if planned and planned.operations < _QUICK_ELIMINATION and bytes_needed(rates, planned) <= limit.bytes:
+    quick = min(_QUICK_ELIMINATION, _OPERATIONS_PER_RATE * (rates.nnz + 1))
+    if planned and planned.operations <= quick and bytes_needed(rates, planned) <= limit.bytes:
         return Factors(rates, planned, limit).stationary()
     try:
         return iterate(rates)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
@@ -13,6 +14,7 @@ from .._errors import InputError
 from .dynamics import Dynamics, RuleDynamics
 from .frontier import ANY_POWER, Frontier
 from .packing import PackedStates
+from .products import least_reachable
 
 _LONG_JOB = 20_000  # edges, from which a counter that keeps growing is suspect
 _CENSUS_BYTES = 5e7  # Exploring so much takes about as long as a census.
@@ -35,6 +37,7 @@ class Footprint(NamedTuple):
     state: float = 0
     edge: float = 0
     coefficient: float = 0
+    in_cycle: float = 0  # more for a state of a large cycle, as all of depth 0 are
 
 
 class Endless(InputError):
@@ -58,19 +61,28 @@ class Budget:
     def _series_bytes(self, depth: int) -> float:
         return self._footprint.coefficient * max((self.order or 0) + 1 - depth, 1)
 
+    def _bytes_at(self, depth: int) -> int:
+        return round(
+            self._bytes_per_state + self._series_bytes(depth) + self._footprint.in_cycle * (depth == 0)
+        )
+
     def bytes_for(self, sizes: Sequence[int]) -> int:
         """With so many states at each depth."""
-        return sum(n * round(self._bytes_per_state + self._series_bytes(d)) for d, n in enumerate(sizes))
+        return sum(n * self._bytes_at(d) for d, n in enumerate(sizes))
 
     def most_states(self, depth: int) -> float:
         """If all had this depth."""
-        fitting = self.limit.bytes / (self._bytes_per_state + self._series_bytes(depth))
-        return min(fitting, self.limit.states, _MOST_STATES)
+        return min(self.limit.bytes / self._bytes_at(depth), self.limit.states, _MOST_STATES)
 
     def _fits(self, sizes: Sequence[int]) -> bool:
         return self.bytes_for(sizes) <= self.limit.bytes and sum(sizes) <= min(
             self.limit.states, _MOST_STATES
         )
+
+    def _for_order(self, order: int) -> Budget:
+        other = copy.copy(self)
+        other.order = order
+        return other
 
     def measure(self, frontier: Frontier, edges_per_state: float) -> None:
         per_state, per_edge = frontier.bytes_held
@@ -99,7 +111,7 @@ class Budget:
                 remedy = "Each state has a coefficient for every order, so lower the order."
             raise self.limit.refuse(f"Order {self.order} has over {found} states", None, remedy)
         if frontier.found > self._expected and frontier.found * self._bytes_per_state > _CENSUS_BYTES:
-            self._take_census()
+            self._take_census(layer)
 
     def _check_counters(self, states: Sequence[Hashable], depth: int | None) -> None:
         dynamics = self.dynamics
@@ -117,15 +129,17 @@ class Budget:
         error.counter = counter
         raise error
 
-    def _take_census(self) -> None:
+    def _take_census(self, layer: Sequence[Hashable]) -> None:
         if not self.census or self._has_counted:
             return
         self._has_counted = True
+        assert isinstance(self.dynamics, RuleDynamics) and isinstance(layer, PackedStates)
         for order in dict.fromkeys([None] if self.order is None else [0, self.order]):
             if order == 0 and self._series_bytes(0) > 10 * self._bytes_per_state:
                 continue  # The order is to blame.
             most = self.most_states(order or 0)
-            if (count := self.census.count(order, most)) <= most:
+            count: float = least_reachable(self.dynamics.rules, layer[:1]) if order == self.order else 0
+            if count <= most and (count := self.census.count(order, most)) <= most:
                 continue
             job, remedy = {
                 None: ("The whole chain", "Use the series, or simulate."),
@@ -149,9 +163,10 @@ class Budget:
         else:
             return
         if not self._fits(sizes):
-            fits = sum(self._fits(sizes[: n + 1]) for n in range(len(sizes))) - 1
+            fits = sum(self._for_order(n)._fits(sizes[: n + 1]) for n in range(len(sizes))) - 1
+            remedy = highest(fits) if fits < len(sizes) - 1 else "Lower the order."
             size = f"Order {self.order} has about {rounded(sum(sizes))} states on the graph engine"
-            raise self.limit.refuse(size, self.bytes_for(sizes), highest(fits))
+            raise self.limit.refuse(size, self.bytes_for(sizes), remedy)
         self._expected = 2 * sum(sizes)
         if len(ahead) == 1:
             frontier.expect(sum(sizes))

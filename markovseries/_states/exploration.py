@@ -23,6 +23,7 @@ from .statespace import StateSpace, closed_classes
 LOOKAHEAD_STATES = 3000
 LOOKAHEAD_DEPTH = 100
 NEXT_LAYER_STATES = 200_000
+_LAYERED_DEPTH = 8
 _LOOKAHEAD_EDGES = 2_000_000
 _BYTES_PER_LOOKAHEAD_STATE = 5000  # of the limit, so that most of it is left for the cut
 
@@ -208,27 +209,32 @@ def whole_generator(
     return space.states, rates
 
 
+def _survey(budget: Budget, start: State, order: int) -> tuple[StateSpace, bool]:
+    """The states near `start`, to some way past the order, and whether those are all."""
+    dynamics = budget.dynamics
+    room = min(budget.limit.bytes / _BYTES_PER_LOOKAHEAD_STATE, budget.most_states(0) / 4)
+
+    def is_large(depth: int, frontier: Frontier) -> bool:
+        nearby = depth <= order + 1 and not dynamics.has_lattice
+        most = min(NEXT_LAYER_STATES if nearby else LOOKAHEAD_STATES, room)
+        return frontier.expanded > 0 and (frontier.found > most or frontier.edges > _LOOKAHEAD_EDGES)
+
+    deepest = order + (_LAYERED_DEPTH if dynamics.is_bounded else LOOKAHEAD_DEPTH)
+    explorer = _Explorer(dynamics.frontier([start]))
+    is_whole = explorer.survey(lambda depth, frontier: depth > deepest or is_large(depth, frontier))
+    if is_whole or not dynamics.is_bounded or explorer.depth <= deepest:
+        return explorer.result(), is_whole
+    # The layers are thin, and taking them one by one is slow.
+    explorer = _Explorer(dynamics.frontier([start]), at_once=ANY_POWER)
+    is_whole = explorer.survey(lambda _, frontier: is_large(deepest, frontier))
+    return explorer.result().around([0], None, prune=False), is_whole
+
+
 def cut(
     dynamics: Dynamics, order: int, limit: Limit, prune: bool, census: Census | None, footprint: Footprint
 ) -> Cut:
     """With several closed classes of Q0 the cut is the whole chain."""
     budget = Budget(dynamics, order, limit, census, footprint)
-
-    def is_enough(depth: int, frontier: Frontier) -> bool:
-        nearby = depth <= order + 1 and not dynamics.has_lattice
-        most = min(
-            NEXT_LAYER_STATES if nearby else LOOKAHEAD_STATES,
-            limit.bytes / _BYTES_PER_LOOKAHEAD_STATE,
-            budget.most_states(0) / 4,
-        )
-        is_large = frontier.found > most or frontier.edges > _LOOKAHEAD_EDGES
-        is_deep = depth > order + LOOKAHEAD_DEPTH and not dynamics.is_bounded
-        return frontier.expanded > 0 and (is_large or is_deep)
-
-    def surveyed(start: State) -> tuple[StateSpace, bool]:
-        explorer = _Explorer(dynamics.frontier([start]))
-        is_whole = explorer.survey(is_enough)
-        return explorer.result(), is_whole
 
     def from_whole(chain: StateSpace) -> Cut:
         inside = recurrent(dynamics, chain.states, chain.links(slice(None))[:-1, :-1])
@@ -240,12 +246,12 @@ def cut(
     if dynamics.known_states:
         return from_whole(whole_chain(dynamics, limit, None))
     # Depths here count from the initial state, and only steer the search.
-    space, is_whole = surveyed(dynamics.initial)
+    space, is_whole = _survey(budget, dynamics.initial, order)
     if is_whole:
         return from_whole(space)
     if len(roots := space.components.roots()) <= 1:
         root = space.states[roots[0]] if roots else _first_root(budget)
-        surroundings = space if root == dynamics.initial else surveyed(root)[0]
+        surroundings = space if root == dynamics.initial else _survey(budget, root, order)[0]
         explorer = _Explorer(dynamics.frontier([root]))
         explorer.explore(budget, order, prune)
         space = explorer.result()

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._types import Integers, Scalars
+from .._types import Integers, Mask, Scalars
 from . import kernels
 from .kernels import BATCH, BEYOND, EXPANDED, FOUND, WAITING, Batch, Edges, Store
 from .packing import PackedStates
@@ -59,9 +59,14 @@ class Frontier(Protocol):
 class PackedFrontier:
     """The frontier of a rule model, on which the kernels work."""
 
-    def __init__(self, rules: Terms, roots: PackedStates, is_checked: bool = True) -> None:
+    def __init__(
+        self, rules: Terms, roots: PackedStates, is_checked: bool = True, allowed: Mask | None = None
+    ) -> None:
+        """With `allowed`, only those terms apply."""
         self._rules, self._reference, self._is_checked = rules, roots.reference, is_checked
         self._index, self._changes = rules.index(roots.reference), rules.changes(roots.reference)
+        if allowed is not None:
+            self._index = self._index._replace(weights=np.where(allowed, self._index.weights, 0.0))
         roots = roots[np.arange(len(roots))]
         self._store = Store(roots.packed, np.zeros(0, np.int64), np.array([len(roots), 0]))
         self._edges = Edges(np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))

@@ -11,6 +11,7 @@ import numpy as np
 from .._compilation.binding import BoundModel, Rates, RateTable, bad_value
 from .._compilation.compiled import compile_rules
 from .._compilation.formulas import as_function
+from .._compilation.signs import LARGEST_COUNT, has_sure_sign
 from .._compilation.values import is_negative
 from .._types import Floats, Indices, Integers, Mask, Scalar, Scalars
 from .index import Changes, Index, changes_of, index_of
@@ -18,7 +19,7 @@ from .packing import PackedStates
 
 
 class Terms:
-    """In exact arithmetic the kernels see only the sign of a weight, and NaN where there is a factor."""
+    """In exact arithmetic the kernels see only signs, and NaN where floats cannot be sure of one."""
 
     def __init__(self, bound: BoundModel, tables: list[RateTable], maxima: Sequence[float]) -> None:
         self.space, self.exact = bound.space, bound.exact
@@ -26,11 +27,16 @@ class Terms:
         lengths = [len(member.instances) for member in self.members]
         self._starts = np.cumsum([0, *lengths])
         self._member_of = np.repeat(np.arange(len(lengths)), lengths)
-        compiled = list(map(_signs, self.members)) if self.exact else self.members
+        amounts = [count for member in self.members for count in member.instances.counts_put]
+        are_counts_small = max([0, *bound.layout.initial[1], *amounts]) < LARGEST_COUNT
+        compiled = (
+            [_signs(member, are_counts_small) for member in self.members] if self.exact else self.members
+        )
         self.table = compile_rules(bound, compiled, maxima)
         self.powers = self.by_term([member.rates[0].power for member in self.members], np.int64)
         self.weights = np.concatenate([np.zeros(0), *(member.rates[0].weights for member in self.members)])
         self._is_rule = self.by_term([member.instances.family.is_rule for member in self.members], bool)
+        self._has_factor = self.by_term([bool(member.rates[0].factors) for member in self.members], bool)
         # The terms of one instance are known by the one with the lowest power.
         higher = [k for table in tables for k in range(len(table.rates))]
         self._lowest_term = np.arange(len(self.powers)) - self.by_term(np.multiply(higher, lengths), np.int64)
@@ -80,10 +86,10 @@ class Terms:
     ) -> Scalars:
         """Check the values that a kernel has listed for `states`, and return them in the model's numbers.
 
-        Each NaN of exact arithmetic is replaced by the sign of the exact value.
+        In exact arithmetic `value` is left with their signs.
         """
         numbers = self.weights[term] if self.exact else value
-        undecided = np.flatnonzero(np.isnan(value)) if self.exact else np.zeros(0, np.int64)
+        undecided = np.flatnonzero(self._has_factor[term]) if self.exact else np.zeros(0, np.int64)
         if len(undecided):
             sources = states[np.searchsorted(starts, starts[0] + undecided, "right") - 1]
             for edge, (cells, counts) in zip(undecided.tolist(), sources, strict=True):
@@ -122,9 +128,11 @@ def _sign(number: object) -> float:
     return 0.0 if number == 0 else -1.0 if is_negative(number) else 1.0
 
 
-def _signs(member: RateTable) -> RateTable:
+def _signs(member: RateTable, are_counts_small: bool) -> RateTable:
     (rates,) = member.rates
     signs = np.array([_sign(weight) for weight in rates.weights])
+    if rates.factors and are_counts_small and all(map(has_sure_sign, rates.factors)):
+        return RateTable(member.instances, [Rates(rates.power, signs, rates.factors)])
     if rates.factors:
         signs[signs != 0] = math.nan
     return RateTable(member.instances, [Rates(rates.power, signs, None)])
