@@ -25,18 +25,24 @@ from markovseries._engines.sweep.expansion import Sweep, count_states
 from markovseries.models import tasep, translation
 
 GENES = ms.read_genes()
+VARIANTS = Path(__file__).parent.parent / "tests/variants"
 COMMAND = [sys.executable, "-m", "markovseries"]
 # Linux only: getrusage would report the parent's peak.
 PEAK = """
 import json, re, sys, time
 import markovseries as ms
+from markovseries._compilation import tiers
+from markovseries._engines import graph
 def peak():
     return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e9
 name, order, values, warm, options = json.loads(sys.argv[1])
+tiers._LOADING_SECONDS = tiers._COMPILING_SECONDS = 0  # so that the small solve loads the kernels
 ms.solve(model := ms.load_model(name), *warm, **options)
+sizes, factor = [0], graph.Solution._factor
+graph.Solution._factor = lambda solution: sizes.append(len(solution.space)) or factor(solution)
 before, start = peak(), time.perf_counter()
 ms.solve(model, order, values, **options)
-print(json.dumps([time.perf_counter() - start, peak(), peak() - before]))
+print(json.dumps([time.perf_counter() - start, peak(), peak() - before, sizes[-1]]))
 """
 
 
@@ -57,7 +63,7 @@ def in_turns(jobs: dict[Any, Callable[[], Any]]) -> dict[Any, float]:
 
 
 def in_new_process(name: str, order: int, values: Any, warm: Any, **options: Any) -> list[float]:
-    """Seconds, the whole process's peak in GB, and the solve's share of it."""
+    """Seconds, the whole process's peak in GB, the solve's share of it, and the graph engine's states."""
     job = json.dumps([name, order, values, warm, options], default=np.ndarray.tolist)
     return json.loads(
         subprocess.run([sys.executable, "-c", PEAK, job], capture_output=True, check=True).stdout
@@ -138,7 +144,7 @@ def variants(options: argparse.Namespace) -> None:
 def memory(options: argparse.Namespace) -> None:
     warm = 3, {"L": 40, "omega": 1, "eta": 0.2}
     for gene, eta, cores in (("YDR233C", 0, 1), ("YDR233C", 0, 2), ("YDR233C", 0.2, 2), ("YDR223W", 0, 2)):
-        seconds, peak, _ = in_new_process("translation", 4, GENES[gene] | {"eta": eta}, warm, cores=cores)
+        seconds, peak, *_ = in_new_process("translation", 4, GENES[gene] | {"eta": eta}, warm, cores=cores)
         print(f"{gene}, order 4, eta = {eta}, {cores} cores: {seconds:.1f} s, peak {peak:.2f} GB")
 
 
@@ -155,17 +161,61 @@ def scaling(options: argparse.Namespace) -> None:
         tracemalloc.stop()
         print(f"sweep, order 3, {length} codons: {1e3 * times[-1]:.1f} ms, {peaks[-1] / 1e6:.2f} MB")
     print(f"  time as L^{slope(lengths, times):.2f}, memory as L^{slope(lengths, peaks):.2f}")
-    rows = []
-    for length in (40, 85, 182):
-        values = {"L": length, "beta": 1}
-        seconds, _, added = in_new_process("tasep", 3, values, (1, {"L": 3, "beta": 1}), engine="graph")
-        rows.append((states := count_states(Plan(BoundModel(tasep.model, values, 3), 3), 3), seconds, added))
-        print(
-            f"graph, {states:,} states: {seconds:.2f} s, "
-            f"{1e6 * seconds / states:.0f} us and {1e9 * added / states:.0f} bytes a state"
+
+
+def graph(options: argparse.Namespace) -> None:
+    def run(name: str, values: dict[str, float]) -> tuple[float, float, float]:
+        warm = 2, values | ({} if name in ("uorf", "defects") else {"L": 40})
+        seconds, _, added, states = in_new_process(
+            str(VARIANTS / f"{name}.py"), 3, values, warm, engine="graph"
         )
-    sizes, times, peaks = zip(*rows, strict=True)
-    print(f"  time as states^{slope(sizes, times):.2f}, memory as states^{slope(sizes, peaks):.2f}")
+        print(
+            f"{name}, L = {values['L']}: {states:.2g} states, {seconds:.1f} s, "
+            f"{1e6 * seconds / states:.2f} us and {1e9 * added / states:.0f} bytes a state"
+        )
+        return states, seconds, added
+
+    codons = {"u": 20, "e": 60, "m": 100, "a": 5, "b": 10}
+    for name, values in {
+        "degradation": {"L": 300, "delta": 0.1, "beta": 0.5},
+        "pool_one": {"L": 300, "N": 30, "beta": 0.5},
+        "uorf": {"L": 300, "v": 2, "w": 1, "k": 1.5, "res": 0.5, "beta": 0.75} | codons,
+        "defects": {"L": 300, "s": 150, "kon": 0.5, "koff": 0.3, "beta": 1},
+        "branch": {"L": 100, "p": 0.3, "beta": 0.5, "gamma": 2},
+        "bridge": {"L": 100, "q": 0.5, "c": 2, "beta": 0.3},
+        "small_beta": {"L": 100, "alpha": 0.75},
+    }.items():
+        run(name, values)
+    for name, values in {"degradation": {"delta": 0.1, "beta": 0.5}, "small_beta": {"alpha": 0.75}}.items():
+        sizes, times, peaks = zip(*(run(name, values | {"L": n}) for n in (85, 182, 392)), strict=True)
+        print(f"  time as states^{slope(sizes, times):.2f}, memory as states^{slope(sizes, peaks):.2f}")
+
+
+def storm(options: argparse.Namespace) -> None:
+    import stormpy
+
+    sys.path.insert(0, str(VARIANTS.parent))
+    from references import dehp_current
+
+    def by_storm(path: Path) -> float:
+        program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
+        (query,) = stormpy.parse_properties('R{"current"}=? [ S ]', program)
+        chain = stormpy.build_model(program, [query])
+        return stormpy.model_checking(chain, query).at(chain.initial_states[0])
+
+    ms.steady_state(tasep.model, {"L": 15, "alpha": 0.3, "beta": 0.7})
+    for length, alpha, beta in ((18, 0.3, 0.7), (18, 0.5, 0.5), (20, 0.3, 0.7), (20, 0.5, 0.5)):
+        values, truth = {"L": length, "alpha": alpha, "beta": beta}, dehp_current(length, alpha, beta)
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "tasep.prism")).write_text(ms.to_prism(tasep.model, values))
+            jobs = {
+                "ours": lambda: ms.steady_state(tasep.model, values)["current"].value,
+                "Storm": lambda: by_storm(path),
+            }
+            for name, job in jobs.items():
+                found: list[float] = []
+                seconds = timed(lambda: found.append(job()), 1)
+                print(f"{values}, {name}: {seconds:.1f} s, off by {abs(found[0] / truth - 1):.0e}")
 
 
 def genome(options: argparse.Namespace) -> None:
@@ -223,9 +273,10 @@ def simulation(options: argparse.Namespace) -> None:
 
 
 def startup(options: argparse.Namespace) -> None:
-    for words in ("--help", "solve tasep --order 3 --set L=10 --set beta=1 --set alpha=0.1"):
+    solve = "solve tasep --order 3 --set L=10 --set beta=1 --set alpha=0.1"
+    for words in ("--help", solve, f"{solve} --exact"):
         seconds = timed(lambda: subprocess.run([*COMMAND, *words.split()], check=True, capture_output=True))
-        print(f"{words.split()[0]}: {seconds:.2f} s")
+        print(f"{words}: {seconds:.2f} s")
 
 
 def symbolic(options: argparse.Namespace) -> None:
@@ -260,30 +311,23 @@ def symbolic(options: argparse.Namespace) -> None:
 
 
 def refusals(options: argparse.Namespace) -> None:
-    variants = Path(__file__).parent.parent / "tests/variants"
-    with tempfile.TemporaryDirectory() as folder:
-        ring, rates = Path(folder, "ring.py"), "--set kon=1 --set koff=1 --set beta=1"
-        ring.write_text((variants / "slow_bond_ring.py").read_text().replace("N = 4", "N = 150"))
-        for job in (
-            f"solve {variants / 'defects_all.py'} --order 1 --set L=300 {rates}",
-            f"solve {ring} --order 2 --set L=300",
-            "solve tasep --order 1000000 --set L=5 --set beta=1",
-            "solve tasep --order 1000000 --set L=5 --set beta=1 --exact",
-            "solve tasep --order 2 --set L=25000000 --set beta=1",
-            "solve tasep --order 4 --set L=150 --set beta=1 --exact",
-            "formulas tasep --order 3 --set L=12 --memory 0.2",
-            "formulas tasep --order 3 --set L=12",
-        ):
-            run = partial(subprocess.run, [*COMMAND, *job.split()], capture_output=True, text=True)
-            print(f"{job}: {timed(run, 1):.1f} s, {run().stderr.partition('error: ')[2][:60]}")
+    for job in (
+        f"solve {VARIANTS / 'defects_all.py'} --order 1 --set L=300 --set kon=1 --set koff=1 --set beta=1",
+        "solve slow_bond --order 2 --set L=300",
+        "solve tasep --order 1000000 --set L=5 --set beta=1",
+        "solve tasep --order 1000000 --set L=5 --set beta=1 --exact",
+        "solve tasep --order 2 --set L=25000000 --set beta=1",
+        "solve tasep --order 4 --set L=150 --set beta=1 --exact",
+        "formulas tasep --order 3 --set L=12 --memory 0.2",
+        "formulas tasep --order 3 --set L=12",
+    ):
+        run = partial(subprocess.run, [*COMMAND, *job.split()], capture_output=True, text=True)
+        print(f"{job}: {timed(run, 1):.1f} s, {run().stderr.partition('error: ')[2][:60]}")
 
 
 def exact(options: argparse.Namespace) -> None:
     rates = np.random.default_rng(1).random((1400, 1400)) * (1 - np.eye(1400))
-    dense, queues = (
-        ms.Chain.from_matrices([rates]),
-        Path(__file__).parent.parent / "tests/variants/two_queues.py",
-    )
+    dense, queues = ms.Chain.from_matrices([rates]), VARIANTS / "two_queues.py"
     for label, job in {
         "dense, 1,400 states": partial(ms.steady_state, dense, {"epsilon": 0}, memory=0.1),
         "NumPy on the same size": partial(np.linalg.solve, rates, np.ones(1400)),
@@ -302,6 +346,8 @@ if __name__ == "__main__":
             variants,
             memory,
             scaling,
+            graph,
+            storm,
             genome,
             simulation,
             startup,

@@ -14,6 +14,23 @@ eps, i = sympy.symbols("eps i")
 RATES = st.integers(1, 12).map(lambda n: Fraction(n, 4))
 
 
+def stationary(start, transitions):
+    """The probability of each state as a fraction, from the whole master equation."""
+    states, moves = [start], []
+    for state in states:
+        moves.append(list(transitions(state)))
+        states += [new for new in dict.fromkeys(target for target, _ in moves[-1]) if new not in states]
+    matrix = flint.fmpq_mat(len(states), len(states))
+    for a, found in enumerate(moves):
+        for target, rate in found:
+            matrix[states.index(target), a] += (rate := flint.fmpq(rate.numerator, rate.denominator))
+            matrix[a, a] -= rate
+    for a in range(len(states)):
+        matrix[0, a] = 1
+    solved = matrix.solve(flint.fmpq_mat([[1]] + [[0]] * (len(states) - 1)))
+    return {state: Fraction(int(p.p), int(p.q)) for state, p in zip(states, solved.entries(), strict=True)}
+
+
 @dataclass
 class Move:
     """Particles are (kind, offset). With a `site` the move applies only there."""
@@ -75,19 +92,9 @@ class Spec:
 
     def exact(self, small):
         """The observables in rationals, from the whole master equation."""
-        states, moves = [((), 0)], []
-        for state in states:
-            moves.append(list(self.transitions(state, small)))
-            states += [new for new in dict.fromkeys(move[0] for move in moves[-1]) if new not in states]
-        matrix = flint.fmpq_mat(len(states), len(states))
-        for a, found in enumerate(moves):
-            for target, rate, _ in found:
-                matrix[states.index(target), a] += (rate := flint.fmpq(rate.numerator, rate.denominator))
-                matrix[a, a] -= rate
-        for a in range(len(states)):
-            matrix[0, a] = 1
-        solved = matrix.solve(flint.fmpq_mat([[1]] + [[0]] * (len(states) - 1)))
-        weights = np.array([Fraction(int(p.p), int(p.q)) for p in solved.entries()])
+        found = stationary(((), 0), lambda state: (move[:2] for move in self.transitions(state, small)))
+        states, weights = list(found), np.array(list(found.values()))
+        moves = [list(self.transitions(state, small)) for state in states]
         occupied = np.array(
             [[sum(s == site for s, _ in p) for site in range(1, self.length + 1)] for p, _ in states], object
         )

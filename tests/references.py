@@ -9,6 +9,7 @@ import numpy as np
 
 ROOT = Path(__file__).parent.parent
 SMALL = json.loads((ROOT / "tests/reference/small-models.json").read_text())
+VARIANTS = json.loads((ROOT / "tests/reference/variants.json").read_text())
 GENES = json.loads((ROOT / "tests/reference/yeast-genes.json").read_text())
 
 

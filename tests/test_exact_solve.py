@@ -1,6 +1,7 @@
 """The exact solve against product formulas, however far apart the probabilities are."""
 
 import math
+import pickle
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
@@ -82,6 +83,17 @@ def test_wells_in_two_dimensions(seed, slope):
 def test_published_chains_whose_weights_underflow(name, values, truth):
     (found,) = ms.steady_state(variant(name), values).values()
     assert found.value == pytest.approx(truth, rel=1e-12) and found.relative_error < 1e-10
+
+
+@pytest.mark.parametrize("alpha", [1e-9, 0.3, 1 - 2**-20])
+def test_a_wide_chain_is_iterated_to_the_accuracy_of_each_probability(alpha):
+    """At alpha + beta = 1 the sites of the TASEP are independent."""
+    found = ms.steady_state(ms.load_model("tasep"), {"L": 14, "alpha": alpha, "beta": 1 - alpha})
+    particles = np.array(list(map(len, found.probabilities)))
+    truth = alpha**particles * (1 - alpha) ** (14 - particles)
+    np.testing.assert_allclose(list(found.probabilities.values()), truth, rtol=1e-10)
+    assert abs(found["current"].value - alpha * (1 - alpha)) <= found["current"].error < 1e-9 * alpha
+    assert type(pickle.loads(pickle.dumps(found)).probabilities) is dict
 
 
 def test_the_error_grows_with_the_chain():

@@ -40,7 +40,7 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "*": operator.mul,
     "/": operator.truediv,
-    "pow": operator.pow,
+    "pow": _elementwise(operator.pow, np.power),  # A Fraction to the power of an array would be a float.
     "mod": operator.mod,
     "min": _elementwise(min, np.minimum),
     "max": _elementwise(max, np.maximum),

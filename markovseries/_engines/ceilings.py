@@ -98,15 +98,10 @@ class _Search:
             tail = tail_of(self._uncut, states, weights, counter, ceiling)
             self._check_hope(tail, counter, len(states))
             in_band = np.array([np.abs(row[tail.band[tail.band < len(row)]]).sum() for row in rows])
-            missed = np.nan_to_num(
-                in_band[:, None] * (tail.sums + tail.weight * np.abs(values[0])), posinf=math.inf
-            )
+            shares = in_band[:, None] / (weights[tail.band].sum() or 1)
+            missed = np.nan_to_num(shares * (tail.sums + tail.weight * np.abs(values[0])), posinf=math.inf)
             errors = errors + missed
-            if (
-                tail.has_new_rule
-                or tail.weight * weights[tail.band].sum() > tolerance
-                or (missed > allowed).any()
-            ):
+            if tail.has_new_rule or tail.weight > tolerance or (missed > allowed).any():
                 too_low.append(counter)
         if too_low or not (errors <= (1 + len(self.ceilings)) * allowed).all():
             self._raise(too_low or list(self.ceilings), is_check=not too_low)

@@ -28,8 +28,6 @@ _FIRST_RUNS, _LATER_RUNS = (5_000, 25_000, 125_000), (300_000,) * 7  # events
 
 
 class Tail(NamedTuple):
-    """Its weight and its sums are shares of the weight of the `band`."""
-
     band: Integers  # the states at high values of the counter, from which it is extrapolated
     weight: float
     sums: Floats  # of the size of each entry of the observables
@@ -51,7 +49,7 @@ def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter:
     middle = top - width * (2 if top >= 4 * width else 1)
     lower, band = (np.flatnonzero((values - n > 0) & (values - n <= width)) for n in (middle - width, middle))
     is_cut = values.max() + step > ceiling
-    if not (is_cut and weights[lower].sum() and weights[band].sum()):
+    if not is_cut or min(weights[lower].sum(), weights[band].sum()) < LEAST_WEIGHT:
         piles_up = top + step > ceiling
         return Tail(
             np.flatnonzero(values == top),
@@ -72,7 +70,7 @@ def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter:
     moves = uncut.moves(probes, 0, is_checked=False)
     drift = _drift(moves, moves.targets.counts[:, counter] - probes.counts[moves.source, counter], level_of)
     slopes = slope + np.maximum(drift - drift[0], 0)
-    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes) / width, 0.0)
+    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes, weights[band].sum() / width), 0.0)
     is_inside, matters = (
         chosen[level_of[moves.source]] for chosen in (levels <= ceiling, beyond > LEAST_WEIGHT)
     )
@@ -106,11 +104,11 @@ def _drift(moves: Moves, steps: Integers, level_of: Integers) -> Floats:
     )
 
 
-def _extrapolated(levels: Integers, slopes: Floats) -> Floats:
-    """The weight from each level to the next, if that of the first value is 1."""
+def _extrapolated(levels: Integers, slopes: Floats, first: float) -> Floats:
+    """The weight from each level to the next, given that of the first value."""
     lengths = np.diff(levels, append=levels[-1] * _GROWTH)
     logarithms = np.append(0, np.cumsum(slopes * lengths)[:-1]) + np.maximum(slopes, 0) * lengths
-    return np.exp(np.minimum(logarithms, _LARGEST_LOGARITHM)) * lengths
+    return np.exp(np.minimum(logarithms + math.log(first), 0)) * lengths
 
 
 @np.errstate(over="ignore")

@@ -1,0 +1,94 @@
+"""Counters with no maximum, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from rare_cases import variant
+from scipy import special
+
+import markovseries as ms
+
+m, n, e = ms.counter("m"), ms.counter("n"), sympy.Symbol("e")
+
+
+def birth_death(up, down, **observables):
+    rules = [ms.Rule("up", ms.nothing >> n, up), ms.Rule("down", n >> ms.nothing, down)]
+    return ms.Model(rules, observables=observables or {"mean": ms.mean(n)})
+
+
+def assert_covers(found, truth, most=1e-9):
+    assert abs(found.value - truth) <= found.error + 4e-16 * truth and found.error <= most * truth
+
+
+@settings(max_examples=4)
+@given(*[st.floats(-0.7, 0.7).map(lambda x: round(10**x, 2))] * 4)
+def test_two_stage_gene_expression(k, b, g, d):
+    """The protein's Fano factor is 1 + b / (g + d): Thattai and van Oudenaarden, PNAS 98, 8614 (2001)."""
+    values, per_k, fano = {"k": k, "b": b, "g": g, "d": d}, b / g / d, 1 + b / (g + d)
+    series = ms.solve(variant("two_stage"), 3, values)
+    for name, truth in {"protein": [0, per_k, 0, 0], "square": [0, per_k * fano, per_k**2, 0]}.items():
+        assert (np.abs(series[name].coefficients - truth) <= series[name].rounding).all()
+    for found in (series.estimate(), ms.steady_state(variant("two_stage"), values)):
+        assert_covers(found["protein"], k * per_k)
+        assert_covers(found["square"], k * per_k * fano + (k * per_k) ** 2)
+
+
+@pytest.mark.parametrize("load", [1e-30, 0.5, 0.99])
+def test_a_queue_and_its_far_tail(load):
+    found = ms.steady_state(birth_death(load, 1, mean=ms.mean(n), far=ms.probability(n >= 200)))
+    assert_covers(found["mean"], load / (1 - load))
+    assert found["far"].value == pytest.approx(load**200, rel=1e-10, abs=0)
+
+
+def test_the_series_of_a_queue_that_fills_without_the_small_parameter():
+    model = birth_death(e + sympy.S.Half, 1).variant(small=e)
+    assert list(ms.expand(model, 2)["mean"].coefficients) == pytest.approx([1, 4, 8], rel=1e-10)
+
+
+def test_a_second_peak_far_past_the_first():
+    up = sympy.Piecewise((1, n < 60), (2000, True))
+    weights = np.append(0, np.cumsum([math.log((1 if k < 60 else 2000) / (k + 1)) for k in range(4000)]))
+    assert_covers(
+        ms.steady_state(birth_death(up, n))["mean"], special.softmax(weights) @ np.arange(4001), 1e-8
+    )
+
+
+def test_a_second_peak_that_needs_two_counters_to_be_high():
+    def model(m, n):
+        rules = [
+            ms.Rule("transcribe", ms.nothing >> m, sympy.Piecewise((0.01, n < 120), (40, True))),
+            ms.Rule("lose", m >> ms.nothing, m),
+            ms.Rule("translate", ms.nothing >> n, m / 10),
+            ms.Rule("decay", n >> ms.nothing, n / 100),
+        ]
+        return ms.Model(rules, observables={"mean": ms.mean(n)})
+
+    capped = ms.steady_state(model(ms.counter("m", 100), ms.counter("n", 700)))["mean"].value
+    assert ms.steady_state(model(m, n))["mean"].value == pytest.approx(capped, rel=1e-6)
+
+
+def test_a_rule_that_fires_only_far_out():
+    def model(n, flag):
+        rules = [
+            ms.Rule("up", ms.nothing >> n, 0.5),
+            ms.Rule("down", n >> ms.nothing, 1),
+            ms.Rule("set", ms.nothing >> flag, 1, when=n >= 150),
+            ms.Rule("clear", flag >> ms.nothing, 2.0**-150),
+        ]
+        return ms.Model(rules, observables={"flag": ms.mean(flag)})
+
+    capped, cut = (
+        ms.steady_state(model(each, ms.counter("flag", 1)))["flag"].value
+        for each in (ms.counter("n", 400), n)
+    )
+    assert capped > 0.1 and cut == pytest.approx(capped, rel=1e-9)
+
+
+@pytest.mark.parametrize("up, down", [(1, 1), (2, 1), (1 + n**2 / 10**6, n), (1, 0)])
+def test_a_counter_that_grows_for_ever_is_refused(up, down):
+    with pytest.raises(ms.InputError, match="no steady state: 'n' grows"):
+        ms.steady_state(birth_death(up, down))

@@ -1,0 +1,41 @@
+"""Simulations of a Chain, against closed forms."""
+
+import networkx as nx
+import pytest
+
+import markovseries as ms
+
+
+def queue(rate):
+    observables = {"mean": lambda n: n, "few": lambda n: [n == 0, n == 1]}
+    return ms.Chain(lambda n: [(n + 1, rate)] + [(n - 1, 1)] * (n > 0), 0, observables=observables)
+
+
+@pytest.mark.parametrize("rate, values", [(0.5, None), ((0.25, 1), {"epsilon": 0.25})])
+def test_an_infinite_queue(rate, values):
+    found = ms.simulate(queue(rate), values, events=200_000)
+    assert not found.warnings and found.at == (values and 0.25)
+    assert abs(found["mean"].value - 1) < 4 * found["mean"].error < 0.05
+    assert (abs(found["few"].value - [0.5, 0.25]) < 4 * found["few"].error).all()
+
+
+def test_a_tolerance_is_reached_by_simulation():
+    found = ms.estimate(queue(0.5), tol=0.05, memory=0.01)
+    assert found.method == "simulation" and found["mean"].value == pytest.approx(1, rel=0.05)
+
+
+def test_a_rare_trap_is_warned_of():
+    graph = nx.DiGraph()
+    graph.add_weighted_edges_from([(0, 1, 1), (1, 0, 1), (1, 2, 1e-9), (2, 1, 1e-9)], "rate")
+    with pytest.warns(ms.AccuracyWarning, match="from 1 to 2 can fire"):
+        ms.simulate(ms.Chain.from_graph(graph, observables={"state": lambda n: n}), events=20_000)
+
+
+def test_an_absorbing_state_and_bad_values():
+    chain = ms.Chain(lambda n: [(n + 1, 1)] * (n < 5), 0, observables={"state": lambda n: n})
+    with pytest.warns(ms.AccuracyWarning, match="ended in '5'"):
+        assert ms.simulate(chain)["state"].value == 5
+    with pytest.raises(ms.InputError, match="'epsilon' has no value"):
+        ms.simulate(queue((0, 1)))
+    with pytest.raises(ms.InputError, match="no parameter 'beta'"):
+        ms.simulate(queue(0.5), {"beta": 1}, events=1000)
