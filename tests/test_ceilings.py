@@ -1,7 +1,5 @@
 """Counters with no maximum, against closed forms."""
 
-import math
-
 import numpy as np
 import pytest
 import sympy
@@ -49,12 +47,37 @@ def test_the_series_of_a_queue_that_fills_without_the_small_parameter():
     assert list(ms.expand(model, 2)["mean"].coefficients) == pytest.approx([1, 4, 8], rel=1e-10)
 
 
-def test_a_second_peak_far_past_the_first():
-    up = sympy.Piecewise((1, n < 60), (2000, True))
-    weights = np.append(0, np.cumsum([math.log((1 if k < 60 else 2000) / (k + 1)) for k in range(4000)]))
-    assert_covers(
-        ms.steady_state(birth_death(up, n))["mean"], special.softmax(weights) @ np.arange(4001), 1e-8
-    )
+@pytest.mark.parametrize(
+    "up", [sympy.Piecewise((1, n < 60), (2000, True)), 5 + 3000 * n**4 / (n**4 + 500**4), sympy.Integer(8000)]
+)
+def test_a_peak_far_from_the_start(up):
+    counts = np.arange(10_000)
+    births = sympy.lambdify(e, up.xreplace({n: e, n.args[0]: e}))(counts * 1.0) + 0 * counts
+    weights = special.softmax(np.append(0, np.cumsum(np.log(births / (counts + 1))))[:-1])
+    assert ms.steady_state(birth_death(up, n))["mean"].value == pytest.approx(weights @ counts, rel=1e-9)
+
+
+def test_far_events_in_one_counter_and_in_two():
+    found = ms.steady_state(birth_death(1, 2, far=ms.probability(sympy.Eq(n, 333))))
+    assert_covers(found["far"], 2.0**-334)
+    rules = [ms.Rule("in", ms.nothing >> n, 1), ms.Rule("on", n >> m, 2), ms.Rule("out", m >> ms.nothing, 2)]
+    tandem = ms.Model(rules, observables={"far": ms.probability((n >= 70) & (m >= 45))})
+    assert_covers(ms.steady_state(tandem)["far"], 2.0**-115)
+
+
+@pytest.mark.parametrize("rate", [1e-12, 1e-16])
+def test_a_rare_spell_of_growth_makes_the_mean_infinite(rate):
+    """It grows as exp(t) for an exponential time of mean 10, so its tail falls as n ** -0.1."""
+    gate = ms.counter("gate", 1)
+    rules = [ms.Rule("on", ms.nothing >> gate, rate), ms.Rule("off", gate >> ms.nothing, 0.1)]
+    rules += [ms.Rule("up", ms.nothing >> n, 1 + 2 * gate * n), ms.Rule("down", n >> ms.nothing, n)]
+    with pytest.raises(ms.InputError, match="a mean is infinite"):
+        ms.steady_state(ms.Model(rules, observables={"n": ms.mean(n)}))
+
+
+def test_a_long_way_back_is_no_second_peak():
+    found = ms.solve(variant("two_stage"), 1, {"b": 100, "g": 1, "d": 0.1}, observables="protein")
+    assert found["protein"].coefficients[1] == pytest.approx(1000, rel=1e-9)
 
 
 def test_a_second_peak_that_needs_two_counters_to_be_high():
@@ -88,7 +111,9 @@ def test_a_rule_that_fires_only_far_out():
     assert capped > 0.1 and cut == pytest.approx(capped, rel=1e-9)
 
 
-@pytest.mark.parametrize("up, down", [(1, 1), (2, 1), (1 + n**2 / 10**6, n), (1, 0)])
+@pytest.mark.parametrize(
+    "up, down", [(1, 1), (2, 1), (1 + n**2 / 500, n), (1 + n**2 / 10**6, n), (1, 0), (n + 1, n + 2)]
+)
 def test_a_counter_that_grows_for_ever_is_refused(up, down):
-    with pytest.raises(ms.InputError, match="no steady state: 'n' grows"):
+    with pytest.raises(ms.InputError, match="no steady state.*'n' grows"):
         ms.steady_state(birth_death(up, down))

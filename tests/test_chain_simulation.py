@@ -2,6 +2,7 @@
 
 import networkx as nx
 import pytest
+import sympy
 
 import markovseries as ms
 
@@ -29,6 +30,34 @@ def test_a_rare_trap_is_warned_of():
     graph.add_weighted_edges_from([(0, 1, 1), (1, 0, 1), (1, 2, 1e-9), (2, 1, 1e-9)], "rate")
     with pytest.warns(ms.AccuracyWarning, match="from 1 to 2 can fire"):
         ms.simulate(ms.Chain.from_graph(graph, observables={"state": lambda n: n}), events=20_000)
+
+
+def test_a_second_well_is_warned_of():
+    def moves(n):
+        return [(n + 1, 5 + 300 * n**8 / (n**8 + 50**8))] * (n < 500) + [(n - 1, n)] * (n > 0)
+
+    with pytest.warns(ms.AccuracyWarning, match="slow to return"):
+        ms.simulate(ms.Chain(moves, 0, observables={"n": lambda n: n}), events=200_000)
+
+
+def test_two_closed_classes_are_warned_of():
+    graph = nx.DiGraph()
+    graph.add_edges_from([(0, 1), (0, 3), (1, 2), (2, 1), (3, 4), (4, 3)], rate=1)
+    lattice = ms.Lattice.from_graph(graph)
+    P, (i, j) = lattice.particle("P"), sympy.symbols("i j")
+    rules = ms.Model([ms.Rule("hop", P[i] >> P[j], lattice.edge(i, j))], initial=P[0])
+    for model in (ms.Chain.from_graph(graph), rules):
+        with pytest.warns(ms.AccuracyWarning, match="not unique"):
+            ms.simulate(model, events=20_000)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_errors_in_any_unit(unit):
+    chain = ms.Chain(queue(0.5).transitions, 0, observables={"one": lambda n: n, "other": lambda n: unit * n})
+    found = ms.simulate(chain, events=100_000)
+    assert found["other"].relative_error == pytest.approx(found["one"].relative_error)
+    with pytest.raises(ms.InputError, match="too large for floats"):
+        ms.simulate(ms.Chain(lambda n: [(1 - n, 1e-305)], 0), events=100_000)
 
 
 def test_an_absorbing_state_and_bad_values():

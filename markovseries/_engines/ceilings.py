@@ -11,17 +11,19 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from .._compilation.formulas import walk
 from .._errors import ConvergenceError, LimitError
 from .._states.budget import Endless
 from .._states.dynamics import Dynamics, RuleDynamics
 from .._states.packing import PackedStates
-from .._types import Floats, Scalars
+from .._types import Floats, Mask, Scalars
 from .tails import LEAST_WEIGHT, Tail, far_attractor, largest_step, tail_of
 
 _FIRST_STEPS = 16  # up to the first ceiling
 # Up to so many states, the share of each value that the cut may cost.
 _TOLERANCES = ((100_000, 1e-12), (1_000_000, 1e-6), (math.inf, 1e-3))
 _CHANGE_MARGIN = 3  # A heavy tail leaves more to come than the last rise has changed.
+_SETTLING = 0.75  # Each change must be at most this share of the one before, for the margin to hold.
 _HOPELESS_CEILING, _HOPELESS_STATES = 4096, 50_000  # for a tail that shows no sign of falling
 
 
@@ -63,11 +65,22 @@ def below_ceilings(dynamics: Dynamics, solve: Callable[[Dynamics], Result]) -> t
         del result
 
 
+def _reads_counters(dynamics: RuleDynamics) -> Mask:
+    """The entries of the observables that depend on a counter."""
+    found = np.zeros(dynamics.width, bool)
+    for table, entries in dynamics.bound.observed():
+        factors = (factor for rates in table.rates for factor in rates.factors or ())
+        has_count = any(node.op == "count" for factor in factors for node in walk(factor))
+        found[entries] |= has_count or any(table.instances.counts_taken)
+    return found
+
+
 class _Search:
     def __init__(self, uncut: RuleDynamics, endless: Endless) -> None:
         self._uncut = uncut
         self.ceilings: dict[int, int] = {}
-        self._before: Scalars | None = None
+        self._values: Floats | float = math.inf  # under the last ceilings
+        self._change: Floats | float = math.inf  # from those before them
         self._has_looked_far = False
         self.cut(endless)
 
@@ -92,21 +105,27 @@ class _Search:
         weights = np.zeros(len(states))
         for row in rows:
             weights[: len(row)] += np.abs(row) / (np.abs(row).sum() or 1)
-        errors = _CHANGE_MARGIN * np.abs(values - (math.inf if self._before is None else self._before))
-        self._before, too_low = values, []
+        change = np.abs(values - self._values)
+        is_settling = (change <= np.maximum(10 * rounding, _SETTLING * self._change) + LEAST_WEIGHT).all()
+        self._values, self._change = values, change
+        # An entry that is still 0 may be an event that no probe has met.
+        is_unseen = ~(rounding.any(axis=0) | values.any(axis=0)) & _reads_counters(self._uncut)
+        seeks_unseen = is_unseen.any() and len(states) < _TOLERANCES[0][0]
+        errors, unseen_errors, too_low = _CHANGE_MARGIN * change, np.zeros(values.shape), []
         for counter, ceiling in self.ceilings.items():
             tail = tail_of(self._uncut, states, weights, counter, ceiling)
             self._check_hope(tail, counter, len(states))
             in_band = np.array([np.abs(row[tail.band[tail.band < len(row)]]).sum() for row in rows])
             shares = in_band[:, None] / (weights[tail.band].sum() or 1)
-            missed = np.nan_to_num(shares * (tail.sums + tail.weight * np.abs(values[0])), posinf=math.inf)
-            errors = errors + missed
-            if tail.has_new_rule or tail.weight > tolerance or (missed > allowed).any():
+            missed = shares * (tail.sums + tail.weight * np.abs(values[0]))
+            errors, unseen_errors = errors + missed, unseen_errors + shares * tail.weight * is_unseen
+            most_weight = LEAST_WEIGHT if seeks_unseen else tolerance
+            if tail.has_new_rule or tail.weight > most_weight or not (missed <= allowed).all():
                 too_low.append(counter)
-        if too_low or not (errors <= (1 + len(self.ceilings)) * allowed).all():
+        if too_low or not (is_settling and (errors <= (1 + len(self.ceilings)) * allowed).all()):
             self._raise(too_low or list(self.ceilings), is_check=not too_low)
             return None
-        return None if self._meets_far_attractor(states, weights) else errors
+        return None if self._meets_far_attractor(states, weights) else errors + unseen_errors
 
     def _raise(self, counters: list[int], is_check: bool) -> None:
         """Several ceilings multiply the states, so they rise more gently."""
@@ -116,11 +135,11 @@ class _Search:
 
     def _check_hope(self, tail: Tail, counter: int, states: int) -> None:
         steps = self.ceilings[counter] / largest_step(self._uncut, counter)
-        if tail.never_falls and (steps >= _HOPELESS_CEILING or states >= _HOPELESS_STATES):
+        if tail.diverges and (steps >= _HOPELESS_CEILING or states >= _HOPELESS_STATES):
             raise Endless(
-                f"There seems to be no steady state: '{self._uncut.space.counters[counter]}' grows without "
-                "bound, and however high it gets, it falls no faster than it rises. Check the rates, or give "
-                "it a maximum."
+                f"There seems to be no steady state, or a mean is infinite: "
+                f"'{self._uncut.space.counters[counter]}' grows without bound, and its highest values "
+                "outweigh the rest. Check the rates, or give it a maximum."
             )
 
     def _meets_far_attractor(self, states: PackedStates, weights: Floats) -> bool:

@@ -78,6 +78,7 @@ class ChainRun:
     def label(self) -> State:
         return self.state
 
+    @np.errstate(over="ignore", invalid="ignore")
     def advance(self, events: int) -> Batch:
         """The next `events` events. If the run is absorbed, one unit of time in its last state."""
         sums = np.zeros(self._width + _DECADES + 1)
@@ -117,17 +118,27 @@ class ChainRun:
         return np.bincount(entries, counts * values, self._width + _DECADES + 1).astype(float)
 
     def far_states(self) -> tuple[list[State], int]:
-        """Where walks at made-up rates end, and the slowest state on each. Then the most steps to them."""
+        """On walks that shun their own trail: a far state, a nearer one, and the slowest. Then the steps."""
         random, found = np.random.default_rng(0), []
         for exponent in _SCOUTING_EXPONENTS:
-            trail = [self.state]
+            state, visits = self.state, Counter([self.state])
             with contextlib.suppress(InputError, ArithmeticError):  # The function may fail so far out.
-                while len(trail) < _SCOUTING_STEPS and (row := self._rows[trail[-1]]).targets:
-                    odds = exponent * np.log(row.rates) + random.gumbel(size=len(row.rates))
-                    target = row.targets[int(np.argmax(odds))]
-                    if self._rows[target]:
-                        trail.append(target)
-            found += [trail[-1], min(trail, key=lambda state: sum(self._rows[state].rates))]
+                for _ in range(_SCOUTING_STEPS if self._rows[state].targets else 0):
+                    _, targets, rates, _, _ = self._rows[state]
+                    odds = exponent * np.log(rates) + random.gumbel(size=len(rates))
+                    target = targets[
+                        np.lexsort((-odds, np.array([visits[each] for each in targets], float)))[0]
+                    ]
+                    is_trap = not self._rows[target].targets
+                    visits[state := target] += 1
+                    if is_trap:
+                        break
+            trail = list(visits)
+            found += [
+                trail[-1],
+                trail[len(trail) // 4],
+                min(trail, key=lambda each: sum(self._rows[each].rates)),
+            ]
         return list(dict.fromkeys(found)), _SCOUTING_STEPS
 
     def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:

@@ -6,6 +6,7 @@ fired, and compared with short runs from the far ends of the state graph.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,8 +17,12 @@ import numpy as np
 from .. import _progress as progress
 from .._compilation.binding import BoundModel
 from .._compilation.layout import places_of
+from .._errors import InputError
 from .._results.records import relative
+from .._states.budget import examples
 from .._states.chains import ChainDynamics
+from .._states.dynamics import RuleDynamics
+from .._states.exploration import closed_classes_near
 from .._types import Floats
 from .chain_run import ChainRun
 from .lookout import RuleRun
@@ -30,6 +35,7 @@ BATCHES = 64
 _MOST_CORRELATION = 0.3
 FEWEST_FIRINGS = 50  # With fewer, the spread of what follows a firing is itself unknown.
 _BATCHES_TO_RETURN = 3
+_LARGEST_INTEGRAL = 1e305
 _WIDER = 1.5  # A batch is unusual if it departs from the mean by this much more than any other.
 
 
@@ -112,11 +118,15 @@ class Simulation:
                 batches[-1].integrals, errors, trajectory.events, True, absorbed_in=trajectory.label()
             )
         values, deviations = self._deviations()
-        squares, products = (deviations**2).sum(axis=0), (deviations[1:] * deviations[:-1]).sum(axis=0)
-        errors, settled = np.sqrt(squares / (BATCHES * (BATCHES - 1))), True
+        errors, settled = np.zeros(len(values)), True
         for part in self._observables:
-            correlation = products[part].sum() / squares[part].sum() if squares[part].any() else 0.0
-            errors[part] *= math.sqrt(1 + 2 * max(correlation, 0))
+            unit = (
+                np.abs(deviations[:, part]).max(initial=0) or 1.0
+            )  # Squares must not leave the range of floats.
+            scaled = deviations[:, part] / unit
+            squares = (scaled**2).sum(axis=0)
+            correlation = (scaled[1:] * scaled[:-1]).sum() / squares.sum() if squares.any() else 0.0
+            errors[part] = unit * np.sqrt(squares * (1 + 2 * max(correlation, 0)) / (BATCHES * (BATCHES - 1)))
             settled &= bool(correlation < _MOST_CORRELATION)
         errors += 1e-9 * np.abs(values)
         parts = places_of(self.bound.outputs)
@@ -126,13 +136,28 @@ class Simulation:
 
     def gap(self) -> Gap | None:
         """What the errors of the last `run` may be blind to."""
-        return self.rare_rule() or self._slow_state()
+        return self._other_class() or self.rare_rule() or self._slow_state()
+
+    def _other_class(self) -> Gap | None:
+        dynamics = RuleDynamics(self.bound) if isinstance(self.bound, BoundModel) else self.bound
+        with contextlib.suppress(InputError, ArithmeticError):  # The run has not needed the state that fails.
+            if len(roots := closed_classes_near(dynamics)) > 1:
+                where = examples(dynamics, roots)
+                return Gap(
+                    f"The steady state is not unique, since the run could end up around any of {where}",
+                    math.inf,
+                )
+        return None
 
     def _deviations(self) -> tuple[Floats, Floats]:
         """The averages, and each batch's departure from them."""
         kept = self._batches[self._spare :]
         times = np.array([batch.time for batch in kept])
         integrals = np.array([batch.integrals for batch in kept])
+        if not max(times.max(), np.abs(integrals).max(initial=0)) < _LARGEST_INTEGRAL:
+            raise InputError(
+                "The run's time, or an observable summed over it, is too large for floats. Rescale it."
+            )
         values = integrals.sum(axis=0) / times.sum()
         deviations = (integrals - times[:, None] * values) / times.mean()
         # Rounding in the running integrals is not noise.

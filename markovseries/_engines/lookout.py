@@ -15,6 +15,7 @@ from .trajectory import Trajectory
 
 _SCOUTS = 10
 _SCOUTING_STEPS = 1000  # and as many again for every ten cells
+_MOST_STEPS_BACK = 1_000_000
 _LEAST_SHARE = 0.01  # of the variance that a rule's bursts add, from which a size of burst must be seen
 
 
@@ -34,9 +35,10 @@ class RuleRun(Trajectory):
         rules = np.flatnonzero(np.isfinite(factors).any(axis=0))
         slowest = [self._walks[int(factors[:, rule].argmin())].slowest_states[rule] for rule in rules]
         states = [*(walk.end for walk in self._walks), *slowest]
-        return list({state.tobytes(): state for state in states}.values()), max(
-            len(walk.trail) for walk in self._walks
-        )
+        # A burst is undone one unit at a time.
+        distance = np.abs(np.array(states) - self.walker.state)[:, self.table.cells :].sum(axis=1).max()
+        steps = max(min(int(distance), _MOST_STEPS_BACK), *(len(walk.trail) for walk in self._walks))
+        return list({state.tobytes(): state for state in states}.values()), steps
 
     def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
         """Of all that can fire. Instances of a rule count together if their rates are of one decade."""

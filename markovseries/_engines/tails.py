@@ -1,7 +1,7 @@
 """What lies past the ceiling of a counter that has no maximum.
 
-The weights of its highest values fall at some rate. That is taken to go on, except where the rules push
-the counter up more strongly than they do there. So a second peak far out is foreseen.
+The weights of its highest values fall at some rate. That is taken to go on, and to slacken if it does so
+there. It slackens further where the rules push the counter up more strongly, so a second peak is foreseen.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ _NEAR, _GROWTH, _FARTHEST = 200, 1.08, 1e15  # Probes are at each of the next va
 LEAST_WEIGHT = 1e-290
 _LARGEST_LOGARITHM, _LARGEST_RATE = 300.0, 1e200
 _FLAT = -1e-9  # a slope that rounding cannot tell from 0
+_DIVERGING_SHARE = 1e-3
 _FAR_STARTS = (4**3, 4**4, 4**5, 4**6, 4**7)
 _FIRST_RUNS, _LATER_RUNS = (5_000, 25_000, 125_000), (300_000,) * 7  # events
 
@@ -31,8 +32,8 @@ class Tail(NamedTuple):
     band: Integers  # the states at high values of the counter, from which it is extrapolated
     weight: float
     sums: Floats  # of the size of each entry of the observables
-    has_new_rule: bool  # one that fires only past the ceiling
-    never_falls: bool
+    has_new_rule: bool = False  # one that fires only past the ceiling
+    diverges: bool = False  # whether the farthest values count most, and nothing there pushes back
 
 
 def largest_step(dynamics: RuleDynamics, counter: int) -> int:
@@ -41,56 +42,69 @@ def largest_step(dynamics: RuleDynamics, counter: int) -> int:
 
 
 def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int) -> Tail:
-    """`weights` are those of the states."""
+    """`weights` are those of the states, and add up to about 1."""
     values, step = states.counts[:, counter], largest_step(uncut, counter)
     top = int(values[weights > LEAST_WEIGHT].max(initial=0))
     # The last values feel the ceiling. A whole number of steps evens out values that are skipped.
     width = step * max(top // (8 * step), 1)
     middle = top - width * (2 if top >= 4 * width else 1)
-    lower, band = (np.flatnonzero((values - n > 0) & (values - n <= width)) for n in (middle - width, middle))
-    is_cut = values.max() + step > ceiling
-    if not is_cut or min(weights[lower].sum(), weights[band].sum()) < LEAST_WEIGHT:
-        piles_up = top + step > ceiling
-        return Tail(
-            np.flatnonzero(values == top),
-            math.inf if piles_up else 0.0,
-            np.zeros(uncut.width),
-            False,
-            piles_up,
-        )
-    slope = (math.log(weights[band].sum()) - math.log(weights[lower].sum())) / width
+    bands = [
+        np.flatnonzero((values > middle + n * width) & (values <= middle + (n + 1) * width))
+        for n in (-2, -1, 0)
+    ]
+    masses = np.array([weights[band].sum() for band in bands])
+    has_trend = masses[1:].min() > LEAST_WEIGHT
+    band = bands[-1] if has_trend else np.flatnonzero((values == top) & (weights > 0))
+    if values.max() + step <= ceiling or (not has_trend and top + step <= ceiling):
+        return Tail(band, 0.0, np.zeros(uncut.width))
     shares = np.cumsum(weights[band]) / weights[band].sum()
     sample = states[np.unique(band[np.searchsorted(shares, (np.arange(_SAMPLES) + 0.5) / _SAMPLES)])]
-    levels = _levels(middle + (width + 1) // 2, ceiling)
-    probes, level_of = (
-        sample[np.tile(np.arange(len(sample)), len(levels))],
-        np.repeat(np.arange(len(levels)), len(sample)),
-    )
+    levels = _levels(uncut, max(middle, 0), ceiling)
+    level_of = np.repeat(np.arange(len(levels)), len(sample))
+    probes = sample[np.tile(np.arange(len(sample)), len(levels))]
     probes.counts[:, counter] = levels[level_of]
     moves = uncut.moves(probes, 0, is_checked=False)
     drift = _drift(moves, moves.targets.counts[:, counter] - probes.counts[moves.source, counter], level_of)
-    slopes = slope + np.maximum(drift - drift[0], 0)
-    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes, weights[band].sum() / width), 0.0)
+    # With no trend, all the weight has piled up at the ceiling.
+    slopes = _slopes(masses, width, levels, drift) if has_trend else np.zeros(len(levels))
+    at_middle = np.sqrt(masses[1:]).prod() / width if has_trend else 1.0
+    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes, at_middle), 0.0)
+    sums, farthest = (
+        _sums(uncut, probes, each[level_of] / len(sample))
+        for each in (beyond, beyond * (levels > _FARTHEST / 10))
+    )
+    is_farthest = beyond[-1] > _DIVERGING_SHARE * beyond.sum() or (farthest > _DIVERGING_SHARE * sums).any()
     is_inside, matters = (
         chosen[level_of[moves.source]] for chosen in (levels <= ceiling, beyond > LEAST_WEIGHT)
     )
     return Tail(
         band=band,
         weight=float(beyond.sum()),
-        sums=_sums(uncut, probes, beyond[level_of] / len(sample)),
+        sums=sums,
         has_new_rule=bool(len(np.setdiff1d(moves.term[matters], moves.term[is_inside]))),
-        never_falls=bool(min(slopes[-1], drift[-1]) > _FLAT),
+        diverges=bool(drift[-1] > _FLAT and is_farthest),
     )
 
 
-def _levels(first: int, ceiling: int) -> Integers:
-    count = int(math.log(_FARTHEST / ceiling) / math.log(_GROWTH))
-    parts = (
-        np.linspace(first, ceiling, _NEAR),
-        ceiling + np.arange(_NEAR),
-        np.geomspace(ceiling + _NEAR, _FARTHEST, count + 2),
-    )
-    return np.unique(np.concatenate(parts).astype(np.int64))
+def _levels(uncut: RuleDynamics, first: int, ceiling: int) -> Integers:
+    """The values to probe. Something may happen at any number that a formula names."""
+    named = np.abs(uncut.numbers_in_factors())
+    named = named[(named > ceiling) & (named < _FARTHEST)]
+    count = 2 + int(math.log(_FARTHEST / ceiling) / math.log(_GROWTH))
+    inside, near = np.linspace(first, ceiling, _NEAR), ceiling + np.arange(_NEAR)
+    far = np.geomspace(ceiling + _NEAR, _FARTHEST, count)
+    return np.unique(np.concatenate([inside, near, far, named - 1, named, named + 1]).astype(np.int64))
+
+
+def _slopes(masses: Floats, width: int, levels: Integers, drift: Floats) -> Floats:
+    """Of the logarithm of the weight. `masses` are of three bands, and the last begins at `levels[0]`."""
+    earlier, slope = np.diff(np.log(masses + LEAST_WEIGHT)) / width
+    pushed = slope + np.maximum(drift - drift[0], 0)
+    if not (earlier < slope < 0 and levels[0] > width):
+        return pushed
+    # 0 for a geometric tail, and 1 for a power law.
+    slackening = min(math.log(earlier / slope) / math.log(levels[0] / (levels[0] - width)), 1.0)
+    return np.maximum(pushed, slope * (levels / levels[0]) ** -slackening)
 
 
 @np.errstate(all="ignore")
@@ -142,14 +156,16 @@ def _resting_place(uncut: RuleDynamics, start: Integers, cut: list[int], tops: I
     from .trajectory import ABSORBED, RUNNING, run_events
 
     table = uncut.rules.table._replace(weights=uncut.rules.table.weights * (uncut.rules.powers == 0))
-    walker, random, distances = walker_at(table, start), np.random.default_rng(0), []
+    walker, random, history = walker_at(table, start), np.random.default_rng(0), []
     counts = walker.state[table.cells :]
     for events in (*_FIRST_RUNS, *_LATER_RUNS):
         status, _, _ = run_events(table, walker, random.random(events))
-        distances.append((counts[cut] / tops).max())
-        if distances[-1] <= 1 or status not in (RUNNING, ABSORBED):
+        history.append(counts[cut])
+        if (counts[cut] <= tops).all() or status not in (RUNNING, ABSORBED):
             return None
         if status == ABSORBED:
             return counts
-    is_returning = (np.diff(distances[-len(_LATER_RUNS) :]) <= 0).all()
-    return None if is_returning else counts
+    # On its way back, a counter rises or falls steadily, or turns once.
+    signs = np.sign(np.diff(history[-len(_LATER_RUNS) :], axis=0)).T
+    turns = [np.count_nonzero(np.diff(each[each != 0])) for each in signs if np.abs(each).sum() > 2]
+    return counts if min(turns, default=2) > 1 else None

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compilation.binding import BoundModel
+from .._compilation.bytecode import NUMBER
 from .._compilation.layout import Label
 from .._compilation.limits import Limit, placements
 from .._declaration.chain import Chain
 from .._declaration.model import Model
 from .._errors import InputError
-from .._types import Configuration, Indices, Integers, Mask, Scalars, Values
+from .._types import Configuration, Floats, Indices, Integers, Mask, Scalars, Values
 from . import kernels
 from .chains import ChainDynamics
 from .frontier import ANY_POWER, PackedFrontier
@@ -114,6 +115,11 @@ class RuleDynamics:
             source = np.repeat(np.arange(count), np.diff(starts))
             yield Readings(own, source, entries[term], terms.powers[term], numbers)
             first += count
+
+    def numbers_in_factors(self) -> Floats:
+        """Of the rules and of the observables."""
+        tables = self.rules.table, self._observed[0].table
+        return np.unique(np.concatenate([table.operands[table.operations == NUMBER] for table in tables]))
 
     def label(self, state: Any) -> Label:
         return self.space.label(*state)

@@ -168,6 +168,14 @@ def _first_root(budget: Budget) -> State:
     return space.states[space.components.roots()[0]]
 
 
+def closed_classes_near(dynamics: Dynamics) -> list[State]:
+    """A state of each closed class that lies wholly among the first states reached."""
+    explorer = _Explorer(dynamics.frontier([dynamics.initial]), at_once=ANY_POWER)
+    explorer.survey(lambda _, frontier: frontier.edges > LOOKAHEAD_STATES)
+    space = explorer.result()
+    return [space.states[root] for root in space.components.roots()]
+
+
 def recurrent(dynamics: Dynamics, states: Sequence[Hashable], links: sparse.csr_array) -> Mask:
     """The states of the one closed class of the whole chain."""
     dynamics.finish()
