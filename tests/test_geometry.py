@@ -219,6 +219,12 @@ def test_no_proof_takes_a_ring_for_a_row():
         ms.balance_equations(ms.Model(rules, eps), 1)
 
 
+def test_a_claim_about_a_pool_of_any_size_is_only_checked():
+    assert (
+        ms.verify(ms.load_model("finite_pool"), sympy.Eq(ms.coefficient(1, "current"), N)).status == "checked"
+    )
+
+
 LINE = ms.Lattice(1, 3)
 GRAPH = ms.Lattice.from_graph(nx.DiGraph([("a", "b")]))
 

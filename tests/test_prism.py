@@ -55,6 +55,15 @@ def test_models_that_are_listed_state_by_state(write):
     assert_storm_agrees(filling, {"L": 5, "ell": 2, "beta": 1, "alpha": 0.4}, write)
 
 
+@pytest.mark.parametrize(
+    "up, down", [(lambda n: 1, 0), (lambda n: 0.7 * (3 - n), 1), (lambda n: (2 - n) / 3, 1)]
+)
+def test_an_absorbing_state_and_rates_that_fall_to_zero(up, down, write):
+    n = ms.counter("n", 9)
+    rules = [ms.Rule("up", ms.nothing >> n, up(n)), ms.Rule("down", n >> ms.nothing, down)]
+    assert_storm_agrees(ms.Model(rules, observables={"mean": ms.mean(n)}), {}, write)
+
+
 def test_an_infinite_model_is_refused(cli):
     run = cli("export batch_queue --set batch=1 --set servers=1 --set mu=1 --set lam=0.1", status=2)
     assert "infinitely many" in run.err

@@ -134,6 +134,33 @@ def test_states_are_read_in_chunks(monkeypatch, name):
     assert_matches(ms.solve(variant(name), 4, case["set"], engine="graph"), case["coefficients"])
 
 
+def test_rounding_covers_the_pivots_of_a_stiff_closed_class():
+    e, P = sympy.Symbol("e"), ms.Lattice(0, 9).particle("P")
+    exponents = {(0, 1): -1, (0, 8): -3, (1, 2): -3, (2, 1): -6, (2, 3): 0, (3, 2): 2, (3, 4): -1, (4, 5): 2}
+    exponents |= {(5, 4): 0, (5, 6): 2, (6, 5): -6, (6, 7): 3, (7, 6): 5, (7, 8): -4, (8, 7): -1, (8, 0): -4}
+    moves = [(*pair, sympy.Integer(10) ** n) for pair, n in exponents.items()] + [
+        (9, 0, e),
+        (4, 9, 10 * e**2),
+        (3, 4, e),
+    ]
+    rules = [ms.Rule(f"r{n}", P[a] >> P[b], rate) for n, (a, b, rate) in enumerate(moves)]
+    model = ms.Model(rules, e, {"density": ms.mean(P[i])}, initial=P[9])
+    found, exact = (ms.solve(model, 3, exact=exact)["density"] for exact in (False, True))
+    assert (np.abs(found.coefficients - exact.coefficients.astype(float)) <= found.rounding).all()
+
+
+def test_a_class_that_is_rarely_left_at_first_order_adds_no_pole():
+    e, n = sympy.Symbol("e"), ms.counter("n", 2)
+    rules = [
+        ms.Rule("start", ms.nothing >> n, e / 3, when=n < 1),
+        ms.Rule("rise", n >> 2 * n, sympy.Rational(1, 10**7) + e / 7),
+        ms.Rule("fall", 2 * n >> n, 1),
+        ms.Rule("reset", 2 * n >> ms.nothing, e**2),
+    ]
+    model = ms.Model(rules, e, {"empty": ms.probability(n < 1)})
+    assert_matches(ms.solve(model, 4), {"empty": ms.solve(model, 4, exact=True)["empty"].coefficients})
+
+
 def test_a_small_solve_needs_no_compiler():
     code = """
 import sys, markovseries as ms

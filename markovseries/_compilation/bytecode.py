@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._types import Floats, Integers
-from .formulas import BINARY, UNARY, Node, Residual
+from .formulas import BINARY, CANCELLED, UNARY, Node, Residual
 from .inlining import helper
 
 _OPERATIONS = ("number", "cell", "count", "if", *UNARY, *BINARY)
@@ -56,8 +56,10 @@ def evaluate(
 
 @helper
 def _combine(operation: int, a: float, b: float) -> float:
-    if operation <= MULTIPLY:
-        return a + b if operation == ADD else a * b
+    if operation == ADD:
+        return 0.0 if abs(a + b) < CANCELLED * abs(a) else a + b
+    if operation == MULTIPLY:
+        return a * b
     if operation <= MODULO:
         return a / b if operation == DIVIDE else a**b if operation == POWER else a % b
     if operation <= MAX:

@@ -52,6 +52,7 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "|": operator.or_,
 }
 UNARY: dict[str, Callable[[Any], Any]] = {"floor": lambda x: x // 1, "exp": np.exp, "log": np.log}
+CANCELLED = 5e-16  # A sum below this share of a term is 0, as 2.1 - 0.7 * n must be at n = 3.
 _STEPPED = ("<", "<=", "=", "!=", "floor", "mod")
 _DIRECT = {
     sympy.Add: "+",
@@ -243,6 +244,8 @@ class Scope:
             raise InputError(
                 "exp, log and pi have no exact value. Use floats, or a parameter in their place."
             )
+        if op == "irrational":
+            return values[0]
         if op in _STEPPED and not self.exact:
             values = list(map(_snapped, values))
         if op in ("/", "pow"):
@@ -250,6 +253,11 @@ class Scope:
         if any(isinstance(value, Node) for value in values):
             return Node(op, tuple(values))
         return UNARY[op](values[0]) if op in UNARY else reduce(BINARY[op], values)
+
+
+def _added(a: Any, b: Any) -> Any:
+    total = a + b
+    return 0.0 if isinstance(total, float) and abs(total) < CANCELLED * abs(a) else total
 
 
 def as_function(residual: Residual) -> Callable[[Container[int], Sequence[int]], Any]:
@@ -268,7 +276,7 @@ def as_function(residual: Residual) -> Callable[[Container[int], Sequence[int]],
         return lambda cells, counts: parts[1 if parts[0](cells, counts) else 2](cells, counts)
     if op in UNARY:
         return lambda cells, counts: UNARY[op](parts[0](cells, counts))
-    combine = BINARY[op]
+    combine = _added if op == "+" else BINARY[op]
     if len(parts) == 2:
         left, right = parts
         return lambda cells, counts: combine(left(cells, counts), right(cells, counts))

@@ -38,12 +38,14 @@ class Space:
     """Numbers the cells. A cell is a kind of particle at a site, and is occupied or not."""
 
     def __init__(self, prepared: Prepared, scope: Scope) -> None:
-        def size(node: Node, what: str, least: float) -> int:
+        def size(node: Node, what: str, least: float, most: float = 10**18) -> int:
             names = ", ".join(f"{n.args[0]} = {scope.names[n.args[0]]}" for n in walk(node) if n.op == "name")
             what += f" ({names})" if names else ""
             value = whole(scope.evaluate(node), what)
             if value < least:
                 raise InputError(f"{what} is {value}. It must be at least {least}.")
+            if abs(value) >= most:
+                raise InputError(f"{what} is {value}. It must be below 10^18.")
             return value
 
         self.names = [name for name, _, _ in prepared.kinds]
@@ -59,7 +61,7 @@ class Space:
         self.kinds_on = [[k for k, n in enumerate(self.lattice_of) if n == j] for j in range(len(self.ends))]
         self.counters = [name for name, lattice, _ in prepared.kinds if lattice < 0]
         self.maxima = [
-            size(node, f"The maximum of '{name}'", 0) if node else math.inf
+            size(node, f"The maximum of '{name}'", 0, math.inf) if node else math.inf
             for name, lattice, node in prepared.kinds
             if lattice < 0
         ]

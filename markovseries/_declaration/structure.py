@@ -9,7 +9,7 @@ import sympy
 from .._errors import InputError, unknown
 from .._types import Condition, Expression, ParameterValue
 from .rules import Flux, Observable, Rule
-from .variables import Kind, Occupancy, Total, by_name, names_in
+from .variables import Kind, Occupancy, StateSum, Total, by_name, names_in
 
 
 class Structure:
@@ -83,7 +83,7 @@ class Structure:
 
         def total(kind: Kind) -> Expression:
             site = sympy.Dummy("site")
-            return sympy.Sum(occupancy(kind, site), (site, *kind.ends))
+            return StateSum(occupancy(kind, site), (site, *kind.ends))
 
         def occupancy(kind: Kind, site: Expression) -> Expression:
             return sympy.Add(*(Occupancy(each, site) for each in self.kinds_of(kind)))

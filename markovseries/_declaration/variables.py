@@ -126,8 +126,11 @@ class Quantity(sympy.Expr):
 
     is_commutative = True
     is_number = False
-    is_real = True
     _op_priority = 20.0
+
+    def _eval_is_real(self) -> bool | None:
+        """SymPy asks this of I * quantity too, as in `floor`."""
+        return self.args[0].is_real
 
     def __add__(self, other: Formula) -> Quantity:
         return Quantity(self.args[0] + _unwrapped(sympy.sympify(other, strict=True)))
@@ -153,6 +156,12 @@ class Quantity(sympy.Expr):
     def _latex(self, printer: Printer) -> str:
         inner = printer._print(self.args[0])
         return inner if isinstance(self.args[0], Variable) else rf"\left({inner}\right)"
+
+
+class StateSum(sympy.Sum):
+    """A sum over sites. With fixed ends SymPy would take it for a number, and try to compare it."""
+
+    is_number = False
 
 
 nothing = Quantity(sympy.S.Zero)

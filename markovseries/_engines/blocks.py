@@ -11,13 +11,13 @@ from .._compilation.limits import Limit
 from .._states.statespace import StateSpace
 from .._types import Floats, Integers, Scalars
 from . import linear
+from .linear import ROUNDING
 from .maps import SparseMap
 from .substitution import Flow, substitute
 
 _SMALL_CYCLE = 100  # states; the kernel eliminates so many afresh at each solve
 _PLACES_PER_CALL, _EXACT_PLACES_PER_CALL = 4_000_000, 200
 _BYTES_PER_BLOCK_EDGE, _BYTES_PER_BLOCK_STATE = 70, 8 * (linear.KRYLOV_VECTORS + 8)
-ROUNDING = float(np.finfo(float).eps)
 
 
 class Block:
@@ -36,7 +36,7 @@ class Block:
         self.receivers, columns = np.unique(target[leaves], return_inverse=True)
         self.outflow = SparseMap(source[leaves], columns, value[leaves], len(self.receivers))
         self.solve: Callable[[Scalars], Scalars]
-        self.loss, self.is_iterated = 0.0, False
+        self.loss, self.false_leaks, self.is_iterated = 0.0, None, False
         if value.dtype == object:
             self.solve = linear.Elimination(
                 size, zip(source.tolist(), inner.tolist(), value, strict=True), watch
@@ -44,10 +44,18 @@ class Block:
             return
         rates = sparse.csr_array((value[~leaves], (source[~leaves], inner[~leaves])), shape=(size, size))
         leak = np.bincount(source[leaves], value[leaves], size).astype(float)
-        if linear.front(rates) > linear.WIDEST_FRONT:
-            (self.solve, self.loss), self.is_iterated = linear.iterate(rates, leak), True
-        else:
-            self.solve, self.loss = linear.factor(rates, leak, limit)
+        self.is_iterated = linear.front(rates) > linear.WIDEST_FRONT
+        solver = linear.iterate(rates, leak) if self.is_iterated else linear.factor(rates, leak, limit)
+        self.solve, self.loss, self.false_leaks = solver
+
+    def disturbed(self, inflow: Floats, noise: Floats) -> Floats:
+        """As `solve`, with errors like those of rounding, but as large as `noise`."""
+        errors = np.resize(noise, 3 * len(inflow)).reshape(3, -1)
+        # Flows of unlike signs can pass through every state before they cancel.
+        solved = self.solve(inflow * (1 + errors[0] * len(inflow) ** 0.5))
+        if self.false_leaks is not None:
+            solved += self.solve(self.false_leaks * solved * errors[1] / ROUNDING)
+        return solved * (1 + errors[2] * (1 + self.loss / ROUNDING))
 
 
 class Blocks:
@@ -86,9 +94,7 @@ class Blocks:
         if first not in self.factored:
             self.factored[first] = self._block(np.setdiff1d(components.order[first:top], self._roots))
         block = self.factored[first]
-        solved = block.solve(x[block.states])
-        if len(noise):
-            solved *= 1 + np.resize(noise, len(solved)) * (1 + block.loss / ROUNDING)
+        solved = block.disturbed(x[block.states], noise) if len(noise) else block.solve(x[block.states])
         x[block.states] = solved
         x[block.receivers] += block.outflow(solved)
         return first

@@ -15,10 +15,11 @@ from .._states.budget import Footprint
 from .._states.dynamics import Dynamics
 from .._states.exploration import cut
 from .._types import Floats, Scalars
-from .blocks import ROUNDING, Blocks
+from .blocks import Blocks
 from .ceilings import Weighted, below_ceilings
 from .census import census_of
 from .growth import Meter, check_range
+from .linear import ROUNDING
 from .maps import SparseMap, fast, plain, zeros
 from .measuring import Sums, measure
 from .singular import class_weights
@@ -124,7 +125,7 @@ class Solution:
                 fed += matrix(earlier[-power])[: len(fed)]
                 if self._disturbance:
                     fed += matrix.magnitude(earlier[-power])[: len(fed)] * self._noise(len(fed))
-        self._blocks.solve(x, self._noise(min(1 << len(x).bit_length(), _MOST_NOISE)))
+        self._blocks.solve(x, self._noise(min(4 << len(x).bit_length(), _MOST_NOISE)))
         inflow = x[self.roots]
         x[self.roots] = at_roots
         return x, inflow
@@ -134,6 +135,11 @@ class Solution:
         if not self._disturbance:
             return np.zeros(0)
         return _DISTURBANCE * ROUNDING * self._disturbance.standard_normal(count)
+
+    def _disturbed(self, numbers: Scalars) -> Scalars:
+        return (
+            numbers * (1 + self._noise(numbers.size).reshape(numbers.shape)) if self._disturbance else numbers
+        )
 
     def _end_order(self, order: int, x: Scalars) -> None:
         if self._meter:
@@ -158,7 +164,7 @@ class Solution:
         stage = progress.Stage("") if self._meter else progress.stage(description, self.order + 1)
         weights = np.full((1, 1), self.one)
         if len(self.roots) > 1:
-            weights = class_weights(self.space, self.roots, self._exchange, self.order, self.zero)
+            weights = class_weights(self.space, self.roots, self._exchange, self.order, self._disturbed)
         first, _ = self._step([], weights[0])
         scales = [self.one / first.sum()]
         coefficients = [first * scales[0]]
@@ -169,7 +175,7 @@ class Solution:
             x, _ = self._step(coefficients, pinned + self.zero)
             total = x.sum() + (blas.dasum(x) * self._noise(1)[0] if self._disturbance else 0)
             scales.append(-total * scales[0])
-            x[: len(first)] += first * scales[n]
+            x[: len(first)] += self._disturbed(first * scales[n])
             coefficients.append(x)
         return coefficients
 

@@ -16,6 +16,7 @@ from .. import _progress as progress
 from .._errors import ConvergenceError
 from .._types import Floats
 from .gth.factors import Distribution
+from .linear import ROUNDING
 from .relaxation import relax
 
 _AGREEMENT = 1e-13  # between the two starts, relative, in every state
@@ -25,7 +26,6 @@ _PATIENCE = 10  # rounds, in which the distance must halve
 _MOST_CORRECTION = 0.9  # A larger one could make a probability negative.
 _DAMPING = 0.95  # A step below 1 damps the oscillation that a periodic chain would keep up.
 _FLOOR = 1e-290
-_ROUNDING = float(np.finfo(float).eps)
 
 
 class _Sweeps:
@@ -57,7 +57,7 @@ class _Sweeps:
         scale = np.linalg.norm(residual)
         if not 0 < scale < math.inf:
             return x
-        noise = _ROUNDING * math.sqrt(size) / scale
+        noise = ROUNDING * math.sqrt(size) / scale
         change, _ = linalg.bicgstab(
             operator, residual / scale, rtol=_GAIN_PER_ROUND, atol=noise, maxiter=_STEPS_PER_ROUND
         )
@@ -76,12 +76,12 @@ def iterate(rates: sparse.csr_array) -> Distribution:
     while True:
         before = one
         one, other = (sweeps.smoothed(sweeps.corrected(x)) for x in (one, other))
-        distances.append(distance := float(np.max(np.abs(one - other) / (one + other + _FLOOR / _ROUNDING))))
+        distances.append(distance := float(np.max(np.abs(one - other) / (one + other + _FLOOR / ROUNDING))))
         stage.done = -math.log(distance + _FLOOR)
         has_settled = len(distances) > 2 and distance > distances[-3] / 2
         if distance < (_LEAST_AGREEMENT if has_settled else _AGREEMENT):
             # A random start has only 1 / sqrt(size) of itself in a slow mode, and rounding builds up.
-            error = 2 * math.sqrt(size) * distance + 4 * _ROUNDING * sweeps.count
+            error = 2 * math.sqrt(size) * distance + 4 * ROUNDING * sweeps.count
             mantissa, exponent = np.frexp(one)
             return Distribution(mantissa, exponent.astype(np.int64), error)
         # An unlikely state takes many rounds to drain, during which the starts need not come closer.

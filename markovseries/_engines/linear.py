@@ -20,6 +20,7 @@ from .._compilation.limits import Limit
 from .._errors import ConvergenceError
 from .._types import Floats
 
+ROUNDING = float(np.finfo(float).eps)
 KRYLOV_TOLERANCE = 1e-13
 KRYLOV_VECTORS = 24
 # Elimination costs about the cube of the widest front.
@@ -34,6 +35,7 @@ Watch = Callable[[object], None]
 class Solver(NamedTuple):
     solve: Callable[[Floats], Floats]
     loss: float = 0.0  # a relative error beyond that of a few roundings
+    false_leaks: Floats | None = None  # by state, a rate of leaving that rounding may have added to its pivot
 
 
 def as_floats(numbers: np.ndarray) -> Floats:
@@ -158,7 +160,9 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
         underflows = ((x != 0) & (np.abs(x) < 1e-250)).any()
         return careful()(inflow) if underflows else x
 
-    return Solver(solve, loss)
+    # Each jump may lose a rounding of the weight, and `loss` shows how much of that has happened.
+    jumps = float(lu.solve(diagonal, "T").max())
+    return Solver(solve, loss, diagonal * min(ROUNDING, (loss + ROUNDING) / jumps**0.5))
 
 
 def iterate(rates: sparse.csr_array, leak: Floats) -> Solver:

@@ -8,14 +8,15 @@ at any order.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
 
 from .._states.statespace import StateSpace
-from .._types import Scalar
+from .._types import Scalars
 from .linear import Elimination
+from .maps import zeros
 
 
 @dataclass(frozen=True)
@@ -23,27 +24,34 @@ class _Leading:
     """`small ** power` times a series, kept to a fixed number of terms."""
 
     power: int
-    terms: np.ndarray
+    terms: Scalars
+    rounded: Callable[[Scalars], Scalars]  # It puts errors in, where a run measures their effect.
 
     def __add__(self, other: _Leading) -> _Leading:
         low, high = sorted((self, other), key=lambda series: series.power)
         terms, gap = low.terms.copy(), high.power - low.power
         terms[gap:] += high.terms[: max(len(terms) - gap, 0)]
-        return _Leading(low.power, terms)
+        return replace(low, terms=self.rounded(terms))
 
     def __mul__(self, other: _Leading) -> _Leading:
-        return _Leading(self.power + other.power, np.convolve(self.terms, other.terms)[: len(self.terms)])
+        terms = np.convolve(self.rounded(self.terms), self.rounded(other.terms))[: len(self.terms)]
+        return replace(self, power=self.power + other.power, terms=terms)
 
     def __truediv__(self, other: _Leading) -> _Leading:
-        terms = self.terms.copy()
+        terms = self.rounded(self.terms).copy()
         for n in range(len(terms)):
-            terms[n] = (terms[n] - sum(terms[k] * other.terms[n - k] for k in range(n))) / other.terms[0]
-        return _Leading(self.power - other.power, terms)
+            known = sum(self.rounded(terms[:n] * other.terms[n:0:-1]))
+            terms[n] = (terms[n] - known) / other.terms[0]
+        return replace(self, power=self.power - other.power, terms=terms)
 
 
 def class_weights(
-    space: StateSpace, roots: list[int], exchange: Callable[[int, int], np.ndarray], order: int, zero: Scalar
-) -> np.ndarray:
+    space: StateSpace,
+    roots: list[int],
+    exchange: Callable[[int, int], np.ndarray],
+    order: int,
+    rounded: Callable[[Scalars], Scalars],
+) -> Scalars:
     """The series of each root's probability up to a common factor, as one row for each order."""
     graph = nx.DiGraph()
     arrival = {root: -1 - k for k, root in enumerate(roots)}  # paths end at the first root they reach
@@ -56,17 +64,30 @@ def class_weights(
         distance = nx.single_source_dijkstra_path_length(graph, root)
         powers = {b: distance[-1 - b] for b in range(len(roots)) if b != a and -1 - b in distance}
         flows = exchange(a, max(powers.values()) + order + 1)
-        rates |= {(a, b): _Leading(p, flows[b, p : p + order + 1]) for b, p in powers.items()}
-    # Root 0 is held at weight 1, so flow into it is a leak.
-    rest = Elimination(len(roots) - 1, ((a - 1, b - 1, rate) for (a, b), rate in rates.items() if a))
-    found = rest.solve_sparse({b - 1: rate for (a, b), rate in rates.items() if not a})
-    found[-1] = _Leading(0, np.array([zero + 1] + [zero] * order))
-    lowest = min(found.values(), key=lambda series: series.power)
-    weights = np.full((order + 1, len(roots)), zero)
-    for k, series in found.items():
-        gap = series.power - lowest.power
-        weights[gap:, k + 1] = series.terms[: max(order + 1 - gap, 0)]
-    # Scale by the largest class, whose series has no spurious pole nearby.
-    largest = int(np.argmax(weights[0])) if weights.dtype != object else int(np.argmax(weights[0] != 0))
-    unit = _Leading(0, weights[:, largest].copy())
-    return np.array([(_Leading(0, column) / unit).terms for column in weights.T]).T
+        rates |= {(a, b): _Leading(p, flows[b, p : p + order + 1], rounded) for b, p in powers.items()}
+    found = _relative_to(0, rates, len(roots))
+    lowest = min(series.power for series in found)
+    leading = [k for k, series in enumerate(found) if series.power == lowest]
+    is_exact = found[0].terms.dtype == object
+    # Relative to the largest class, the series have no spurious pole nearby.
+    if largest := leading[0] if is_exact else max(leading, key=lambda k: found[k].terms[0]):
+        found = _relative_to(largest, rates, len(roots))
+    weights = zeros((order + 1, len(roots)), found[0].terms)
+    for k, series in enumerate(found):
+        weights[series.power :, k] = series.terms[: max(order + 1 - series.power, 0)]
+    return weights
+
+
+def _relative_to(held: int, rates: dict[tuple[int, int], _Leading], count: int) -> list[_Leading]:
+    """Each root's weight, with one held at 1. Flow into that one is a leak."""
+    others = [k for k in range(count) if k != held]
+    number = {k: n for n, k in enumerate(others)} | {held: -1}
+    rest = Elimination(
+        count - 1, ((number[a], number[b], rate) for (a, b), rate in rates.items() if a != held)
+    )
+    found = rest.solve_sparse({number[b]: rate for (a, b), rate in rates.items() if a == held})
+    any_rate = next(iter(rates.values()))
+    one = zeros(len(any_rate.terms), any_rate.terms)
+    one[0] += 1
+    found[-1] = replace(any_rate, power=0, terms=one)
+    return [found[number[k]] for k in range(count)]

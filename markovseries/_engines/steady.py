@@ -28,7 +28,6 @@ _OPERATIONS_PER_RATE = 2e5  # With more, an iteration is several times quicker.
 _WIDEST_ELIMINATION = 12_000  # states in a level of a breadth-first search; ordering more takes minutes
 _FOOTPRINT = Footprint(state=500, edge=24)
 _BYTES_PER_RATE = 24  # by row and by column
-_ROUNDING = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -97,5 +96,5 @@ def _means(dynamics: Dynamics, states: Sequence[Hashable], found: Distribution) 
         means += np.bincount(entries, terms, width)
         magnitudes += np.bincount(entries, np.abs(terms), width)
         is_seen[entries] = True
-    errors = magnitudes * (found.error + 4 * _ROUNDING)
+    errors = magnitudes * (found.error + 4 * linear.ROUNDING)
     return means, np.where(is_seen, np.maximum(errors, _TINY), 0.0)

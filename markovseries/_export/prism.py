@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _progress as progress
 from .._compilation.binding import BoundModel, RateTable
-from .._compilation.formulas import Node, Residual
+from .._compilation.formulas import CANCELLED, Node, Residual, walk
 from .._compilation.limits import Limit
 from .._declaration.chain import Chain
 from .._declaration.model import Model
@@ -76,7 +76,12 @@ def _program(model: Model | Chain, values: Values | None, limit: Limit) -> str:
     else:
         module, rewards = _listed(RuleDynamics(source) if isinstance(source, BoundModel) else source, limit)
     lines = [f"// {_identifier(model.name)}, from markovseries", "ctmc", "", "module chain"]
-    lines += [*(f"  {line}" for line in module), "endmodule"]
+    lines += [f"  {line}" for line in module]
+    lines += [
+        "  // Storm gives no reward in a state that has no command.",
+        "  [] true -> 1 : true;",
+        "endmodule",
+    ]
     names = (
         "_".join([name, *(str(axis[k]) for axis, k in zip(output.axes, place, strict=True))])
         for name, output in source.outputs.items()
@@ -106,6 +111,10 @@ def _distinct(names: Iterable[str], reserved: frozenset[str] = frozenset()) -> I
                 name += "_"
         seen.add(name)
         yield name
+
+
+def _is_rounded(node: Node) -> bool:
+    return node.op == "/" or any(isinstance(arg, float) for arg in node.args)
 
 
 def _needs_listing(bound: BoundModel) -> bool:
@@ -204,6 +213,9 @@ class _RuleWriter:
         if op == "if":
             return f"({self._test(args[0])} ? {self._number(args[1])} : {self._number(args[2])})"
         parts = list(map(self._number, args))
+        if op == "+" and any(map(_is_rounded, walk(node))):
+            total, size = f"({' + '.join(parts)})", " + ".join(f"max({part}, -{part})" for part in parts)
+            return f"(max({total}, -{total}) < {CANCELLED!r} * ({size}) ? 0 : {total})"
         if op in _INFIX:
             return f"({f' {op} '.join(parts)})"
         templates = {

@@ -92,8 +92,6 @@ class Balance:
             raise Undecided("the model has no lattice")
         if any(lattice and (lattice.ring or lattice.network) for lattice in self.lattices):
             raise Undecided("a lattice is a ring or a graph")
-        if model.structure.initial.has(Unplaced):
-            raise Undecided("the initial state has a number of particles")
         bounds = [self.ends(kind)[1] - self.ends(kind)[0] for kind in self.kinds]
         bounds += [self.plain(kind.size) - 1 for kind in self.kinds]
         sizes = sorted(
@@ -156,8 +154,10 @@ class Balance:
 
     def _environments(self) -> list[Counts]:
         start = self.plain(self.model.structure.initial)
-        if start.has(Occupancy):
+        if start.has(Occupancy, Unplaced, Total):
             raise Undecided("the initial state has particles")
+        if start.free_symbols:
+            raise Undecided("the initial state has a symbolic count")
         found = [tuple(int(start.coeff(Count(kind))) for kind in self.counters)]
         for counts in found:
             reached = [self._counts_after(rule, counts) for rule in self.model.rules]

@@ -1,0 +1,50 @@
+"""Functions of the state in rates and observables, against SymPy on a plain number."""
+
+import networkx as nx
+import pytest
+import sympy
+from sympy import Abs, Max, Min, Mod, Rational, ceiling, exp, floor, log, pi, sqrt
+
+import markovseries as ms
+from markovseries.models import network, tasep
+
+a, i = sympy.symbols("a i")
+FUNCTIONS = [
+    lambda x: floor(a * x) + ceiling(a * (x + 1)) + floor(0.5 * x) + floor(Rational(3, 2) * x + a),
+    lambda x: Min(x, 2) + Max(a * x, 1) + Abs(a * x - 2) + Mod(3 * x + 1, 2) + Mod(a * x, 1),
+    lambda x: sqrt(a * x) + exp(-a * x) + log(1 + a * x) + pi * x + (a * x + 1) ** -2,
+    lambda x: sympy.Piecewise((a * x, 2 * x > 3), (1, sympy.Eq(a * x, 0)), (floor(x / 2), True)),
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_of_a_counter_and_of_all_particles(function):
+    n, P = ms.counter("n", 3), ms.Lattice(1, 3).particle("P")
+    for one, count, weights in ((n, n, [1, 1, 1, 1]), (P[i], P.all, [1, 3, 3, 1])):
+        rules = [ms.Rule("in", ms.nothing >> one, 1), ms.Rule("out", one >> ms.nothing, 1)]
+        model = ms.Model(rules, observables={"mean": ms.mean(function(count))})
+        values = [function(sympy.Integer(k)).subs(a, Rational(3, 4)) for k in range(4)]
+        truth = sum(weight * value for weight, value in zip(weights, values, strict=True)) / sum(weights)
+        assert ms.steady_state(model, {a: 0.75})["mean"].value == pytest.approx(float(truth))
+
+
+def test_a_floor_in_a_rate_is_not_proved_away():
+    rule = ms.Rule("exit", tasep.P[tasep.L] >> ms.nothing, 1 + floor(Rational(3, 2) * tasep.P.all))
+    claim = sympy.Eq(ms.coefficient(1, "density", tasep.L), 1)
+    assert ms.verify(tasep.model.variant(replace=[rule]), claim).status == "refuted"
+
+
+def test_an_irrational_rate():
+    model = network.on(nx.DiGraph([(0, 1, {"rate": exp(-1)})]))
+    assert ms.solve(model, 1, {"beta": 1})["density"].coefficients[1, 0] == pytest.approx(float(sympy.E))
+
+
+@pytest.mark.parametrize("scale", [0.1, 0.7, 1 / 3])
+def test_a_rate_that_falls_to_zero_in_floats(scale):
+    n = ms.counter("n")
+    rules = [
+        ms.Rule("up", ms.nothing >> n, round(3 * scale, 15) - scale * n),
+        ms.Rule("down", n >> ms.nothing, n),
+    ]
+    found = ms.steady_state(ms.Model(rules, observables={"n": ms.mean(n)}))
+    assert len(found.probabilities) == 4 and found["n"].value == pytest.approx(3 * scale / (1 + scale))
