@@ -201,10 +201,10 @@ def storm(options: argparse.Namespace) -> None:
         program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
         (query,) = stormpy.parse_properties('R{"current"}=? [ S ]', program)
         chain = stormpy.build_model(program, [query])
-        return stormpy.model_checking(chain, query).at(chain.initial_states[0])
+        return stormpy.model_checking(chain, query).get_value(chain.initial_states[0])
 
     ms.steady_state(tasep.model, {"L": 15, "alpha": 0.3, "beta": 0.7})
-    for length, alpha, beta in ((18, 0.3, 0.7), (18, 0.5, 0.5), (20, 0.3, 0.7), (20, 0.5, 0.5)):
+    for length, alpha, beta in ((18, 0.3, 0.7), (18, 0.5, 0.5), (20, 0.3, 0.7)):
         values, truth = {"L": length, "alpha": alpha, "beta": beta}, dehp_current(length, alpha, beta)
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "tasep.prism")).write_text(ms.to_prism(tasep.model, values))

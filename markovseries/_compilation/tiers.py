@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 _SECONDS_PER_STEP = 5e-6
 # About what it takes to load a kernel, and to compile one.
-_LOADING_SECONDS, _COMPILING_SECONDS = 0.2, 4.0
+_LOADING_SECONDS, _COMPILING_SECONDS = 0.4, 4.0
 
 
 class Tiered(Generic[Arguments, Result]):
