@@ -117,3 +117,47 @@ def test_a_rule_that_fires_only_far_out():
 def test_a_counter_that_grows_for_ever_is_refused(up, down):
     with pytest.raises(ms.InputError, match="no steady state.*'n' grows"):
         ms.steady_state(birth_death(up, down))
+
+
+def test_a_process_that_may_die_out_or_escape_is_refused():
+    with pytest.raises(ms.InputError, match="no steady state"):
+        ms.steady_state(birth_death(2 * n, n).variant(initial=5 * n))
+    assert ms.steady_state(birth_death(n, 2 * n).variant(initial=5 * n))["mean"].value == 0
+
+
+def between(first, last, inside, outside):
+    return sympy.Piecewise((inside, (n >= first) & (n <= last)), (outside, True))
+
+
+@pytest.mark.parametrize(
+    "up, down, truth",
+    [
+        (0.1, between(30, 999, 0.05, 2), 998 + 1 / 19),
+        (1, between(500, 500, 0, 2), 501),
+        (1, between(600, 600, 1e-200, 2), 601),
+        (1, 2**n, 0.4878904),
+        (1, sympy.exp(n), 0.3345134),
+        (1 + n**40 / (100**40 + n**40), n, 1),
+    ],
+)
+def test_barriers_and_formulas_that_overflow_far_out(up, down, truth):
+    assert ms.steady_state(birth_death(up, down))["mean"].value == pytest.approx(truth, rel=1e-6)
+
+
+def test_an_observable_that_overflows_just_past_where_it_matters():
+    assert_covers(ms.steady_state(birth_death(1, 2, power=ms.mean(1.9**n)))["power"], 10)
+
+
+def test_the_small_parameter_may_act_only_far_out():
+    """Each state above 200 gains the share e for each step up to it."""
+    model = birth_death(1 + e * between(200, 10**9, 1, 0), 2).variant(small=e)
+    truth = sum(2.0 ** -(k + 1) * (k - 200) * (k - 1) for k in range(200, 400))
+    assert ms.solve(model, 1)["mean"].coefficients[1] == pytest.approx(truth, rel=1e-9, abs=0)
+
+
+def test_a_tolerance_is_not_met_by_the_series_of_a_false_peak():
+    model = birth_death(e, between(30, 29_999, 0.05, 2)).variant(small=e)
+    with pytest.warns(ms.AccuracyWarning):
+        ms.solve(model, 6).estimate(0.1)
+    with pytest.raises(ms.InputError, match="no steady state"):
+        ms.estimate(birth_death(e * (1 + n**2), n).variant(small=e), {e: 0.01}, tol=0.01)

@@ -1,5 +1,7 @@
 """Simulations of a Chain, against closed forms."""
 
+import math
+
 import networkx as nx
 import pytest
 import sympy
@@ -58,6 +60,11 @@ def test_errors_in_any_unit(unit):
     assert found["other"].relative_error == pytest.approx(found["one"].relative_error)
     with pytest.raises(ms.InputError, match="too large for floats"):
         ms.simulate(ms.Chain(lambda n: [(1 - n, 1e-305)], 0), events=100_000)
+
+
+def test_an_observable_may_fail_where_the_run_never_goes():
+    chain = ms.Chain(queue(0.5).transitions, 0, observables={"x": lambda n: math.exp(-n) + 0 * math.exp(n)})
+    assert ms.simulate(chain, events=100_000)["x"].value == pytest.approx(0.5 / (1 - 0.5 / math.e), rel=0.02)
 
 
 def test_an_absorbing_state_and_bad_values():

@@ -12,6 +12,8 @@ a, i = sympy.symbols("a i")
 FUNCTIONS = [
     lambda x: floor(a * x) + ceiling(a * (x + 1)) + floor(0.5 * x) + floor(Rational(3, 2) * x + a),
     lambda x: Min(x, 2) + Max(a * x, 1) + Abs(a * x - 2) + Mod(3 * x + 1, 2) + Mod(a * x, 1),
+    lambda x: Mod(x * Rational(3, 10), Rational(1, 10)) + floor(log(10**x) / log(10)) + a,
+    lambda x: sympy.Piecewise((a, sympy.Eq(x / 10 + x / 5, Rational(3, 10))), (0, True)),
     lambda x: sqrt(a * x) + exp(-a * x) + log(1 + a * x) + pi * x + (a * x + 1) ** -2,
     lambda x: sympy.Piecewise((a * x, 2 * x > 3), (1, sympy.Eq(a * x, 0)), (floor(x / 2), True)),
 ]
@@ -48,3 +50,13 @@ def test_a_rate_that_falls_to_zero_in_floats(scale):
     ]
     found = ms.steady_state(ms.Model(rules, observables={"n": ms.mean(n)}))
     assert len(found.probabilities) == 4 and found["n"].value == pytest.approx(3 * scale / (1 + scale))
+
+
+@pytest.mark.parametrize("value", [lambda n: Mod(37**n, 10), lambda n: n / (10**400 + n)])
+def test_numbers_that_floats_cannot_hold_are_refused(value):
+    n = ms.counter("n", 12)
+    rules = [ms.Rule("up", ms.nothing >> n, 1), ms.Rule("down", n >> ms.nothing, 1)]
+    with pytest.raises(ms.InputError):
+        ms.steady_state(ms.Model(rules, observables={"mean": ms.mean(value(n))}))
+    with pytest.raises(ms.InputError, match="add up to more"):
+        ms.steady_state(ms.Chain(lambda state: [(1 - state, 1e308)] * 2, 0))

@@ -10,7 +10,7 @@ from references import dehp_current
 from scipy import sparse
 
 import markovseries as ms
-from markovseries._engines import linear, steady
+from markovseries._engines import linear
 from markovseries.models import batch_queue, tasep
 
 e, x = sympy.symbols("e x")
@@ -171,7 +171,7 @@ def test_an_iteration_that_does_not_converge_gives_way_to_elimination_or_is_an_e
     monkeypatch.setattr(linear, "WIDEST_FRONT", 1)
     found = ms.steady_state(ms.Chain.from_graph(graph), {"epsilon": 0}).probabilities
     np.testing.assert_allclose(list(found.values()), 1 / 16, rtol=1e-13)
-    monkeypatch.setattr(steady, "_WIDEST_ELIMINATION", 1)
+    monkeypatch.setattr(linear, "WIDEST_ELIMINATION", 1)
     with pytest.raises(ms.ConvergenceError, match="did not converge"):
         ms.steady_state(ms.Chain.from_graph(graph), {"epsilon": 0})
 

@@ -12,6 +12,7 @@ from references import ROOT, VARIANTS, floats, options_of
 
 import markovseries as ms
 from markovseries._compilation import tiers
+from markovseries._engines import linear
 from markovseries._states import dynamics, statespace
 from markovseries.models import tasep
 
@@ -159,6 +160,31 @@ def test_a_class_that_is_rarely_left_at_first_order_adds_no_pole():
     ]
     model = ms.Model(rules, e, {"empty": ms.probability(n < 1)})
     assert_matches(ms.solve(model, 4), {"empty": ms.solve(model, 4, exact=True)["empty"].coefficients})
+
+
+@pytest.mark.parametrize("slow", [1, 1e-7, 1e-13, 1e-18])
+def test_a_wide_cycle_with_a_slow_switch(monkeypatch, slow):
+    """The switch ignores the lattice, and is on with the chance (1 + alpha) / (3 + alpha)."""
+    monkeypatch.setattr(linear, "WIDEST_FRONT", 10)
+    switch, P = ms.counter("switch", 1), ms.Lattice(1, 7).particle("P")
+    rules = [
+        ms.Rule("bind", ms.nothing >> P[i], 1 + 3 * switch + alpha),
+        ms.Rule("unbind", P[i] >> ms.nothing, 2),
+        ms.Rule("hop", P[i] >> P[i + 1], 1),
+        ms.Rule("on", ms.nothing >> switch, slow * (1 + alpha)),
+        ms.Rule("off", switch >> ms.nothing, 2 * slow),
+    ]
+    found = ms.solve(ms.Model(rules, alpha, {"on": ms.mean(switch)}), 2)["on"]
+    assert (np.abs(found.coefficients - [1 / 3, 2 / 9, -2 / 27]) <= found.rounding).all()
+
+
+@pytest.mark.parametrize("length, count", [(16, 8), (150, 148)])
+def test_rounding_on_a_wide_ring(length, count):
+    """Every arrangement is as likely as any other."""
+    P = ms.Lattice(1, length, ring=True).particle("P")
+    rules = [ms.Rule("hop", P[i] >> P[i + 1], 1e-3), ms.Rule("back", P[i + 1] >> P[i], alpha)]
+    found = ms.solve(ms.Model(rules, alpha, {"here": ms.mean(P[3])}, initial=count * P), 2)["here"]
+    assert (np.abs(found.coefficients - [count / length, 0, 0]) <= found.rounding).all()
 
 
 def test_a_small_solve_needs_no_compiler():

@@ -6,8 +6,10 @@ import math
 
 import numpy as np
 
-from .._types import Floats, Integers
-from .formulas import BINARY, CANCELLED, UNARY, Node, Residual
+from .._errors import InputError
+from .._types import Floats, Integers, Scalar
+from .floats import added, floored, modulo, snapped
+from .formulas import BINARY, UNARY, Node, Residual
 from .inlining import helper
 
 _OPERATIONS = ("number", "cell", "count", "if", *UNARY, *BINARY)
@@ -15,10 +17,19 @@ NUMBER, CELL, COUNT, IF, FLOOR, EXP, LOG = range(7)
 ADD, MULTIPLY, DIVIDE, POWER, MODULO, MIN, MAX, LESS, AT_MOST, EQUAL, UNEQUAL, AND, OR = range(7, 20)
 
 
+def _as_float(number: Scalar) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        raise InputError(
+            "A formula holds a number above 1e308. Rescale it, or use exact arithmetic."
+        ) from None
+
+
 def assemble(tree: Residual, program: list[tuple[int, float]]) -> None:
     """Append `tree` to `program` in postfix order, as (operation, operand) pairs."""
     if not isinstance(tree, Node) or tree.op == "undefined":
-        program.append((NUMBER, math.nan if isinstance(tree, Node) else float(tree)))
+        program.append((NUMBER, math.nan if isinstance(tree, Node) else _as_float(tree)))
     elif tree.op in ("cell", "count"):
         program.append((_OPERATIONS.index(tree.op), tree.args[0]))
     else:
@@ -47,7 +58,7 @@ def evaluate(
             stack[top] = stack[top + 1] if stack[top] else stack[top + 2]
         elif operation <= LOG:
             a = stack[top]
-            stack[top] = np.floor(a) if operation == FLOOR else np.exp(a) if operation == EXP else np.log(a)
+            stack[top] = floored(a) if operation == FLOOR else np.exp(a) if operation == EXP else np.log(a)
         else:
             top -= 1
             stack[top] = _combine(operation, stack[top], stack[top + 1])
@@ -57,13 +68,14 @@ def evaluate(
 @helper
 def _combine(operation: int, a: float, b: float) -> float:
     if operation == ADD:
-        return 0.0 if abs(a + b) < CANCELLED * abs(a) else a + b
+        return added(a, b)
     if operation == MULTIPLY:
         return a * b
     if operation <= MODULO:
-        return a / b if operation == DIVIDE else a**b if operation == POWER else a % b
+        return a / b if operation == DIVIDE else a**b if operation == POWER else modulo(a, b)
     if operation <= MAX:
         return min(a, b) if operation == MIN else max(a, b)
+    a = snapped(a, b)
     if operation <= AT_MOST:
         return 1.0 * (a < b if operation == LESS else a <= b)
     if operation <= UNEQUAL:

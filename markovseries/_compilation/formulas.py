@@ -11,7 +11,7 @@ import operator
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +21,7 @@ from .._declaration.networks import Lookup, Table
 from .._declaration.variables import Count, Kind, Occupancy
 from .._errors import InputError
 from .._types import Expression, Scalar
+from . import floats
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,8 +53,11 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "|": operator.or_,
 }
 UNARY: dict[str, Callable[[Any], Any]] = {"floor": lambda x: x // 1, "exp": np.exp, "log": np.log}
-CANCELLED = 5e-16  # A sum below this share of a term is 0, as 2.1 - 0.7 * n must be at n = 3.
-_STEPPED = ("<", "<=", "=", "!=", "floor", "mod")
+_STEPPED: dict[str, Callable[..., Any]] = {
+    "floor": floats.floored,
+    "mod": floats.modulo,
+    **{op: lambda a, b, op=op: BINARY[op](floats.snapped(a, b), b) for op in ("<", "<=", "=", "!=")},
+}
 _DIRECT = {
     sympy.Add: "+",
     sympy.Mod: "mod",
@@ -150,12 +154,19 @@ def whole(value: Any, what: str) -> Any:
     return value.astype(np.int64) if isinstance(value, np.ndarray) else int(value)
 
 
-def _snapped(value: Any) -> Any:
-    """In floats 0.29 * 100 falls just short of 29, which must not move a site across a condition."""
-    if not isinstance(value, float) and getattr(value, "dtype", None) != np.float64:
-        return value
-    nearest = np.rint(value)
-    return np.where(np.abs(value - nearest) < 1e-14 * np.abs(nearest), nearest, value)[()]
+def _is_rounded(value: Any) -> bool:
+    """Whether it is a float, or has one, that is not sure to be a whole number."""
+    if isinstance(value, float):
+        return not value.is_integer() or abs(value) >= floats.LARGEST_WHOLE
+    is_float = getattr(value, "dtype", None) == np.float64
+    return is_float and bool(((value != np.rint(value)) | (np.abs(value) >= floats.LARGEST_WHOLE)).any())
+
+
+def _applied(op: str, *values: Any) -> Any:
+    """To numbers of any kind. Floats get the care that the kernels give them."""
+    if op in _STEPPED and any(map(_is_rounded, values)):
+        return np.vectorize(_STEPPED[op])(*values)[()]
+    return UNARY[op](*values) if op in UNARY else reduce(BINARY[op], values)
 
 
 def _cancel(terms: list[object]) -> bool:
@@ -246,18 +257,15 @@ class Scope:
             )
         if op == "irrational":
             return values[0]
-        if op in _STEPPED and not self.exact:
-            values = list(map(_snapped, values))
         if op in ("/", "pow"):
             values[0] = self._combine("*", [Fraction(1) if self.exact else np.float64(1), values[0]])
         if any(isinstance(value, Node) for value in values):
             return Node(op, tuple(values))
-        return UNARY[op](values[0]) if op in UNARY else reduce(BINARY[op], values)
+        return _applied(op, *values)
 
 
 def _added(a: Any, b: Any) -> Any:
-    total = a + b
-    return 0.0 if isinstance(total, float) and abs(total) < CANCELLED * abs(a) else total
+    return floats.added(a, b) if isinstance(a, float) or isinstance(b, float) else a + b
 
 
 def as_function(residual: Residual) -> Callable[[Container[int], Sequence[int]], Any]:
@@ -275,8 +283,8 @@ def as_function(residual: Residual) -> Callable[[Container[int], Sequence[int]],
     if op == "if":
         return lambda cells, counts: parts[1 if parts[0](cells, counts) else 2](cells, counts)
     if op in UNARY:
-        return lambda cells, counts: UNARY[op](parts[0](cells, counts))
-    combine = _added if op == "+" else BINARY[op]
+        return lambda cells, counts: _applied(op, parts[0](cells, counts))
+    combine = _added if op == "+" else partial(_applied, op) if op in _STEPPED else BINARY[op]
     if len(parts) == 2:
         left, right = parts
         return lambda cells, counts: combine(left(cells, counts), right(cells, counts))

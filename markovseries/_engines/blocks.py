@@ -44,9 +44,7 @@ class Block:
             return
         rates = sparse.csr_array((value[~leaves], (source[~leaves], inner[~leaves])), shape=(size, size))
         leak = np.bincount(source[leaves], value[leaves], size).astype(float)
-        self.is_iterated = linear.front(rates) > linear.WIDEST_FRONT
-        solver = linear.iterate(rates, leak) if self.is_iterated else linear.factor(rates, leak, limit)
-        self.solve, self.loss, self.false_leaks = solver
+        self.solve, self.loss, self.false_leaks, self.is_iterated = linear.solver_for(rates, leak, limit)
 
     def disturbed(self, inflow: Floats, noise: Floats) -> Floats:
         """As `solve`, with errors like those of rounding, but as large as `noise`."""

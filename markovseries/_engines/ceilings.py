@@ -16,6 +16,7 @@ from .._errors import ConvergenceError, LimitError
 from .._states.budget import Endless
 from .._states.dynamics import Dynamics, RuleDynamics
 from .._states.packing import PackedStates
+from .._states.terms import Overflow
 from .._types import Floats, Mask, Scalars
 from .tails import LEAST_WEIGHT, Tail, far_attractor, largest_step, tail_of
 
@@ -45,22 +46,22 @@ Result = TypeVar("Result", bound=Solved)
 
 def below_ceilings(dynamics: Dynamics, solve: Callable[[Dynamics], Result]) -> tuple[Result, Floats | float]:
     """The result, and for each of its values the error that cuts have added."""
-    try:
+    if dynamics.exact or not isinstance(dynamics, RuleDynamics):
         return solve(dynamics), 0.0
-    except Endless as endless:
-        if dynamics.exact:
-            raise
-        assert isinstance(dynamics, RuleDynamics)
-        search = _Search(dynamics, endless)
+    search = _Search(dynamics)
     while True:
         try:
-            result = solve(RuleDynamics(dynamics.bound, search.ceilings))
+            result = solve(RuleDynamics(dynamics.bound, search.ceilings) if search.ceilings else dynamics)
         except Endless as endless:
-            search.cut(endless)
+            search.cut(endless.counter)
+            continue
+        except Overflow as overflow:
+            if not search.keeps_below(overflow.counts):
+                raise
             continue
         except (LimitError, ConvergenceError) as error:
-            raise type(error)(f"{search.progress()} {error}") from None
-        if (errors := search.judge(result.weighted())) is not None:
+            raise type(error)(search.progress() + str(error)) from None
+        if (errors := search.judge(result.weighted()) if search.ceilings else 0.0) is not None:
             return result, errors
         del result
 
@@ -76,24 +77,36 @@ def _reads_counters(dynamics: RuleDynamics) -> Mask:
 
 
 class _Search:
-    def __init__(self, uncut: RuleDynamics, endless: Endless) -> None:
+    def __init__(self, uncut: RuleDynamics) -> None:
         self._uncut = uncut
         self.ceilings: dict[int, int] = {}
         self._values: Floats | float = math.inf  # under the last ceilings
         self._change: Floats | float = math.inf  # from those before them
         self._has_looked_far = False
-        self.cut(endless)
+        self._lowered: set[int] = set()
 
-    def cut(self, endless: Endless) -> None:
-        counter = endless.counter
-        self.ceilings[counter] = self._uncut.initial[1][counter] + _FIRST_STEPS * largest_step(
-            self._uncut, counter
-        )
+    def _first_ceiling(self, counter: int) -> int:
+        return self._uncut.initial[1][counter] + _FIRST_STEPS * largest_step(self._uncut, counter)
+
+    def cut(self, counter: int) -> None:
+        self.ceilings[counter] = self._first_ceiling(counter)
+
+    def keeps_below(self, counts: tuple[int, ...]) -> bool:
+        """Whether a ceiling now spares a state in which a formula overflows. It may never matter."""
+        free = [k for k, most in enumerate(self._uncut.maxima) if most == math.inf and k not in self._lowered]
+        if not (high := [k for k in free if counts[k] > 2 * self._first_ceiling(k)]):
+            return False
+        if (counter := max(high, key=counts.__getitem__)) in self.ceilings:
+            self._lowered.add(counter)
+            self.ceilings[counter] = counts[counter] - 1
+        else:
+            self.cut(counter)
+        return True
 
     def progress(self) -> str:
         names = self._uncut.space.counters
         listed = " and ".join(f"'{names[k]}' at {ceiling:,}" for k, ceiling in self.ceilings.items())
-        return f"With no maximum given, the cut was raised to {listed}, and the result had not yet settled."
+        return listed and f"With no maximum given, the cut was raised to {listed}, and had not yet settled. "
 
     @np.errstate(invalid="ignore", over="ignore")
     def judge(self, found: Weighted) -> Floats | None:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import _progress as progress
+from .._errors import InputError
 from .._states.dynamics import Dynamics, RuleDynamics
 from .._types import Configuration, Floats, Integers
 
@@ -40,7 +41,7 @@ class Walks:
 
         try:
             return Scout(self._dynamics.bound, self._dynamics.maxima)
-        except OverflowError:  # exact rates beyond the range of floats
+        except (OverflowError, InputError):  # exact rates beyond the range of floats
             return None
 
     @functools.cached_property

@@ -191,7 +191,8 @@ class Simulation:
 
         self._trajectory.stage = progress.stage("checking for slow states", unit="events")
         states, steps = self._trajectory.far_states()
-        for state in states:
+
+        def gap_at(state: object) -> Gap | None:
             other = self._trajectory.restarted(state)
             label = str(other.label())[:120]
             # The way back may take as many events as the way there.
@@ -204,4 +205,10 @@ class Simulation:
                 return Gap(f"The model can reach '{other.label()}', which it never leaves", math.inf)
             if not is_back or time - usual_time * other.events / self._length > most_delay:
                 return Gap(f"The model can reach '{label}', and is slow to return from it", None)
+            return None
+
+        for state in states:
+            with contextlib.suppress(InputError, ArithmeticError):  # A formula may overflow so far out.
+                if gap := gap_at(state):
+                    return gap
         return None

@@ -195,9 +195,10 @@ class Solution:
     def sums(self) -> Sums:
         """Later orders can magnify the errors of earlier ones, so further runs have errors put in."""
         runs = [self.coefficients]
-        if not (self.dynamics.exact or self._is_iterated):  # Iterating again would take too long.
+        if not self.dynamics.exact:
             self._disturbance = np.random.default_rng(0)
-            runs += [self._expand("measuring rounding errors") for _ in range(_DISTURBED_RUNS)]
+            count = 1 if self._is_iterated else _DISTURBED_RUNS  # An iterated block's loss has room to spare.
+            runs += [self._expand("measuring rounding errors") for _ in range(count)]
             self._disturbance = None
         return measure(self.dynamics, self.space, runs)
 
@@ -215,8 +216,6 @@ class Solution:
         if self.dynamics.exact:
             return plain(result), magnitude
         loss = max((block.loss for block in self._blocks.factored.values()), default=0.0)
-        if not disturbed:
-            return result, loss * magnitude * np.arange(1, self.order + 2)[:, None]
         unit = ROUNDING * (4 + len(self.space) ** 0.25) + _SAFETY * max(loss - 2 * ROUNDING, 0)
         # Like rates are rounded alike, so their errors add up with each order, as random ones do not.
         systematic = 2 * np.arange(self.order + 1)[:, None] * np.abs(result)

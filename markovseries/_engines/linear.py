@@ -25,6 +25,8 @@ KRYLOV_TOLERANCE = 1e-13
 KRYLOV_VECTORS = 24
 # Elimination costs about the cube of the widest front.
 WIDEST_FRONT = 2000
+WIDEST_ELIMINATION = 12_000  # where an iteration has failed; ordering more takes minutes
+_MOST_ITERATED_LOSS = 1e-9
 _MOST_LOSS = 5e-13
 _HUGE = 10**300
 _MOST_FOR_SUPERLU = 50_000  # rates; it cannot tell its fill beforehand
@@ -36,6 +38,7 @@ class Solver(NamedTuple):
     solve: Callable[[Floats], Floats]
     loss: float = 0.0  # a relative error beyond that of a few roundings
     false_leaks: Floats | None = None  # by state, a rate of leaving that rounding may have added to its pivot
+    is_iterated: bool = False
 
 
 def as_floats(numbers: np.ndarray) -> Floats:
@@ -125,20 +128,33 @@ def front(rates: sparse.csr_array) -> int:
     return int(np.bincount(distance[np.isfinite(distance)].astype(int)).max())
 
 
+def _eliminated(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Callable[[Floats], Floats]:
+    from .gth import fronts  # It loads Numba, which SuperLU saves most small solves.
+    from .gth.factors import Factors
+
+    chain = sparse.block_array([[rates, leak[:, None]], [None, np.zeros((1, 1))]], format="csr")
+    return Factors(chain, fronts.plan(chain), limit).solve
+
+
+def solver_for(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
+    """A wide block is iterated, unless that misses a slow mode."""
+    if (width := front(rates)) <= WIDEST_FRONT:
+        return factor(rates, leak, limit)
+    try:
+        return iterate(rates, leak)
+    except ConvergenceError:
+        if width > WIDEST_ELIMINATION:
+            raise
+    return Solver(_eliminated(rates, leak, limit))
+
+
 def factor(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
     """A direct solver in floats."""
     diagonal = leak + rates.sum(axis=1)
     if not rates.nnz:
         return Solver(lambda inflow: inflow / diagonal)
 
-    @functools.cache
-    def careful() -> Callable[[Floats], Floats]:
-        from .gth import fronts  # It loads Numba, which SuperLU saves most small solves.
-        from .gth.factors import Factors
-
-        chain = sparse.block_array([[rates, leak[:, None]], [None, np.zeros((1, 1))]], format="csr")
-        return Factors(chain, fronts.plan(chain), limit).solve
-
+    careful = functools.cache(lambda: _eliminated(rates, leak, limit))
     if rates.nnz > _MOST_FOR_SUPERLU:
         return Solver(careful())
     try:
@@ -180,7 +196,15 @@ def iterate(rates: sparse.csr_array, leak: Floats) -> Solver:
         check_balance(inflow.sum(), x @ leak, np.abs(inflow).sum())
         return x
 
-    return Solver(solve, 100 * KRYLOV_TOLERANCE)
+    # A small residual can hide a slow mode, so try it on a solution that is known.
+    known = np.linspace(0.1, 1, len(leak)) * np.random.default_rng(0).random(len(leak))
+    loss = np.abs(solve(known * diagonal - inflows @ known) - known).sum() / known.sum()
+    if not loss < _MOST_ITERATED_LOSS:
+        raise ConvergenceError(
+            f"A cycle of {len(leak):,} states is too wide to eliminate, and mixes too slowly to iterate. "
+            "Use a smaller model or a lower order."
+        )
+    return Solver(solve, max(10 * loss, 100 * KRYLOV_TOLERANCE), is_iterated=True)
 
 
 def fixed_point(

@@ -15,6 +15,7 @@ from .._types import Floats, Scalars
 from .linear import as_floats
 from .maps import SparseMap, fast, zeros
 
+_TERMS_PER_SUM, _MOST_SUMS = 100, 128
 Coefficients = Sequence[Scalars]  # c_n for each n, over the states up to depth n
 
 
@@ -41,9 +42,11 @@ def measure(dynamics: Dynamics, space: StateSpace, runs: Sequence[Coefficients])
         for power, matrix in _by_power(readings, dynamics).items():
             for n in range(depths[0], order + 1 - power):
                 for run, coefficients in enumerate(runs):
-                    values[run, n + power] += matrix(coefficients[n][readings.states])
+                    values[run, n + power] += _total(matrix(coefficients[n][readings.states]), dynamics.width)
                 if not dynamics.exact:
-                    magnitudes[n + power] += matrix.magnitude(runs[0][n][readings.states])
+                    magnitudes[n + power] += _total(
+                        matrix.magnitude(runs[0][n][readings.states]), dynamics.width
+                    )
         if not dynamics.is_symbolic:
             sizes = sizes_in(readings, dynamics.outputs, as_floats(background))
             starts = np.flatnonzero(np.diff(depths, prepend=-1))
@@ -54,14 +57,21 @@ def measure(dynamics: Dynamics, space: StateSpace, runs: Sequence[Coefficients])
 
 
 def _by_power(readings: Readings, dynamics: Dynamics) -> dict[int, SparseMap]:
-    _, source, entry, power, value = readings
-    value = fast(value, dynamics.exact)
+    """Each maps to the sums over several runs of states, since a long sum of like terms gathers rounding."""
+    states, source, entry, power, value = readings
+    value, width = fast(value, dynamics.exact), dynamics.width
+    runs = 1 if dynamics.exact else min(1 + len(source) // (4 * width + _TERMS_PER_SUM), _MOST_SUMS)
+    entry = entry + width * (source * runs // (states.stop - states.start))
     if not power.any():
-        return {0: SparseMap(source, entry, value, dynamics.width)}
+        return {0: SparseMap(source, entry, value, runs * width)}
     chosen = {each: power == each for each in np.unique(power).tolist()}
     return {
-        each: SparseMap(source[own], entry[own], value[own], dynamics.width) for each, own in chosen.items()
+        each: SparseMap(source[own], entry[own], value[own], runs * width) for each, own in chosen.items()
     }
+
+
+def _total(sums: Scalars, width: int) -> Scalars:
+    return sums.reshape(-1, width).sum(axis=0) if len(sums) > width else sums
 
 
 @np.errstate(invalid="ignore")

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from .. import _progress as progress
 from .._compilation.limits import Limit
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, InputError
 from .._states.budget import Footprint
 from .._states.dynamics import Dynamics
 from .._states.exploration import recurrent, whole_generator
-from .._states.statespace import selected
+from .._states.statespace import STATES_PER_CHUNK, selected
 from .._types import Floats
 from . import linear
 from .ceilings import Weighted, below_ceilings
@@ -25,7 +25,6 @@ from .krylov import iterate
 
 _QUICK_ELIMINATION = 1e11  # multiply-adds; a few seconds
 _OPERATIONS_PER_RATE = 2e5  # With more, an iteration is several times quicker.
-_WIDEST_ELIMINATION = 12_000  # states in a level of a breadth-first search; ordering more takes minutes
 _FOOTPRINT = Footprint(state=500, edge=24)
 _BYTES_PER_RATE = 24  # by row and by column
 _TINY = float(np.finfo(float).tiny)
@@ -51,6 +50,10 @@ def steady_state(dynamics: Dynamics, limit: Limit) -> SteadyState:
 
 def _of_finite_chain(dynamics: Dynamics, limit: Limit) -> SteadyState:
     states, rates = whole_generator(dynamics, limit, census_of(dynamics), _FOOTPRINT)
+    with np.errstate(over="ignore"):
+        if not np.isfinite(totals := rates.sum(axis=1)).all():
+            state = dynamics.label(states[int(np.argmax(totals))])
+            raise InputError(f"The rates from '{state}' add up to more than a float holds. Rescale time.")
     inside = recurrent(dynamics, states, rates)
     found = stationary(rates if inside.all() else rates[inside][:, inside], limit)
     probabilities = np.zeros(len(states))
@@ -74,7 +77,7 @@ def stationary(rates: sparse.csr_array, limit: Limit) -> Distribution:
     try:
         return iterate(rates)
     except ConvergenceError:
-        if width > _WIDEST_ELIMINATION:
+        if width > linear.WIDEST_ELIMINATION:
             raise
         progress.stage("ordering states")
         planned = planned or fronts.plan(rates)
@@ -96,5 +99,5 @@ def _means(dynamics: Dynamics, states: Sequence[Hashable], found: Distribution) 
         means += np.bincount(entries, terms, width)
         magnitudes += np.bincount(entries, np.abs(terms), width)
         is_seen[entries] = True
-    errors = magnitudes * (found.error + 4 * linear.ROUNDING)
+    errors = magnitudes * (found.error + linear.ROUNDING * (4 + min(len(states), STATES_PER_CHUNK) / 4))
     return means, np.where(is_seen, np.maximum(errors, _TINY), 0.0)

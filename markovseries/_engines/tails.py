@@ -15,13 +15,15 @@ import numpy as np
 
 from .._compilation.compiled import walker_at
 from .._states.dynamics import Moves, RuleDynamics
+from .._states.frontier import ANY_POWER
 from .._states.packing import PackedStates
 from .._types import Configuration, Floats, Integers
 
 _SAMPLES = 12  # of the rest of the state
 _NEAR, _GROWTH, _FARTHEST = 200, 1.08, 1e15  # Probes are at each of the next values, and then further apart.
 LEAST_WEIGHT = 1e-290
-_LARGEST_LOGARITHM, _LARGEST_RATE = 300.0, 1e200
+_LARGEST_LOGARITHM, _LARGEST_RATE = 1e18, 1e200
+_NARROW_STEPS = 4  # in a band where the weights are about to underflow
 _FLAT = -1e-9  # a slope that rounding cannot tell from 0
 _DIVERGING_SHARE = 1e-3
 _FAR_STARTS = (4**3, 4**4, 4**5, 4**6, 4**7)
@@ -45,8 +47,11 @@ def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter:
     """`weights` are those of the states, and add up to about 1."""
     values, step = states.counts[:, counter], largest_step(uncut, counter)
     top = int(values[weights > LEAST_WEIGHT].max(initial=0))
-    # The last values feel the ceiling. A whole number of steps evens out values that are skipped.
-    width = step * max(top // (8 * step), 1)
+    if values.max() + step <= ceiling:
+        return Tail(np.zeros(0, np.int64), 0.0, np.zeros(uncut.width))
+    # A whole number of steps evens out values that are skipped. The last values feel the ceiling.
+    reaches_ceiling = top + step > ceiling
+    width = step * max(min(top // (8 * step), top if reaches_ceiling else _NARROW_STEPS), 1)
     middle = top - width * (2 if top >= 4 * width else 1)
     bands = [
         np.flatnonzero((values > middle + n * width) & (values <= middle + (n + 1) * width))
@@ -55,16 +60,17 @@ def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter:
     masses = np.array([weights[band].sum() for band in bands])
     has_trend = masses[1:].min() > LEAST_WEIGHT
     band = bands[-1] if has_trend else np.flatnonzero((values == top) & (weights > 0))
-    if values.max() + step <= ceiling or (not has_trend and top + step <= ceiling):
-        return Tail(band, 0.0, np.zeros(uncut.width))
+    if not (has_trend or reaches_ceiling):
+        escapes = _escapes(uncut, states[np.flatnonzero(values + step > ceiling)], counter)
+        return Tail(band, float(escapes), np.zeros(uncut.width), diverges=escapes)
     shares = np.cumsum(weights[band]) / weights[band].sum()
     sample = states[np.unique(band[np.searchsorted(shares, (np.arange(_SAMPLES) + 0.5) / _SAMPLES)])]
     levels = _levels(uncut, max(middle, 0), ceiling)
     level_of = np.repeat(np.arange(len(levels)), len(sample))
     probes = sample[np.tile(np.arange(len(sample)), len(levels))]
     probes.counts[:, counter] = levels[level_of]
-    moves = uncut.moves(probes, 0, is_checked=False)
-    drift = _drift(moves, moves.targets.counts[:, counter] - probes.counts[moves.source, counter], level_of)
+    moves = uncut.moves(probes, ANY_POWER, is_checked=False)
+    drift = _drift(uncut, probes, moves, counter, level_of)
     # With no trend, all the weight has piled up at the ceiling.
     slopes = _slopes(masses, width, levels, drift) if has_trend else np.zeros(len(levels))
     at_middle = np.sqrt(masses[1:]).prod() / width if has_trend else 1.0
@@ -84,6 +90,13 @@ def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter:
         has_new_rule=bool(len(np.setdiff1d(moves.term[matters], moves.term[is_inside]))),
         diverges=bool(drift[-1] > _FLAT and is_farthest),
     )
+
+
+def _escapes(uncut: RuleDynamics, highest: PackedStates, counter: int) -> bool:
+    """Whether the counter runs away from these states, which the cut chain leaves for good."""
+    highest.counts[:, counter] = _FARTHEST
+    moves = uncut.moves(highest, ANY_POWER, is_checked=False)
+    return bool((_drift(uncut, highest, moves, counter, np.arange(len(highest))) > -_FLAT).all())
 
 
 def _levels(uncut: RuleDynamics, first: int, ceiling: int) -> Integers:
@@ -108,12 +121,16 @@ def _slopes(masses: Floats, width: int, levels: Integers, drift: Floats) -> Floa
 
 
 @np.errstate(all="ignore")
-def _drift(moves: Moves, steps: Integers, level_of: Integers) -> Floats:
+def _drift(
+    uncut: RuleDynamics, probes: PackedStates, moves: Moves, counter: int, level_of: Integers
+) -> Floats:
     """By level, the slope of the logarithm of the weight, as it would be if nothing else changed."""
     level, rate = level_of[moves.source], np.nan_to_num(moves.value).clip(0, _LARGEST_RATE)
+    steps = moves.targets.counts[:, counter] - probes.counts[moves.source, counter]
+    steps[uncut.rules.powers[moves.term] > 0] = 0
     sizes = np.maximum(steps, 0), np.maximum(-steps, 0), steps.astype(float) ** 2
     up, down, spread = (np.bincount(level, rate * size, level_of[-1] + 1) for size in sizes)
-    return np.nan_to_num(np.log(up / down) * (up + down) / spread).clip(
+    return np.nan_to_num((np.log(up) - np.log(down)) * (up + down) / spread).clip(
         -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM
     )
 

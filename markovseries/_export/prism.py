@@ -10,7 +10,8 @@ import numpy as np
 
 from .. import _progress as progress
 from .._compilation.binding import BoundModel, RateTable
-from .._compilation.formulas import CANCELLED, Node, Residual, walk
+from .._compilation.floats import CANCELLED
+from .._compilation.formulas import Node, Residual, walk
 from .._compilation.limits import Limit
 from .._declaration.chain import Chain
 from .._declaration.model import Model

@@ -23,6 +23,7 @@ _SECOND_ORDER_MARGIN = 1.5  # on the traffic, where the error rests on one step
 _HIDDEN_ORDERS = 3  # for which a slow branch may go on growing before it shows
 _SUDDEN_RISE = 2  # A step from one depth to the next by more than this factor is not foreseen by the terms.
 _SUDDEN_DROP = 2.5  # Likewise for a step down. Sojourns that fall as 1 / depth stay within it.
+_FAR_DEPTH = 50
 _RARE = 5  # An observable is rare if it could be this many times larger.
 
 
@@ -198,6 +199,8 @@ class _Assessment:
             if (depth := row + 1) > order:
                 # No term shows them yet, and a row of slow states multiplies their weights.
                 worst = max(worst, self._chance_to_arrive[row] * np.cumprod(traffic[row:]).max())
+                if len(traffic) > order + _FAR_DEPTH and traffic[-1] > 1:  # The row has no end in sight.
+                    worst = np.inf
             elif depth < len(self.occupancy.terms):
                 weight = np.abs(self.occupancy.terms[depth]).max()
                 saturation = weight ** (order // depth)  # It shows only at multiples of their depth.

@@ -176,7 +176,9 @@ class ChainDynamics:
             if values.shape != self.outputs[name].shape:
                 raise InputError(f"Observable '{name}' changes shape in state {state!r}. Keep one shape.")
             for entry, value in enumerate(values.ravel().tolist(), start):
-                if value != 0:
+                if type(value) is float and not self.exact and 0 < abs(value) < math.inf:
+                    yield entry, value
+                elif value != 0:
                     yield entry, number(value, f"Observable '{name}' in {state!r}", self.exact)
             start += values.size
 

@@ -22,9 +22,9 @@ from .chains import ChainDynamics
 from .frontier import ANY_POWER, PackedFrontier
 from .packing import PackedStates
 from .statespace import STATES_PER_CHUNK, MaxPowers, Readings
-from .terms import Terms
+from .terms import Overflow, Terms
 
-_FAR_COUNT = 10**15
+_FAR_COUNTS = (10**15, 10**9, 10**6, 10**5)  # the first at which the rates are finite
 _LEAST_SPREAD, _PROBED_EDGES = 20, 10_000
 _TERMS_PER_CHUNK = 16 * STATES_PER_CHUNK
 
@@ -134,23 +134,37 @@ class RuleDynamics:
         return total.tolist()
 
     def runaway(self, states: Any, max_power: int) -> int | None:
-        """A counter that has spread widely in these states, and that the rules still raise from 10^15."""
+        """A counter that has spread widely in these states, and that the rules still raise from far out."""
         for k, most in enumerate(self.maxima):
             if most < math.inf or not len(states) or np.ptp(states.counts[:, k]) < _LEAST_SPREAD:
                 continue
             cells, counts = states[int(np.argmax(states.counts[:, k]))]
-            start = (*counts[:k], _FAR_COUNT, *counts[k + 1 :])
-            frontier = PackedFrontier(self.rules, PackedStates.of([(cells, start)], states.reference))
-            try:
-                while frontier.expanded < frontier.found and frontier.edges < _PROBED_EDGES:
-                    frontier.expand(2 * frontier.edges + 10, max_power, max_power)
-                    reached = frontier.states
-                    has_gained = (reached.counts >= start).all(axis=1) & (reached.counts[:, k] > _FAR_COUNT)
-                    if any(now == cells for now, _ in reached[np.flatnonzero(has_gained)]):
+            for far in (far for far in _FAR_COUNTS if far > 2 * counts[k]):
+                try:
+                    if self._rises_from((cells, (*counts[:k], far, *counts[k + 1 :])), k, max_power):
                         return k
-            except InputError:
-                continue  # Rates that fail out there show that the states end earlier.
+                except Overflow:
+                    continue
+                except InputError:
+                    pass  # A negative rate out there shows that the states end earlier.
+                break
         return None
+
+    def _rises_from(self, start: Configuration, counter: int, max_power: int) -> bool:
+        """Whether the rules lead to the same cells, with this counter higher and no other lower."""
+        (cells, counts), frontier = (
+            start,
+            PackedFrontier(self.rules, PackedStates.of([start], self.initial[0])),
+        )
+        while frontier.expanded < frontier.found and frontier.edges < _PROBED_EDGES:
+            frontier.expand(2 * frontier.edges + 10, max_power, max_power)
+            reached = frontier.states
+            has_gained = (reached.counts >= counts).all(axis=1) & (
+                reached.counts[:, counter] > counts[counter]
+            )
+            if any(now == cells for now, _ in reached[np.flatnonzero(has_gained)]):
+                return True
+        return False
 
     def finish(self) -> None:
         """Every name was checked when the values were bound."""

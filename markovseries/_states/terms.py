@@ -13,9 +13,16 @@ from .._compilation.compiled import compile_rules
 from .._compilation.formulas import as_function
 from .._compilation.signs import LARGEST_COUNT, has_sure_sign
 from .._compilation.values import is_negative
+from .._errors import InputError
 from .._types import Floats, Indices, Integers, Mask, Scalar, Scalars
 from .index import Changes, Index, changes_of, index_of
 from .packing import PackedStates
+
+
+class Overflow(InputError):
+    """A value is not finite in a state with these counts."""
+
+    counts: tuple[int, ...]
 
 
 class Terms:
@@ -115,10 +122,13 @@ class Terms:
             is_bad[leading] |= is_negative_rate[leading]
         for edge in np.flatnonzero(is_bad)[:1]:
             member = self._member_of[term[edge]]
-            state = self.space.label(*states[source[edge]])
-            raise bad_value(
-                self.members[member].instances, term[edge] - self._starts[member], state, numbers[edge]
-            )
+            cells, counts = states[source[edge]]
+            instances, instance = self.members[member].instances, term[edge] - self._starts[member]
+            error = bad_value(instances, instance, self.space.label(cells, counts), numbers[edge])
+            if not (self.exact or np.isfinite(value[edge])):
+                error = Overflow(*error.args)
+                error.counts = counts
+            raise error
 
 
 def _sign(number: object) -> float:

@@ -32,7 +32,6 @@ _STANDARD_ERRORS = 2.5
 _SECONDS_PER_EVENT, _SECONDS_PER_PYTHON_EVENT = 8e-8, 1e-6
 _SECONDS_PER_GRAPH_STATE = 4e-6  # with room for cycles
 _SECONDS_PER_EXACT_STATE = _SECONDS_PER_PYTHON_STATE = 4e-5
-_TOO_LARGE = (LimitError, ConvergenceError, Endless)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class ExactSolve:
     _failure: Error | None = None
 
     def covers(self) -> bool:
-        return not isinstance(self._failure, Endless)
+        return True
 
     def cost(self) -> float | None:
         return None
@@ -94,7 +93,7 @@ class ExactSolve:
                     ),
                     True,
                 )
-            except _TOO_LARGE as error:
+            except (LimitError, ConvergenceError) as error:
                 self._failure = error
         return Outcome(failure=self._failure)
 
@@ -143,7 +142,7 @@ class RisingOrder:
                 task.limit.within(seconds / per_state),
                 task.cores,
             )
-        except _TOO_LARGE:
+        except (LimitError, ConvergenceError, Endless):
             return False
         self.latest = series.resummed()
         return True
