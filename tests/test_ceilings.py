@@ -161,3 +161,20 @@ def test_a_tolerance_is_not_met_by_the_series_of_a_false_peak():
         ms.solve(model, 6).estimate(0.1)
     with pytest.raises(ms.InputError, match="no steady state"):
         ms.estimate(birth_death(e * (1 + n**2), n).variant(small=e), {e: 0.01}, tol=0.01)
+
+
+def test_a_very_rare_source_that_drives_the_counter_far_up():
+    def solved(rate, yield_, **options):
+        rules = [
+            ms.Rule("rare", ms.nothing >> m, rate),
+            ms.Rule("lose", m >> ms.nothing, m),
+            ms.Rule("make", ms.nothing >> n, 1 + yield_ * m),
+            ms.Rule("decay", n >> ms.nothing, n),
+        ]
+        return ms.steady_state(ms.Model(rules, observables={"pairs": ms.mean(n * (n - 1))}), **options)[
+            "pairs"
+        ]
+
+    assert_covers(solved(1e-15, 200), (1 + 200e-15) ** 2 + 200**2 * 1e-15 / 2)
+    with pytest.raises(ms.Error):
+        solved(1e-18, 1e9, memory=0.01)

@@ -170,6 +170,12 @@ model = ms.Model([hop], observables={"flow": ms.flux("hop", per_site=True)}, ini
     assert "from 0 to 7" in cli("simulate", path, "--set L=7 --set N=8", status=2).err
 
 
+def test_a_filling_that_is_whole_but_for_rounding():
+    filling, P = sympy.Symbol("filling"), ms.Lattice(1, 100).particle("P")
+    model = ms.Model([], observables={"count": ms.mean(P.all)}, initial=100 * filling * P)
+    assert ms.steady_state(model, {filling: 0.07})["count"].value == 7
+
+
 def test_a_pair_across_the_seam_counts_at_its_rear():
     P = ms.Lattice(1, 4, ring=True).particle("P")
     rules = [ms.Rule("touch", P[i] + P[i + 1] >> P[i] + P[i + 1], 1)]

@@ -149,6 +149,8 @@ def whole(value: Any, what: str) -> Any:
     """`value` as an int or an array of them."""
     if isinstance(value, int) or (isinstance(value, np.ndarray) and value.dtype.kind == "i"):
         return value
+    if _is_rounded(value):
+        value = np.vectorize(floats.snapped)(value, np.rint(value))[()]
     if not np.all(value // 1 == value):
         raise InputError(f"{what} must be a whole number, not {np.ravel(value)[0]}.")
     return value.astype(np.int64) if isinstance(value, np.ndarray) else int(value)

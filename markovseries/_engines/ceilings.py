@@ -18,7 +18,7 @@ from .._states.dynamics import Dynamics, RuleDynamics
 from .._states.packing import PackedStates
 from .._states.terms import Overflow
 from .._types import Floats, Mask, Scalars
-from .tails import LEAST_WEIGHT, Tail, far_attractor, largest_step, tail_of
+from .tails import LEAST_WEIGHT, Tail, far_attractor, largest_step, pressed_weight, tail_of
 
 _FIRST_STEPS = 16  # up to the first ceiling
 # Up to so many states, the share of each value that the cut may cost.
@@ -83,6 +83,7 @@ class _Search:
         self._values: Floats | float = math.inf  # under the last ceilings
         self._change: Floats | float = math.inf  # from those before them
         self._has_looked_far = False
+        self._piles: dict[int, dict[int, float]] = {}  # by counter and ceiling
         self._lowered: set[int] = set()
 
     def _first_ceiling(self, counter: int) -> int:
@@ -126,7 +127,9 @@ class _Search:
         seeks_unseen = is_unseen.any() and len(states) < _TOLERANCES[0][0]
         errors, unseen_errors, too_low = _CHANGE_MARGIN * change, np.zeros(values.shape), []
         for counter, ceiling in self.ceilings.items():
-            tail = tail_of(self._uncut, states, weights, counter, ceiling)
+            tail = tail_of(
+                self._uncut, states, weights, counter, ceiling, self._pile(states, weights, counter)
+            )
             self._check_hope(tail, counter, len(states))
             in_band = np.array([np.abs(row[tail.band[tail.band < len(row)]]).sum() for row in rows])
             shares = in_band[:, None] / (weights[tail.band].sum() or 1)
@@ -140,6 +143,13 @@ class _Search:
             return None
         return None if self._meets_far_attractor(states, weights) else errors + unseen_errors
 
+    def _pile(self, states: PackedStates, weights: Floats, counter: int) -> float:
+        """The weight pressed against the ceiling, unless the last rise has shown that it falls."""
+        ceiling, piles = self.ceilings[counter], self._piles.setdefault(counter, {})
+        piles[ceiling] = pressed_weight(self._uncut, states, weights, counter, ceiling)
+        lower = max((each for each in piles if each < ceiling), default=None)
+        return 0.0 if lower and piles[ceiling] * ceiling < piles[lower] * lower else piles[ceiling]
+
     def _raise(self, counters: list[int], is_check: bool) -> None:
         """Several ceilings multiply the states, so they rise more gently."""
         factor = 2 if len(self.ceilings) == 1 else 1.25 if is_check else 1.5
@@ -150,7 +160,7 @@ class _Search:
         steps = self.ceilings[counter] / largest_step(self._uncut, counter)
         if tail.diverges and (steps >= _HOPELESS_CEILING or states >= _HOPELESS_STATES):
             raise Endless(
-                f"There seems to be no steady state, or a mean is infinite: "
+                f"There seems to be no steady state, or a mean is infinite or out of reach: "
                 f"'{self._uncut.space.counters[counter]}' grows without bound, and its highest values "
                 "outweigh the rest. Check the rates, or give it a maximum."
             )

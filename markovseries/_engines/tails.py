@@ -17,7 +17,7 @@ from .._compilation.compiled import walker_at
 from .._states.dynamics import Moves, RuleDynamics
 from .._states.frontier import ANY_POWER
 from .._states.packing import PackedStates
-from .._types import Configuration, Floats, Integers
+from .._types import Configuration, Floats, Integers, Mask
 
 _SAMPLES = 12  # of the rest of the state
 _NEAR, _GROWTH, _FARTHEST = 200, 1.08, 1e15  # Probes are at each of the next values, and then further apart.
@@ -43,8 +43,13 @@ def largest_step(dynamics: RuleDynamics, counter: int) -> int:
     return max(abs(rule.counts_put[counter] - rule.counts_taken[counter]) for rule in rules)
 
 
-def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int) -> Tail:
-    """`weights` are those of the states, and add up to about 1."""
+def tail_of(
+    uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int, pile: float
+) -> Tail:
+    """`weights` are those of the states, and add up to about 1.
+
+    `pile` is weight that keeps up with the ceiling as it rises, and so may belong anywhere past it.
+    """
     values, step = states.counts[:, counter], largest_step(uncut, counter)
     top = int(values[weights > LEAST_WEIGHT].max(initial=0))
     if values.max() + step <= ceiling:
@@ -74,7 +79,7 @@ def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter:
     # With no trend, all the weight has piled up at the ceiling.
     slopes = _slopes(masses, width, levels, drift) if has_trend else np.zeros(len(levels))
     at_middle = np.sqrt(masses[1:]).prod() / width if has_trend else 1.0
-    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes, at_middle), 0.0)
+    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes, at_middle) + pile / len(levels), 0.0)
     sums, farthest = (
         _sums(uncut, probes, each[level_of] / len(sample))
         for each in (beyond, beyond * (levels > _FARTHEST / 10))
@@ -92,11 +97,23 @@ def tail_of(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter:
     )
 
 
+def pressed_weight(
+    uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int
+) -> float:
+    """Of the states at the ceiling in which the rules push the counter up."""
+    highest = np.flatnonzero(states.counts[:, counter] + largest_step(uncut, counter) > ceiling)
+    return float(weights[highest] @ _is_pushed_up(uncut, states[highest], counter)) if len(highest) else 0.0
+
+
+def _is_pushed_up(uncut: RuleDynamics, states: PackedStates, counter: int) -> Mask:
+    moves = uncut.moves(states, 0, is_checked=False)
+    return _drift(uncut, states, moves, counter, np.arange(len(states))) > -_FLAT
+
+
 def _escapes(uncut: RuleDynamics, highest: PackedStates, counter: int) -> bool:
     """Whether the counter runs away from these states, which the cut chain leaves for good."""
     highest.counts[:, counter] = _FARTHEST
-    moves = uncut.moves(highest, ANY_POWER, is_checked=False)
-    return bool((_drift(uncut, highest, moves, counter, np.arange(len(highest))) > -_FLAT).all())
+    return bool(_is_pushed_up(uncut, highest, counter).all())
 
 
 def _levels(uncut: RuleDynamics, first: int, ceiling: int) -> Integers:
