@@ -17,6 +17,7 @@ import numpy as np
 
 from ..._compilation.binding import RateTable, cells_in
 from ..._compilation.formulas import as_function
+from ..environments import counts_after
 
 MOST_CLUSTERS = 200_000
 
@@ -56,17 +57,6 @@ class Clusters:
     def only(self, mask: np.ndarray) -> Clusters:
         monomials = (self.members[mask], self.cells[mask], self.weights[mask])
         return Clusters(self.table, self.power, self.before, self.after, *monomials, self.least_value)
-
-
-def counts_after(table: RateTable, counts: tuple[int, ...]) -> tuple[int, ...] | None:
-    """The counters once the rule has fired, or None if they stop it."""
-    instances = table.instances
-    rows = list(
-        zip(counts, instances.counts_taken, instances.counts_put, instances.space.maxima, strict=True)
-    )
-    if all(need <= count <= most + need - gain for count, need, gain, most in rows):
-        return tuple(count - need + gain for count, need, gain, _ in rows)
-    return None
 
 
 def clusters(

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..._compilation.binding import BoundModel, RateTable, cells_in
-from ..._compilation.formulas import Residual, as_function
+from ..._compilation.binding import BoundModel
 from ..._compilation.limits import placements
 from ..._types import Floats
+from ..environments import environments_of
 from ..sojourn import sojourn_times
-from .clusters import Clusters, NotCovered, clusters, counts_after
+from .clusters import Clusters, NotCovered, clusters
 from .draining import Drainage
 from .kernel import ENTER, HOP, LEAVE, SWITCH
 
-MOST_ENVIRONMENTS = 16
 MOST_INTERNAL_STATES = 1024
 MOST_REVERSIBLE_STATES = 128  # Eliminating them takes their number cubed.
 
@@ -46,7 +44,9 @@ class Plan:
         for table in bound.rules:
             if table.instances.family.takes.whole_kinds or table.instances.family.puts.whole_kinds:
                 raise NotCovered(f"{table.instances.family.label} acts on the whole lattice")
-        self.environments = _environments(bound)
+        if isinstance(environments := environments_of(bound), str):
+            raise NotCovered(environments, "give them lower maxima")
+        self.environments = environments
         # (category, kind before, kind after, environment before, environment after, power) -> rate by site
         self.moves: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(self.sites))
         self.switching = np.zeros((len(self.environments),) * 2)
@@ -178,34 +178,3 @@ class Plan:
             before, after = np.nonzero(self.switching * ~at_rest[:, None])
             empty = sojourn_times(before, after, self.switching[before, after], len(at_rest)).max()
         return np.maximum(drainage.longest_sojourns(), empty)
-
-
-def _environments(bound: BoundModel) -> list[tuple[int, ...]]:
-    """The values that the counters may take."""
-    found = [bound.layout.initial[1]]
-    for counts in found:
-        for table in bound.rules if counts else ():
-            after = counts_after(table, counts)
-            if after is not None and after not in found and _may_fire(table, counts):
-                if len(found) == MOST_ENVIRONMENTS:
-                    label = table.instances.family.label
-                    raise NotCovered(
-                        f"{label} gives the counters more than {MOST_ENVIRONMENTS} states",
-                        "give them lower maxima",
-                    )
-                found.append(after)
-    return found
-
-
-def _may_fire(table: RateTable, counts: tuple[int, ...]) -> bool:
-    def value(factor: Residual) -> object:
-        try:
-            return cells_in(factor) or as_function(factor)((), counts)
-        except ArithmeticError:
-            return math.nan
-
-    return any(
-        weight and (not rates.factors or value(rates.factors[n]))
-        for rates in table.rates
-        for n, weight in enumerate(rates.weights)
-    )

@@ -1,0 +1,1 @@
+"""The closure: every order inside a window of sites, with the equations closed at its edge."""

@@ -1,0 +1,146 @@
+"""One sweep of the closure along the lattice. A forward flow is conserved exactly, even before convergence."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compilation.inlining import OPTIONS, helper
+from ..._compilation.jit import kernel
+from ..._types import Floats, Mask
+from .tables import Flows, Tables
+
+_FEW_RETURNS, _MOST_PASSES = 0.1, 20  # Flows to earlier states, as a share of the arrivals, need more passes.
+_TINY = 1e-300
+
+
+class Unknowns(NamedTuple):
+    """With a row for each site, and `margin` rows of empty sites at both ends."""
+
+    values: Floats  # the columns of a `Window`
+    ratios: Floats
+    shares: Floats  # for each form of each ratio, what is left of its plus terms after the minus terms
+
+
+class Scratch(NamedTuple):
+    rates: Floats
+    loss: Floats
+    arriving: Floats
+    gain: Floats
+    before: Floats
+
+
+@helper
+def _sum(tables: Tables, values: Floats, form: int) -> float:
+    total = 0.0
+    for k in range(tables.term_starts[form], tables.term_starts[form + 1]):
+        total += values[tables.terms[k]]
+    return total
+
+
+@helper
+def _add(flows: Flows, count: int, rates: Floats, values: Floats, gain: Floats) -> float:
+    total = 0.0
+    for k in range(np.uint64(count)):
+        flow = rates[flows.rate[k]] * values[flows.source[k]]
+        gain[flows.target[k]] += flow
+        total += flow
+    return total
+
+
+@helper
+def _solve_site(
+    tables: Tables, scratch: Scratch, values: Floats, own: Floats, rare: int, inertia: float
+) -> float:
+    """`values` begin `margin` sites behind, and `own` are this site's. Returns how much they changed."""
+    rates, loss, arriving, gain, before = scratch
+    states, advances, losses = np.uint64(tables.states), tables.advances, tables.losses
+    supply = 0.0
+    for state in range(states):
+        before[state], loss[state], arriving[state] = own[state], inertia + _TINY, inertia * own[state]
+        supply += arriving[state]
+    for k in range(np.uint64(losses.counts[rare])):
+        loss[losses.target[k]] += rates[losses.rate[k]]
+    supply += _add(tables.arrivals, tables.arrivals.counts[rare], rates, values, arriving)
+    for state in range(states):
+        loss[state], gain[state] = 1 / loss[state], arriving[state]
+    returned, scale = _add(tables.returns, tables.returns.counts[rare], rates, values, gain), 1.0
+    for done in range(1, _MOST_PASSES + 1):
+        for state in range(states):
+            total = gain[state]
+            for k in range(tables.advance_starts[state, 0], tables.advance_starts[state, 1 + rare]):
+                total += rates[advances.rate[k]] * values[advances.source[k]]
+            own[state], gain[state] = total * loss[state], 0.0
+        # Scale the weights so that as many anchors leave as arrive.
+        returning = _add(tables.returns, tables.returns.counts[rare], rates, values, gain)
+        leaving = supply + returned - returning
+        scale = supply / leaving if leaving > 0 else 1.0
+        returned = returning * scale
+        if returned <= _FEW_RETURNS * done * supply:
+            break
+        for state in range(states):
+            gain[state] = gain[state] * scale + arriving[state]
+    change = 0.0
+    for state in range(states):
+        own[state] *= scale
+        change += abs(own[state] - before[state])
+    for k in range(len(tables.sums)):
+        own[tables.sums[k, 0]] = own[tables.sums[k, 1]] + own[tables.sums[k, 2]]
+    return change
+
+
+@helper
+def _relaxed(tables: Tables, values: Floats, form: int, shares: Floats, place: int, step: float) -> float:
+    """A difference of two sums, by an update that keeps it positive. It is exact at a fixed point."""
+    plus, minus = _sum(tables, values, form), _sum(tables, values, form + 1)
+    if step == 1:
+        return max(plus - minus, 1e-6 * plus)
+    kept = shares[place] * plus
+    share = kept / (kept + minus) if minus > 0 else 1.0
+    shares[place] += step * (share - shares[place])
+    return share * plus
+
+
+@kernel(fastmath={"contract", "reassoc"}, **OPTIONS)
+def sweep(
+    tables: Tables,
+    unknowns: Unknowns,
+    weights: Floats,
+    near_rare: Mask,
+    scratch: Scratch,
+    inertia: float,
+    step: float,
+) -> float:
+    """Solve each site in turn, then move the ratios that look ahead by `step` towards their new values.
+
+    All arrays by site are flat. `inertia` is the inverse of a time step. Returns the sum of the changes.
+    """
+    sites, rows = len(near_rare), len(near_rare) + 2 * tables.margin
+    columns, count, moves = len(unknowns.values) // rows, len(tables.defaults), len(weights) // rows
+    change = 0.0
+    for site in range(sites):
+        rare, values, ratios = (
+            int(near_rare[site]),
+            unknowns.values[site * columns :],
+            unknowns.ratios[site * count :],
+        )
+        for ratio in range(tables.ratio_bounds[0, 0], tables.ratio_bounds[0, 1 + rare]):
+            joint = _sum(tables, values, 4 * ratio) - _sum(tables, values, 4 * ratio + 1)
+            given = _sum(tables, values, 4 * ratio + 2) - _sum(tables, values, 4 * ratio + 3)
+            chance = min(max(joint / given, 0.0), 1.0) if given > 0 else tables.defaults[ratio]
+            ratios[tables.margin * count + ratio] = chance
+        near = weights[site * moves :]
+        for k in range(np.uint64(tables.rate_counts[rare])):
+            scratch.rates[k] = (
+                near[tables.rates[k, 0]] * ratios[tables.rates[k, 1]] * ratios[tables.rates[k, 2]]
+            )
+        change += _solve_site(tables, scratch, values, values[tables.margin * columns :], rare, inertia)
+    for site in range(sites):
+        values, row = unknowns.values[site * columns :], (site + tables.margin) * count
+        for ratio in range(tables.ratio_bounds[1, 0], tables.ratio_bounds[1, 1 + int(near_rare[site])]):
+            joint = _relaxed(tables, values, 4 * ratio, unknowns.shares, 2 * (row + ratio), step)
+            given = _relaxed(tables, values, 4 * ratio + 2, unknowns.shares, 2 * (row + ratio) + 1, step)
+            chance = min(joint / given, 1.0) if given > 0 else tables.defaults[ratio]
+            unknowns.ratios[row + ratio] += step * (chance - unknowns.ratios[row + ratio])
+    return change

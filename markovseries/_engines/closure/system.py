@@ -1,0 +1,175 @@
+"""The closure at one window: its unknowns, the weights that couple distant sites, and its observables."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compilation.limits import Limit
+from ..._types import Floats, Integers
+from .equations import offsets_within_reach
+from .kernel import Scratch, Unknowns, sweep
+from .moves import LocalModel, NotLocal, Placed, Shape, parts_of
+from .tables import tables_for
+
+_MOST_RARE = 4  # sites of a move that is left out elsewhere
+
+
+class _Jump(NamedTuple):
+    """One part of a move whose parts lie too far apart for the window. They count as independent."""
+
+    move: int
+    origins: Integers
+    weights: Floats
+    others: list[tuple[Shape, Integers]]
+
+
+class System:
+    def __init__(self, model: LocalModel, length: int, limit: Limit) -> None:
+        self.model, self.length, self._limit = model, length, limit
+        parts = [(placed, parts_of(placed.shape, model.cells, length)) for placed in model.moves]
+        self._switches = [placed for placed in model.moves if placed.shape.before != placed.shape.after]
+        sites: dict[Shape, list[Integers]] = defaultdict(list)
+        for placed, split in parts:
+            if len(split) > 1 and placed.shape.before != placed.shape.after:
+                raise NotLocal(f"{placed.label} changes a counter, and joins sites that are far apart")
+            for part, at in split if placed.shape.cells else ():
+                if part.takes or part.puts or len(split) == 1:
+                    sites[part].append(placed.origins + at)
+        # A change of the counters by a move out of reach is a move with no cells, at the anchor's own site.
+        sites |= {_bare(placed.shape): [np.arange(model.sites)] for placed in self._switches}
+        self._moves = {shape: n for n, shape in enumerate(sorted(sites))}
+        is_rare = tuple(sum(map(len, sites[shape])) <= _MOST_RARE for shape in self._moves)
+        self.window, self.tables = tables_for(
+            model.cells, length, tuple(self._moves), is_rare, len(model.environments)
+        )
+        self._margin, rows = self.tables.margin, model.sites + 2 * self.tables.margin
+        self._near_rare = np.zeros(model.sites, bool)
+        least, greatest = self.tables.rare_reach.tolist()
+        for shape in (shape for shape, rare in zip(self._moves, is_rare, strict=True) if rare):
+            for origin in np.concatenate(sites[shape]).tolist():
+                self._near_rare[max(origin - greatest, 0) : max(origin - least + 1, 0)] = True
+        self._fixed_weights, self._jumps = np.zeros((rows, len(self._moves))), []
+        for placed, split in parts:
+            self._add(placed, split)
+        self._weights = self._fixed_weights.copy()
+        widths = self.window.columns, len(self.tables.defaults), 2 * len(self.tables.defaults)
+        self.vector = np.zeros(rows * sum(widths))  # all unknowns, for an iteration to extrapolate
+        self._unknowns = Unknowns(*np.split(self.vector, rows * np.cumsum(widths[:-1])))
+        self.values = self._unknowns.values.reshape(rows, -1)
+        self._scratch = Scratch(np.empty(len(self.tables.rates)), *np.empty((4, self.tables.states)))
+        self.reset()
+
+    def _add(self, placed: Placed, split: list[tuple[Shape, int]]) -> None:
+        for k, (part, at) in enumerate(split):
+            if len(split) == 1 and part.cells:
+                np.add.at(
+                    self._fixed_weights[:, self._moves[part]], self._margin + placed.origins, placed.weights
+                )
+            elif part.takes or part.puts:
+                others = [(other, placed.origins + start) for other, start in split[:k] + split[k + 1 :]]
+                self._jumps.append(_Jump(self._moves[part], placed.origins + at, placed.weights, others))
+
+    def reset(self) -> None:
+        """To an empty lattice."""
+        self.vector[:] = 0
+        self._unknowns.ratios.reshape(len(self.values), -1)[:] = self.tables.defaults
+        self._unknowns.shares[:] = 1
+        self._environments[:] = np.eye(len(self.model.environments))[0]
+
+    @property
+    def _environments(self) -> Floats:
+        return self.values[:, self.window.environment_column(0) :]
+
+    def occupancy(self) -> float:
+        return float(self.values[:, : self.tables.states].sum())
+
+    def probability(self, shape: Shape, origins: Integers) -> Floats:
+        """Of a pattern that fits into the window, together with its environment."""
+        cells, anchor = self.model.cells, self.window.anchor
+        form = self.window.probability(
+            cells.shifted(shape.present, anchor), cells.shifted(shape.absent, anchor), shape.before
+        )
+        rows, total = self._margin + origins, np.zeros(len(origins))
+        for sign, terms in zip((1, -1), form, strict=True):
+            for offset, column in terms:
+                total += sign * self.values[rows + offset, column]
+        return np.maximum(total, 0)
+
+    def _conditional(self, shape: Shape, origins: Integers) -> Floats:
+        """Given its environment. One that has not been reached yet has an empty lattice."""
+        if (chance := self._environments[0, shape.before]) > 0:
+            return np.minimum(self.probability(shape, origins) / chance, 1)
+        return np.full(len(origins), float(not shape.present))
+
+    def sweep(self, inertia: float, step: float) -> float:
+        """Returns the sum of the changes of the unknowns."""
+        if self._jumps or self._switches:
+            self._couple()
+        weights = self._weights.ravel()
+        return sweep(self.tables, self._unknowns, weights, self._near_rare, self._scratch, inertia, step)
+
+    def _couple(self) -> None:
+        self._weights[:] = self._fixed_weights
+        for move, origins, weights, others in self._jumps:
+            chances = np.prod([self._conditional(*other) for other in others], axis=0)
+            np.add.at(self._weights[:, move], self._margin + origins, weights * chances)
+        if self._switches:
+            self._switch()
+
+    def _switch(self) -> None:
+        """Find the probabilities of the environments, and how fast they change out of each anchor's reach."""
+        sites, rates = self.model.sites, np.zeros((len(self.model.environments),) * 2)
+        for shape, origins, weights, _, _ in self._switches:
+            each = weights * self._conditional(shape, origins)
+            rates[shape.before, shape.after] += each.sum()
+            far = np.full(sites, each.sum())
+            if shape.cells:
+                by_origin = np.bincount(self._margin + origins, each, len(self.values))
+                for offset in offsets_within_reach(shape, self.window):
+                    far -= by_origin[self._margin + offset :][:sites]
+            self._weights[self._margin : self._margin + sites, self._moves[_bare(shape)]] += np.maximum(
+                far, 0
+            )
+        self._environments[:] = _stationary(rates)
+
+    def observables(self) -> Floats:
+        found = np.zeros(self.model.width)
+        for placed, entries, _ in self.model.observed:
+            (first, _), *others = parts_of(placed.shape, self.model.cells, self.length)
+            chances = self.probability(first, placed.origins)
+            for part, at in others:
+                chances = chances * self._conditional(part, placed.origins + at)
+            found += np.bincount(entries, placed.weights * chances, len(found))
+        return found
+
+    def start_from(self, narrower: System) -> None:
+        """With nothing on the sites that the narrower window does not see."""
+        cells, shift = self.model.cells, self.window.anchor - narrower.window.anchor
+        states = [
+            self.window.number[cells.shifted(particles, shift), e] for particles, e in narrower.window.states
+        ]
+        self.values[self._margin : -self._margin, states] = narrower.values[
+            narrower.tables.margin : -narrower.tables.margin, : len(states)
+        ]
+        self._environments[:] = narrower.values[0, narrower.window.environment_column(0) :]
+
+
+def _bare(shape: Shape) -> Shape:
+    return Shape(0, 0, 0, 0, shape.before, shape.after)
+
+
+def _stationary(rates: Floats) -> Floats:
+    """The long-run distribution from the first state, by squaring the matrix of one step."""
+    totals = rates.sum(axis=1)
+    step = (
+        (rates + np.diag(2 * totals.max() - totals)) / (2 * totals.max())
+        if totals.any()
+        else np.eye(len(rates))
+    )
+    for _ in range(100):
+        step = step @ step
+        step /= step.sum(axis=1, keepdims=True)
+    return step[0]
