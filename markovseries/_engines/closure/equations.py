@@ -53,15 +53,17 @@ class Equations:
             yield from (self._arrivals if shape.present else self._entries)(move, shape, site)
 
     def _placed(self, shape: Shape, offset: int) -> Shape:
-        return Shape(*(self.cells.shifted(each, self.anchor + offset) for each in shape[:4]), *shape[4:])
+        present, absent, takes, puts = (self.cells.shifted(each, self.anchor + offset) for each in shape[:4])
+        return Shape(present, absent, takes, puts, shape.before, shape.after)
 
     def _matching(self, shape: Shape) -> Iterator[tuple[int, int]]:
         """The states in which a placed shape may apply, with their particles."""
         needed, outside = shape.present & self.window.inside, shape.present & ~self.window.inside
         for n, (particles, environment) in enumerate(self.window.states):
-            if particles & needed == needed and not particles & shape.absent and environment == shape.before:
-                if not outside & self._excluded[particles]:
-                    yield n, particles
+            if particles & needed != needed or particles & shape.absent or environment != shape.before:
+                continue
+            if not outside & self._excluded[particles]:
+                yield n, particles
 
     def _at_anchor(self, move: int, offset: int, shape: Shape) -> Iterator[Flow]:
         """The move changes what stands in the window."""

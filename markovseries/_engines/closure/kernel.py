@@ -1,4 +1,4 @@
-"""One sweep of the closure along the lattice. A forward flow is conserved exactly, even before convergence."""
+"""One sweep of the closure along the lattice. It conserves a forward flow, even before convergence."""
 
 from __future__ import annotations
 
@@ -37,6 +37,14 @@ def _sum(tables: Tables, values: Floats, form: int) -> float:
     for k in range(tables.term_starts[form], tables.term_starts[form + 1]):
         total += values[tables.terms[k]]
     return total
+
+
+@helper
+def _chance(joint: float, given: float, default: float) -> float:
+    """Before convergence either can be out of range."""
+    if joint > 0:
+        return joint / max(given, joint)
+    return 0.0 if given > 0 else default
 
 
 @helper
@@ -92,10 +100,10 @@ def _solve_site(
 
 @helper
 def _relaxed(tables: Tables, values: Floats, form: int, shares: Floats, place: int, step: float) -> float:
-    """A difference of two sums, by an update that keeps it positive. It is exact at a fixed point."""
+    """A difference of two sums. With a `step` below 1 it is approached in a way that keeps it positive."""
     plus, minus = _sum(tables, values, form), _sum(tables, values, form + 1)
     if step == 1:
-        return max(plus - minus, 1e-6 * plus)
+        return max(plus - minus, 0.0)
     kept = shares[place] * plus
     share = kept / (kept + minus) if minus > 0 else 1.0
     shares[place] += step * (share - shares[place])
@@ -109,16 +117,17 @@ def sweep(
     weights: Floats,
     near_rare: Mask,
     scratch: Scratch,
-    inertia: float,
+    inertia: Floats,
     step: float,
 ) -> float:
     """Solve each site in turn, then move the ratios that look ahead by `step` towards their new values.
 
-    All arrays by site are flat. `inertia` is the inverse of a time step. Returns the sum of the changes.
+    All arrays by site are flat. `inertia` is the inverse of each site's time step.
+    Returns the relative change of the unknowns, in the L1 norm.
     """
     sites, rows = len(near_rare), len(near_rare) + 2 * tables.margin
     columns, count, moves = len(unknowns.values) // rows, len(tables.defaults), len(weights) // rows
-    change = 0.0
+    change = total = 0.0
     for site in range(sites):
         rare, values, ratios = (
             int(near_rare[site]),
@@ -128,19 +137,21 @@ def sweep(
         for ratio in range(tables.ratio_bounds[0, 0], tables.ratio_bounds[0, 1 + rare]):
             joint = _sum(tables, values, 4 * ratio) - _sum(tables, values, 4 * ratio + 1)
             given = _sum(tables, values, 4 * ratio + 2) - _sum(tables, values, 4 * ratio + 3)
-            chance = min(max(joint / given, 0.0), 1.0) if given > 0 else tables.defaults[ratio]
+            chance = _chance(joint, given, tables.defaults[ratio])
             ratios[tables.margin * count + ratio] = chance
         near = weights[site * moves :]
         for k in range(np.uint64(tables.rate_counts[rare])):
             scratch.rates[k] = (
                 near[tables.rates[k, 0]] * ratios[tables.rates[k, 1]] * ratios[tables.rates[k, 2]]
             )
-        change += _solve_site(tables, scratch, values, values[tables.margin * columns :], rare, inertia)
+        change += _solve_site(tables, scratch, values, values[tables.margin * columns :], rare, inertia[site])
     for site in range(sites):
         values, row = unknowns.values[site * columns :], (site + tables.margin) * count
+        for column in range(tables.margin * columns, tables.margin * columns + tables.states):
+            total += values[np.uint64(column)]
         for ratio in range(tables.ratio_bounds[1, 0], tables.ratio_bounds[1, 1 + int(near_rare[site])]):
             joint = _relaxed(tables, values, 4 * ratio, unknowns.shares, 2 * (row + ratio), step)
             given = _relaxed(tables, values, 4 * ratio + 2, unknowns.shares, 2 * (row + ratio) + 1, step)
-            chance = min(joint / given, 1.0) if given > 0 else tables.defaults[ratio]
+            chance = _chance(joint, given, tables.defaults[ratio])
             unknowns.ratios[row + ratio] += step * (chance - unknowns.ratios[row + ratio])
-    return change
+    return change / (total + _TINY)

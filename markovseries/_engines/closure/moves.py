@@ -47,7 +47,8 @@ class Shape(NamedTuple):
 
     def map(self, mask: int, shift: int) -> Shape:
         """Only the cells in `mask`, and those so many bits lower."""
-        return Shape(*((cells & mask) >> shift for cells in self[:4]), self.before, self.after)
+        present, absent, takes, puts = ((cells & mask) >> shift for cells in self[:4])
+        return Shape(present, absent, takes, puts, self.before, self.after)
 
 
 class Placed(NamedTuple):
@@ -108,7 +109,7 @@ class LocalModel:
     def _shape(
         self, present: int, absent: int, takes: int, puts: int, before: int, after: int
     ) -> tuple[Shape, int]:
-        """With the cells that must be empty for what it puts to fit. Also by how many sites its origin moved."""
+        """With the cells that must be empty for what it puts to fit, and how far its origin has moved."""
         cells, margin = self.cells, self.cells.footprint
         present, absent, takes, puts = (
             cells.shifted(each, margin) for each in (present, absent, takes, puts)

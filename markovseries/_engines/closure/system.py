@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..._compilation.limits import Limit
 from ..._types import Floats, Integers
@@ -14,6 +16,7 @@ from .kernel import Scratch, Unknowns, sweep
 from .moves import LocalModel, NotLocal, Placed, Shape, parts_of
 from .tables import tables_for
 
+_MOST_NEGATIVE = 0.02
 _MOST_RARE = 4  # sites of a move that is left out elsewhere
 
 
@@ -51,7 +54,8 @@ class System:
         for shape in (shape for shape, rare in zip(self._moves, is_rare, strict=True) if rare):
             for origin in np.concatenate(sites[shape]).tolist():
                 self._near_rare[max(origin - greatest, 0) : max(origin - least + 1, 0)] = True
-        self._fixed_weights, self._jumps = np.zeros((rows, len(self._moves))), []
+        self._fixed_weights = np.zeros((rows, len(self._moves)))
+        self._jumps: list[_Jump] = []
         for placed, split in parts:
             self._add(placed, split)
         self._weights = self._fixed_weights.copy()
@@ -60,6 +64,7 @@ class System:
         self._unknowns = Unknowns(*np.split(self.vector, rows * np.cumsum(widths[:-1])))
         self.values = self._unknowns.values.reshape(rows, -1)
         self._scratch = Scratch(np.empty(len(self.tables.rates)), *np.empty((4, self.tables.states)))
+        self._no_inertia = np.zeros(model.sites)
         self.reset()
 
     def _add(self, placed: Placed, split: list[tuple[Shape, int]]) -> None:
@@ -83,11 +88,33 @@ class System:
     def _environments(self) -> Floats:
         return self.values[:, self.window.environment_column(0) :]
 
-    def occupancy(self) -> float:
-        return float(self.values[:, : self.tables.states].sum())
+    def is_physical(self) -> bool:
+        """Whether no window is empty with a negative probability. An iteration can settle where one is."""
+        empty = self.model.cells.between(0, self.length - 1)
+        origins = np.arange(self.model.sites) - self.length + 1
+        chances = sum(self._signed(Shape(0, empty, 0, 0, e, e), origins) for e in range(len(self.model.environments)))
+        return bool(np.min(chances) > -_MOST_NEGATIVE)
+
+    @cached_property
+    def _inertia(self) -> Floats:
+        """A time step is stable if it is at most half the wait for any nearby move."""
+        is_moving = [
+            shape.takes.bit_count() != shape.puts.bit_count()
+            or self.model.cells.span(shape.takes | shape.puts) > 1
+            for shape in self._moves
+        ]
+        rates = self._fixed_weights[:, is_moving].sum(axis=1)
+        for jump in self._jumps:
+            np.add.at(rates, self._margin + jump.origins, jump.weights)
+        return ndimage.maximum_filter1d(2 * rates, 4 * self.model.cells.footprint + 1)[
+            self._margin : -self._margin
+        ].copy()
 
     def probability(self, shape: Shape, origins: Integers) -> Floats:
         """Of a pattern that fits into the window, together with its environment."""
+        return np.maximum(self._signed(shape, origins), 0)
+
+    def _signed(self, shape: Shape, origins: Integers) -> Floats:
         cells, anchor = self.model.cells, self.window.anchor
         form = self.window.probability(
             cells.shifted(shape.present, anchor), cells.shifted(shape.absent, anchor), shape.before
@@ -96,7 +123,7 @@ class System:
         for sign, terms in zip((1, -1), form, strict=True):
             for offset, column in terms:
                 total += sign * self.values[rows + offset, column]
-        return np.maximum(total, 0)
+        return total
 
     def _conditional(self, shape: Shape, origins: Integers) -> Floats:
         """Given its environment. One that has not been reached yet has an empty lattice."""
@@ -104,11 +131,11 @@ class System:
             return np.minimum(self.probability(shape, origins) / chance, 1)
         return np.full(len(origins), float(not shape.present))
 
-    def sweep(self, inertia: float, step: float) -> float:
-        """Returns the sum of the changes of the unknowns."""
+    def sweep(self, in_time: bool, step: float) -> float:
+        """Returns the relative change of the unknowns."""
         if self._jumps or self._switches:
             self._couple()
-        weights = self._weights.ravel()
+        weights, inertia = self._weights.ravel(), self._inertia if in_time else self._no_inertia
         return sweep(self.tables, self._unknowns, weights, self._near_rare, self._scratch, inertia, step)
 
     def _couple(self) -> None:
@@ -154,6 +181,8 @@ class System:
         self.values[self._margin : -self._margin, states] = narrower.values[
             narrower.tables.margin : -narrower.tables.margin, : len(states)
         ]
+        for column, first, second in self.tables.sums.tolist():
+            self.values[:, column] = self.values[:, first] + self.values[:, second]
         self._environments[:] = narrower.values[0, narrower.window.environment_column(0) :]
 
 
