@@ -21,6 +21,7 @@ __all__ = [
     "solve",
     "steady_state",
     "simulate",
+    "closure",
     "estimate",
     "expand",
     "state_graph",
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from ._biology.genes import Genes, read_genes
     from ._catalogue import load_model
     from ._checks import simulate, steady_state
+    from ._closing import closure
     from ._declaration.chain import Chain
     from ._declaration.coefficients import coefficient
     from ._declaration.model import Model
@@ -82,6 +84,7 @@ else:
         "_catalogue": ("load_model",),
         "_solving": ("solve",),
         "_checks": ("steady_state", "simulate"),
+        "_closing": ("closure",),
         "_tolerance.choice": ("estimate",),
         "_inspection": ("expand", "state_graph", "Expansion"),
         "_results.series": ("Series", "ObservableSeries", "Estimate"),

@@ -114,7 +114,8 @@ def simulate(
 ) -> Estimate:
     """Average the observables over the time of one run of Gillespie's algorithm.
 
-    Errors are standard errors from the means of 64 batches.
+    Errors are standard errors from the means of 64 batches. On a lattice, the noise that shows as an
+    imbalance of flows is taken out of the averages, which leaves them unbiased.
 
     Parameters
     ----------
@@ -168,11 +169,11 @@ def simulate(
 
 
 def for_simulation(
-    model: Model | Chain, values: Values | None, observables: Iterable[str] | None
+    model: Model | Chain, values: Values | None, observables: Iterable[str] | None, limit: Limit | None = None
 ) -> Simulated:
     if isinstance(model, Chain):
         return ChainDynamics(model, values, None, observables=observables)
-    return BoundModel(model, values, None, observables=observables)
+    return BoundModel(model, values, None, observables=observables, limit=limit)
 
 
 def _simulate_for(

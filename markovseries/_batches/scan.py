@@ -80,7 +80,7 @@ def _solve_case(job: _Job, values: Values, keep: bool, memory: float) -> _Outcom
         return _Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
     row: Row = {
         "method": found.method,
-        "order": found.series.order if found.series and found.method == "series" else None,
+        "order": found.series.order if found.method == "series" and found.series else None,
     }
     for name, item in found.items():
         if item.sites:

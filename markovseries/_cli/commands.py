@@ -147,6 +147,14 @@ def steady_state(options: Namespace) -> None:
     _report(ms.steady_state(model, values, observables=options.observable, memory=options.memory), options)
 
 
+def closure(options: Namespace) -> None:
+    model = _model(options)
+    if not isinstance(model, Model):
+        raise InputError("The closure needs a Model declared by rules. For a Chain use steady-state.")
+    settings = {"window": options.window, "observables": options.observable, "memory": options.memory}
+    _report(ms.closure(model, _values(options, model), **settings), options)
+
+
 def simulate(options: Namespace) -> None:
     model = _model(options)
     settings = {key: getattr(options, key) for key in ("events", "tol", "burn_in", "seed")}

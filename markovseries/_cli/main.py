@@ -54,6 +54,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "default": "translation",
         "help": "a model with per-site rates omega or k (default: %(default)s)",
     },
+    "--window": {
+        "type": int,
+        "metavar": "W",
+        "help": "the sites in a window (default: the widest that is quick)",
+    },
+    "--profiles": {"metavar": "FILE", "help": "write the profiles as CSV, with a row for each codon"},
     "--events": {"type": float, "metavar": "N", "help": "the events to run, or with --tol the most allowed"},
     "--burn-in": {"type": float, "metavar": "N", "help": "the events to leave out at the start"},
     "--seed": {"type": int, "default": 0, "help": "of the random numbers (default: 0)"},
@@ -77,11 +83,15 @@ _COMMANDS = {
     "genes": (
         "ribosome density and current for coding sequences",
         "fasta --alpha --order|--tol --gene --set --codon-rates --genetic-code --model --observable "
-        "--out --plot --json --memory --cores --scheduler",
+        "--out --profiles --plot --json --memory --cores --scheduler",
     ),
     "steady-state": (
         "the exact steady state of a finite model",
         "model --set --observable --out --plot --json --memory",
+    ),
+    "closure": (
+        "the steady state of local rules, at any length and any rates",
+        "model --window --set --observable --out --plot --json --memory",
     ),
     "simulate": (
         "a Gillespie simulation, with standard errors",

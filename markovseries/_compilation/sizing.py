@@ -24,7 +24,7 @@ def check_lattice(
     space = Space(prepared, Scope(values))
     if space.cells < _QUICK_CELLS:
         return
-    counts = [_least_states(prepared, space, n) for n in range(_ENOUGH_PARTICLES + 1)]
+    counts = [least_states(prepared, space, n) for n in range(_ENOUGH_PARTICLES + 1)]
     states = counts[-1 if order is None else min(order, _ENOUGH_PARTICLES)]
     if states > most_states:
         job = "The whole chain" if order is None else f"Order {order}"
@@ -39,7 +39,7 @@ def check_lattice(
         raise limit.refuse(f"The lattice has {space.cells:,} cells", needed, "Use a shorter one.")
 
 
-def _least_states(prepared: Prepared, space: Space, order: int) -> int:
+def least_states(prepared: Prepared, space: Space, order: int = _ENOUGH_PARTICLES) -> int:
     """The placements of particles that enter unconditionally, and that a rule for every site spreads."""
     plain = [family for family in prepared.rules if _is_unconditional(family)]
     spread = {kind for family in plain if family.indices for kind, _ in family.puts.particles}

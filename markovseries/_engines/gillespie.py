@@ -24,6 +24,7 @@ from .._states.chains import ChainDynamics
 from .._states.dynamics import RuleDynamics
 from .._states.exploration import closed_classes_near
 from .._types import Floats
+from .balance import balance_of, quietened
 from .chain_run import ChainRun
 from .lookout import RuleRun
 from .trajectory import Batch
@@ -86,6 +87,27 @@ def shortest_run(bound: Simulated) -> int:
     return BATCHES * max(200, 30 * bound.space.cells if isinstance(bound, BoundModel) else 0)
 
 
+def _standard_errors(deviations: Floats) -> tuple[Floats, float]:
+    """Of one observable's entries, and the correlation between neighbouring batches."""
+    unit = np.abs(deviations).max(initial=0) or 1.0  # Squares must not leave the range of floats.
+    scaled = deviations / unit
+    squares = (scaled**2).sum(axis=0)
+    correlation = float((scaled[1:] * scaled[:-1]).sum() / squares.sum()) if squares.any() else 0.0
+    return unit * np.sqrt(squares * (1 + 2 * max(correlation, 0)) / (BATCHES * (BATCHES - 1))), correlation
+
+
+def _quiet_averages(
+    averages: Floats, noise: Floats, times: Floats, plain_errors: Floats
+) -> tuple[Floats, Floats]:
+    """The values and errors of one observable, from its batches less their noise."""
+    quiet, shares = quietened(averages, noise, times), times / times.sum()
+    values = shares @ quiet
+    errors, _ = _standard_errors((quiet - values) * BATCHES * shares[:, None])
+    # What is left may come from contacts so rare that none was seen. One would add about this much.
+    one_contact = plain_errors * (plain_errors / np.maximum(np.abs(values), plain_errors + 1e-300))
+    return values, np.hypot(errors, one_contact)
+
+
 class Simulation:
     """A run that can be doubled. Unless `burn_in` is given, its first fifth is left out."""
 
@@ -99,6 +121,7 @@ class Simulation:
         self._spare = BATCHES // 4 if burn_in is None else 0
         self._length = -(-events // BATCHES)
         self._batches: list[Batch] = []
+        self._balance = balance_of(bound) if isinstance(bound, BoundModel) else None
         self._observables = list(places_of(bound.outputs).values())
 
     def run(self) -> Averages:
@@ -119,20 +142,26 @@ class Simulation:
             )
         values, deviations = self._deviations()
         errors, settled = np.zeros(len(values)), True
+        times, noise = self._noise()
         for part in self._observables:
-            unit = (
-                np.abs(deviations[:, part]).max(initial=0) or 1.0
-            )  # Squares must not leave the range of floats.
-            scaled = deviations[:, part] / unit
-            squares = (scaled**2).sum(axis=0)
-            correlation = (scaled[1:] * scaled[:-1]).sum() / squares.sum() if squares.any() else 0.0
-            errors[part] = unit * np.sqrt(squares * (1 + 2 * max(correlation, 0)) / (BATCHES * (BATCHES - 1)))
-            settled &= bool(correlation < _MOST_CORRELATION)
+            errors[part], correlation = _standard_errors(deviations[:, part])
+            settled &= correlation < _MOST_CORRELATION
+            if noise is not None and errors[part].any():
+                averages = values[part] + deviations[:, part] * times.mean() / times[:, None]
+                values[part], errors[part] = _quiet_averages(averages, noise[:, part], times, errors[part])
         errors += 1e-9 * np.abs(values)
         parts = places_of(self.bound.outputs)
         worst = max((relative(errors[part], values[part]) for part in parts.values()), default=0.0)
         unseen = [n for n, part in parts.items() if not values[part].any() and self.bound.bounds(n) != (0, 0)]
         return Averages(values, errors, events, settled, worst, unseen)
+
+    def _noise(self) -> tuple[Floats, Floats | None]:
+        """Each batch's time, and the noise in its averages that the balance of flows reveals."""
+        kept = self._batches[self._spare :]
+        times = np.array([batch.time for batch in kept])
+        if not self._balance:
+            return times, None
+        return times, self._balance(np.array([batch.firings / batch.time for batch in kept]))
 
     def gap(self) -> Gap | None:
         """What the errors of the last `run` may be blind to."""

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from .._compilation.values import number
 from .._errors import AccuracyWarning
@@ -17,6 +17,25 @@ from .records import Coefficients, EstimateRecord, SeriesRecord, Value, is_numer
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Held = TypeVar("Held")
+
+
+class _OnDemand(Generic[Held]):
+    """An attribute that may be set to a function, which is called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Held:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        if callable(vars(instance)[self._name]):
+            vars(instance)[self._name] = vars(instance)[self._name]()
+        return vars(instance)[self._name]
+
+    def __set__(self, instance: object, value: Held | Callable[[], Held]) -> None:
+        vars(instance)[self._name] = value
 
 
 class ObservableSeries(Coefficients):
@@ -174,7 +193,7 @@ class Estimate(EstimateRecord[Series]):
     at : float
         The small parameter's value. Both are None for a model that has none.
     method : str
-        "series", "simulation" or "steady_state".
+        "series", "closure", "simulation" or "steady_state".
     warnings : list of str
         What to beware of.
     series : Series or None
@@ -191,16 +210,9 @@ class Estimate(EstimateRecord[Series]):
     ('steady_state', 0.75)
     """
 
-    @property
-    def probabilities(self) -> dict[State, float] | None:
-        """Labelling a million states takes longer than solving for them, so it waits until it is needed."""
-        if callable(found := vars(self)["probabilities"]):
-            self.probabilities = found = found()
-        return found
-
-    @probabilities.setter
-    def probabilities(self, found: dict[State, float] | Callable[[], dict[State, float]] | None) -> None:
-        vars(self)["probabilities"] = found
+    # Labelling a million states, or solving a series on the side, can take longer than the result itself.
+    probabilities = _OnDemand[dict[State, float] | None]()
+    series = _OnDemand[Series | None]()
 
     def table(self) -> pd.DataFrame:
         """The values and errors, a row for each entry of each observable."""

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import contextlib
+import copy
+import functools
 import math
 from collections.abc import Iterable, Iterator
 
 from .. import _progress as progress
 from .._arguments import checked_tolerance
-from .._compilation.binding import BoundModel, chosen
+from .._checks import for_simulation
+from .._compilation.binding import BoundModel
 from .._compilation.limits import Limit
+from .._compilation.sizing import least_states
 from .._declaration.chain import Chain
 from .._declaration.model import Model
 from .._errors import ConvergenceError, Error
-from .._results.series import Estimate, announced
+from .._results.series import Estimate, Series, announced
 from .._solving import available_cores
 from .._types import Values
-from .methods import ExactSolve, Method, Outcome, RisingOrder, Simulating, Task
+from .methods import ExactSolve, Method, Outcome, RisingOrder, Simulating, Task, WideningWindow, series_within
 
 # Seconds, as the methods count them.
-_TRIVIAL, _QUICK, _SHORT, _LONGEST = 0.3, 0.8, 5.0, 600.0
+_TRIVIAL, _QUICK, _SHORT, _LONG, _LONGEST = 0.3, 0.8, 5.0, 30.0, 600.0
+_QUICK_STATES = 1e6  # on the sweep
 
 
 def estimate(
@@ -35,8 +40,8 @@ def estimate(
     """Find the observables to a relative error, by the cheapest method that can.
 
     It seeks sum(abs(error)) <= tol * sum(abs(value)) for each observable. A small chain is solved
-    exactly. Otherwise the order of the series rises, or, where that would cost more or does not
-    converge, the model is simulated.
+    exactly. Otherwise the order of the series rises, or the window of a closure widens. Where those
+    would cost more or do not converge, the model is simulated.
 
     Parameters
     ----------
@@ -79,24 +84,35 @@ def estimate(
     """
     tol, limit, cores = checked_tolerance(tol), Limit.of(memory), available_cores(cores)
     with progress.job("estimate"):
-        if not isinstance(model, Chain):
-            BoundModel(model, values, None, observables=[], limit=limit)  # It checks the values.
-        result = _reach(Task(model, values, chosen(model, observables), tol, seed, limit, cores))
+        bound = for_simulation(model, values, observables, limit)
+        result = _reach(Task(model, values, list(bound.outputs), tol, seed, limit, cores, bound))
     return announced(result)
 
 
 def _attempts(task: Task, series: RisingOrder) -> Iterator[tuple[Method, float]]:
     """Each method with the seconds that it may take, which are weighed against those of a simulation."""
-    exact, simulation = ExactSolve(task), Simulating(task)
+    exact, closure, simulation = ExactSolve(task), WideningWindow(task), Simulating(task)
     yield exact, _QUICK
+    if _is_long(task) and closure.covers():
+        yield closure, min(max(_QUICK, 10 * closure.cost()), _LONGEST)
     yield series, _TRIVIAL
+    yield closure, _TRIVIAL
     simulation_seconds = simulation.cost()
     if simulation_seconds > _TRIVIAL:
+        yield closure, min(simulation_seconds / 2, _LONG)
         yield series, min(simulation_seconds, _LONGEST)
     if simulation_seconds > _SHORT:
         yield exact, simulation_seconds / 4
     yield simulation, math.inf
     yield exact, math.inf
+
+
+def _is_long(task: Task) -> bool:
+    """Whether the first orders of the series would take longer than a closure."""
+    bound = task.bound
+    return (
+        isinstance(bound, BoundModel) and least_states(bound.layout.prepared, bound.space, 4) > _QUICK_STATES
+    )
 
 
 def _reach(task: Task) -> Estimate:
@@ -109,16 +125,26 @@ def _reach(task: Task) -> Estimate:
     results = [outcome.result for outcome in outcomes if outcome.result is not None]
     if not results:
         raise _out_of_reach(task, series, outcomes)
-    if series.series is None and series.covers():
-        with contextlib.suppress(Error):  # The result offers a series, but does not need one.
-            series.solve(2, _QUICK)
     result = results[-1]
-    result.series = series.series
+    if series.series is None and series.covers():
+        values = copy.deepcopy(task.values and dict(task.values))
+        result.series = functools.partial(_second_order, task.model, values, task.observables, task.limit)
+    else:
+        result.series = series.series
     if not result.warnings and (
         missed := [name for name, item in result.items() if item.relative_error > task.tol]
     ):
         result.warnings.append(f"Rounding keeps {', '.join(missed)} from the tolerance {task.tol:g}.")
     return result
+
+
+def _second_order(
+    model: Model | Chain, values: Values | None, observables: list[str], limit: Limit
+) -> Series | None:
+    """A result offers a series if that is quick, but does not need one."""
+    with contextlib.suppress(Error), progress.job("solve"):
+        return series_within(model, 2, values, observables, limit, 1, _QUICK)
+    return None
 
 
 def _out_of_reach(task: Task, series: RisingOrder, outcomes: list[Outcome]) -> Error:

@@ -12,22 +12,28 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from .. import _checks as checks
+from .._closing import as_closed
+from .._compilation.binding import BoundModel
 from .._compilation.limits import Limit
+from .._compilation.sizing import least_states
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
-from .._errors import ConvergenceError, Error, LimitError
+from .._errors import ConvergenceError, Error, InputError, LimitError
 from .._results.series import Estimate, Series
 from .._solving import solve_within, sweep_seconds
 from .._states.budget import Endless
 from .._types import Values
 
 if TYPE_CHECKING:
+    from .._engines.closure.ladder import Ladder
     from .._engines.gillespie import Simulated
 
 _ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
 _SERIES_MARGIN = 2.0  # a true error can be twice the reported one
 _SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alone
 _LOOKAHEAD_SECONDS = 0.05
+_ITERATION_SHARE = 0.3  # of the tolerance, for a closure's iterations
+_CLOSURE_REACH = 30  # No window in reach lowers an error by more than this factor.
 _STANDARD_ERRORS = 2.5
 _SECONDS_PER_EVENT, _SECONDS_PER_PYTHON_EVENT = 8e-8, 1e-6
 _SECONDS_PER_GRAPH_STATE = 4e-6  # with room for cycles
@@ -43,6 +49,7 @@ class Task:
     seed: int | None
     limit: Limit
     cores: int
+    bound: Simulated
 
 
 class Outcome(NamedTuple):
@@ -77,7 +84,13 @@ class ExactSolve:
         return True
 
     def cost(self) -> float | None:
-        return None
+        """At least this, for a lattice that fills."""
+        bound = self.task.bound
+        return (
+            least_states(bound.layout.prepared, bound.space) * _SECONDS_PER_EXACT_STATE
+            if isinstance(bound, BoundModel)
+            else None
+        )
 
     def attempt(self, seconds: float) -> Outcome:
         task = self.task
@@ -96,6 +109,25 @@ class ExactSolve:
             except (LimitError, ConvergenceError) as error:
                 self._failure = error
         return Outcome(failure=self._failure)
+
+
+def series_within(
+    model: Model | Chain,
+    order: int,
+    values: Values | None,
+    observables: list[str],
+    limit: Limit,
+    cores: int,
+    seconds: float,
+) -> Series | None:
+    """None if this order cannot be had in that time."""
+    if (sweep_seconds(model, values, order) or 0) > seconds:
+        return None
+    per_state = _SECONDS_PER_PYTHON_STATE if isinstance(model, Chain) else _SECONDS_PER_GRAPH_STATE
+    try:
+        return solve_within(model, order, values, observables, limit.within(seconds / per_state), cores)
+    except (LimitError, ConvergenceError, Endless):
+        return None
 
 
 @dataclass
@@ -130,22 +162,12 @@ class RisingOrder:
     def solve(self, order: int, seconds: float) -> bool:
         """Whether this order could be had in that time."""
         task = self.task
-        if (sweep_seconds(task.model, task.values, order) or 0) > seconds:
-            return False
-        per_state = _SECONDS_PER_PYTHON_STATE if isinstance(task.model, Chain) else _SECONDS_PER_GRAPH_STATE
-        try:
-            series = solve_within(
-                task.model,
-                order,
-                task.values,
-                task.observables,
-                task.limit.within(seconds / per_state),
-                task.cores,
-            )
-        except (LimitError, ConvergenceError, Endless):
-            return False
-        self.latest = series.resummed()
-        return True
+        series = series_within(
+            task.model, order, task.values, task.observables, task.limit, task.cores, seconds
+        )
+        if series is not None:
+            self.latest = series.resummed()
+        return series is not None
 
     @property
     def _has_small_value(self) -> bool:
@@ -175,6 +197,56 @@ class RisingOrder:
 
 
 @dataclass
+class WideningWindow:
+    """The closure. Its window widens until the error meets the tolerance."""
+
+    task: Task
+    _has_failed: bool = False
+    _tried: float = 0.0  # the seconds within which the next window has failed to converge
+
+    def covers(self) -> bool:
+        return not self._has_failed and self._ladder is not None
+
+    def cost(self) -> float:
+        assert self._ladder
+        return max(self._ladder.cost(), 2 * self._tried)
+
+    def attempt(self, seconds: float) -> Outcome:
+        task, ladder = self.task, self._ladder
+        assert ladder and isinstance(task.model, Model) and isinstance(task.bound, BoundModel)
+        while not ladder.is_exact and ladder.cost() <= seconds:
+            try:
+                ladder.climb(seconds)
+            except ConvergenceError:
+                self._tried = seconds
+                return Outcome()
+            except (LimitError, InputError):
+                break
+            if ladder.has_error:
+                result = as_closed(task.model, task.bound, ladder.rungs[-1].values, ladder.errors())
+                if (worst := max((item.relative_error for item in result.values()), default=0)) <= task.tol:
+                    return Outcome(result, True)
+                if worst > _CLOSURE_REACH * task.tol:
+                    break
+        else:
+            return Outcome()
+        self._has_failed = True
+        return Outcome()
+
+    @cached_property
+    def _ladder(self) -> Ladder | None:
+        if not isinstance(bound := self.task.bound, BoundModel) or not bound.space.cells:
+            return None
+        from .._engines.closure.ladder import Ladder
+        from .._engines.closure.moves import LocalModel
+
+        try:
+            return Ladder(LocalModel(bound), self.task.limit, _ITERATION_SHARE * self.task.tol)
+        except InputError:
+            return None
+
+
+@dataclass
 class Simulating:
     task: Task
 
@@ -189,21 +261,17 @@ class Simulating:
         task = self.task
         try:
             result = checks.simulate_to(
-                task.model, self._bound, task.tol / _STANDARD_ERRORS, None, None, task.seed
+                task.model, self.task.bound, task.tol / _STANDARD_ERRORS, None, None, task.seed
             )
         except ConvergenceError as error:
             return Outcome(failure=error)
         return Outcome(result, is_met=not result.warnings)
 
     @cached_property
-    def _bound(self) -> Simulated:
-        return checks.for_simulation(self.task.model, self.task.values, self.task.observables)
-
-    @cached_property
     def _cost(self) -> float:
         from .._engines.gillespie import Simulation, shortest_run
 
-        pilot = Simulation(self._bound, self.task.seed, shortest_run(self._bound), None)
+        pilot = Simulation(self.task.bound, self.task.seed, shortest_run(self.task.bound), None)
         run = pilot.run()
         if run.unseen:
             return math.inf

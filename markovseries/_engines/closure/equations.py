@@ -70,7 +70,7 @@ class Equations:
         window, shape = self.window, self._placed(shape, offset)
         changes = (shape.takes | shape.puts) & window.inside or shape.before != shape.after
         for state, particles in self._matching(shape) if changes else ():
-            ratios = self._outside(shape.present, shape.absent, particles, shape.before)
+            ratios = self.outside(shape.present, shape.absent, particles, shape.before)
             after = (particles & ~shape.takes | shape.puts) & window.inside
             yield Flow(Rate(move, offset, ratios), state, window.number.get((after, shape.after)), None)
 
@@ -83,7 +83,7 @@ class Equations:
         for state, particles in self._matching(shape):
             unknown = new_window & ~window.inside & ~shape.cells & ~cells.excluded(particles)
             for others in cells.arrangements(unknown):
-                ratios = self._outside(
+                ratios = self.outside(
                     shape.present | others, shape.absent | unknown & ~others, particles, shape.before
                 )
                 after = ((particles | others) & ~shape.takes | shape.puts) & new_window
@@ -96,11 +96,11 @@ class Equations:
         for particles in self.cells.arrangements(window.inside & ~shape.absent):
             joint = window.probability(particles, window.inside & ~particles, environment)
             inside = Ratio(joint, window.probability(0, 0, environment), float(not particles), True)
-            ratios = (inside, *self._outside(0, shape.absent, particles, environment))
+            ratios = (inside, *self.outside(0, shape.absent, particles, environment))
             target = window.number[(particles | shape.puts) & window.inside, shape.after]
             yield Flow(Rate(move, -site, ratios), window.environment_column(environment), target, 0)
 
-    def _outside(self, present: int, absent: int, particles: int, environment: int) -> tuple[Ratio, ...]:
+    def outside(self, present: int, absent: int, particles: int, environment: int) -> tuple[Ratio, ...]:
         """The chances of the conditions behind the window and ahead of it, given its particles."""
         cells, length = self.cells, self.window.length
         outside = (present | absent & ~cells.excluded(particles | present)) & ~self.window.inside

@@ -14,8 +14,9 @@ from ... import _progress as progress
 from ..._errors import ConvergenceError
 from .system import System
 
-_STEP = 0.6  # Undamped, the sweeps diverge on many genes.
-_SPAN, _LEAST_GAIN = 15, 0.8  # Over so many sweeps the change must fall by this factor.
+_STEP, _CAUTIOUS_STEP = 0.7, 0.4  # Undamped, the sweeps diverge on many genes.
+_SPAN = 15  # sweeps, over which the rate of convergence is measured
+_PATIENCE = 100  # sweeps, in which the change must fall by a fifth
 _FIRST_SPELL = 200  # sweeps in time, and then twice as many in turn
 _SWEEPS_PER_POINT, _MOST_POINTS, _MOST_BYTES = 10, 40, 4e8
 _ROUNDING = 1e-14
@@ -50,23 +51,26 @@ class Iteration:
             )
         return True
 
-    def _sweep(self, in_time: bool) -> float:
+    def _sweep(self, in_time: bool, step: float = 1.0) -> float:
         self.sweeps = self._stage.done = self.sweeps + 1
         if self.sweeps > self._most:
             raise ConvergenceError(
                 f"The closure over {self._system.length} sites did not converge in {self._most:,.0f} sweeps. "
                 "That happens near a wandering shock, or if particles cannot leave. Simulate instead."
             )
-        return self._system.sweep(in_time, 1.0 if in_time else _STEP)
+        return self._system.sweep(in_time, step)
 
     @np.errstate(all="ignore")
     def _conserving_flow(self) -> bool:
         changes: list[float] = []
+        least, found_at = math.inf, 0
         while True:
-            changes.append(change := self._sweep(in_time=False))
-            if not change < math.inf or (
-                len(changes) > 2 * _SPAN and change > _LEAST_GAIN * max(changes[-2 * _SPAN : -_SPAN])
-            ):
+            changes.append(
+                change := self._sweep(in_time=False, step=_STEP if len(changes) < _SPAN else _CAUTIOUS_STEP)
+            )
+            if change < 0.8 * least:
+                least, found_at = change, len(changes)
+            if not change < math.inf or len(changes) > found_at + _PATIENCE:
                 return False
             if len(changes) >= 4:
                 span = min(len(changes) // 2, _SPAN)

@@ -73,7 +73,7 @@ class LocalModel:
             raise NotLocal(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
         if isinstance(environments := environments_of(bound), str):
             raise NotLocal(environments)
-        self.environments, self.width = environments, bound.width
+        self.environments, self.width, self.outputs = environments, bound.width, bound.outputs
         self.cells = Cells(tuple(space.sizes[kind] for kind in space.kinds_on[0]))
         self.sites = space.cells // self.cells.kinds
         known = {id(table): list(self._placed(table)) for table in bound.rules}

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from ..._compilation.limits import Limit
 from ..._types import Floats, Integers
-from .equations import offsets_within_reach
-from .kernel import Scratch, Unknowns, sweep
+from .equations import Equations, Ratio, offsets_within_reach
+from .kernel import Scratch, Unknowns, evaluate, sweep
 from .moves import LocalModel, NotLocal, Placed, Shape, parts_of
 from .tables import tables_for
+from .window import Terms, Window
 
 _MOST_NEGATIVE = 0.02
 _MOST_RARE = 4  # sites of a move that is left out elsewhere
@@ -30,8 +31,8 @@ class _Jump(NamedTuple):
 
 
 class System:
-    def __init__(self, model: LocalModel, length: int, limit: Limit) -> None:
-        self.model, self.length, self._limit = model, length, limit
+    def __init__(self, model: LocalModel, length: int) -> None:
+        self.model, self.length = model, length
         parts = [(placed, parts_of(placed.shape, model.cells, length)) for placed in model.moves]
         self._switches = [placed for placed in model.moves if placed.shape.before != placed.shape.after]
         sites: dict[Shape, list[Integers]] = defaultdict(list)
@@ -49,11 +50,11 @@ class System:
             model.cells, length, tuple(self._moves), is_rare, len(model.environments)
         )
         self._margin, rows = self.tables.margin, model.sites + 2 * self.tables.margin
-        self._near_rare = np.zeros(model.sites, bool)
-        least, greatest = self.tables.rare_reach.tolist()
-        for shape in (shape for shape, rare in zip(self._moves, is_rare, strict=True) if rare):
-            for origin in np.concatenate(sites[shape]).tolist():
-                self._near_rare[max(origin - greatest, 0) : max(origin - least + 1, 0)] = True
+        self._levels = np.zeros(model.sites, np.int64)
+        rare = [sites[shape] for shape in itertools.compress(self._moves, is_rare)]
+        for level, (least, greatest) in enumerate(self.tables.reaches.tolist()):
+            for origin in (origin for placed in rare for origins in placed for origin in origins.tolist()):
+                self._levels[max(origin - greatest, 0) : max(origin - least + 1, 0)] = level
         self._fixed_weights = np.zeros((rows, len(self._moves)))
         self._jumps: list[_Jump] = []
         for placed, split in parts:
@@ -92,7 +93,9 @@ class System:
         """Whether no window is empty with a negative probability. An iteration can settle where one is."""
         empty = self.model.cells.between(0, self.length - 1)
         origins = np.arange(self.model.sites) - self.length + 1
-        chances = sum(self._signed(Shape(0, empty, 0, 0, e, e), origins) for e in range(len(self.model.environments)))
+        chances = sum(
+            self._signed(Shape(0, empty, 0, 0, e, e), origins) for e in range(len(self.model.environments))
+        )
         return bool(np.min(chances) > -_MOST_NEGATIVE)
 
     @cached_property
@@ -115,15 +118,20 @@ class System:
         return np.maximum(self._signed(shape, origins), 0)
 
     def _signed(self, shape: Shape, origins: Integers) -> Floats:
-        cells, anchor = self.model.cells, self.window.anchor
-        form = self.window.probability(
-            cells.shifted(shape.present, anchor), cells.shifted(shape.absent, anchor), shape.before
-        )
-        rows, total = self._margin + origins, np.zeros(len(origins))
-        for sign, terms in zip((1, -1), form, strict=True):
-            for offset, column in terms:
-                total += sign * self.values[rows + offset, column]
-        return total
+        return self._evaluated(self.window.terms(shape.present, shape.absent, shape.before), origins)[:, 0]
+
+    def _evaluated(self, terms: Terms, sites: Integers) -> Floats:
+        """[site, form], with the forms' anchor at each of these sites."""
+        found = np.empty((len(sites), len(terms.starts) - 1))
+        evaluate(terms, self.values, self._margin + sites, found)
+        return found
+
+    def density(self) -> Floats:
+        return self.values[self._margin : -self._margin, : self.tables.states].sum(axis=1)
+
+    def far_share(self) -> float:
+        """How much of the flow onto the lattice comes by far jumps, times how often they find no room."""
+        return 0.0
 
     def _conditional(self, shape: Shape, origins: Integers) -> Floats:
         """Given its environment. One that has not been reached yet has an empty lattice."""
@@ -131,12 +139,12 @@ class System:
             return np.minimum(self.probability(shape, origins) / chance, 1)
         return np.full(len(origins), float(not shape.present))
 
-    def sweep(self, in_time: bool, step: float) -> float:
+    def sweep(self, in_time: bool, step: float, solves: bool = True) -> float:
         """Returns the relative change of the unknowns."""
         if self._jumps or self._switches:
             self._couple()
         weights, inertia = self._weights.ravel(), self._inertia if in_time else self._no_inertia
-        return sweep(self.tables, self._unknowns, weights, self._near_rare, self._scratch, inertia, step)
+        return sweep(self.tables, self._unknowns, weights, self._levels, self._scratch, inertia, step, solves)
 
     def _couple(self) -> None:
         self._weights[:] = self._fixed_weights
@@ -173,17 +181,39 @@ class System:
         return found
 
     def start_from(self, narrower: System) -> None:
-        """With nothing on the sites that the narrower window does not see."""
-        cells, shift = self.model.cells, self.window.anchor - narrower.window.anchor
-        states = [
-            self.window.number[cells.shifted(particles, shift), e] for particles, e in narrower.window.states
-        ]
-        self.values[self._margin : -self._margin, states] = narrower.values[
-            narrower.tables.margin : -narrower.tables.margin, : len(states)
-        ]
-        for column, first, second in self.tables.sums.tolist():
-            self.values[:, column] = self.values[:, first] + self.values[:, second]
-        self._environments[:] = narrower.values[0, narrower.window.environment_column(0) :]
+        """With what the narrower closure implies for the sites that it does not see."""
+        sources, ratio_of, terms, defaults = _extension(narrower.window, self.window)
+        forms = narrower._evaluated(terms, np.arange(self.model.sites))
+        joint, given = np.maximum(forms[:, ::2], 0), forms[:, 1::2]
+        ratios = np.divide(
+            joint,
+            np.maximum(given, joint),
+            out=np.tile(defaults, (len(joint), 1)),
+            where=(given > 0) | (joint > 0),
+        )
+        known = narrower.values[narrower._margin : -narrower._margin]
+        own = self.values[self._margin : -self._margin]
+        own[:, : len(sources)] = known[:, sources] * ratios[:, ratio_of]
+        self._environments[:] = narrower._environments[0]
+        self.sweep(in_time=False, step=1.0, solves=False)
+
+
+@lru_cache(maxsize=16)
+def _extension(narrower: Window, wider: Window) -> tuple[list[int], list[int], Terms, list[float]]:
+    """For each wider state its narrower one and a ratio; then the ratios' forms and defaults."""
+    cells, equations, shift = wider.cells, Equations(narrower), narrower.anchor - wider.anchor
+    unseen = cells.shifted(wider.inside, shift) & ~narrower.inside
+    certain = narrower.probability(0, 0, 0)
+    sources, ratio_of, numbers = [], [], {Ratio(certain, certain, 1.0, False): 0}
+    for particles, environment in wider.states:
+        particles = cells.shifted(particles, shift)
+        sources.append(narrower.number[particles & narrower.inside, environment])
+        ratios = equations.outside(
+            particles & unseen, unseen & ~particles, particles & narrower.inside, environment
+        )
+        ratio_of.append(numbers.setdefault(ratios[0], len(numbers)) if ratios else 0)
+    terms = Terms.of([form for ratio in numbers for form in (ratio.joint, ratio.given)])
+    return sources, ratio_of, terms, [ratio.default for ratio in numbers]
 
 
 def _bare(shape: Shape) -> Shape:

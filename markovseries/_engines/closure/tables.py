@@ -20,13 +20,16 @@ Places = NDArray[np.uint32]
 Item = TypeVar("Item")
 
 
+COMMON, NEAR_RARE, AT_RARE = LEVELS = range(3)  # A site needs all flows up to its level.
+
+
 class Flows(NamedTuple):
-    """Those of rare moves come last, and count only near such a move."""
+    """By level. A move that acts at few sites matters only near these, and its arrivals only at them."""
 
     target: Places
     rate: Places
     source: Places
-    counts: Integers  # without the rare ones, and with them
+    counts: Integers  # up to each level
 
 
 class Tables(NamedTuple):
@@ -38,15 +41,15 @@ class Tables(NamedTuple):
     term_starts: Places  # four lists for each ratio: plus and minus, of its joint and of its given form
     terms: Places
     defaults: Floats
-    ratio_bounds: Integers  # [is ahead]: the first, the first rare one, and the end
+    ratio_bounds: Integers  # [is ahead]: the first, then the end of each level
     rates: Places  # the places of a weight and of two ratios
     rate_counts: Integers
     losses: Flows  # whose target is the state that loses
     arrivals: Flows  # from other sites
     returns: Flows  # to an earlier state of the site
     advances: Flows  # to a later one
-    advance_starts: Places  # [state]: the first, the first rare one, and the end
-    rare_reach: Integers  # the least and greatest offset of a rare move's origin
+    advance_starts: Places  # [state]: the first, then the end of each level
+    reaches: Integers  # [level]: the least and greatest offset of a move's origin
 
 
 def window_for(cells: Cells, length: int, shapes: Sequence[Shape], environments: int) -> Window:
@@ -65,38 +68,37 @@ def tables_for(
     window = window_for(cells, length, shapes, environments)
     equations = Equations(window)
     flows = [flow for move, shape in enumerate(shapes) for flow in equations.flows(move, shape)]
-    flows.sort(key=lambda flow: is_rare[flow.rate.move])
     return window, _Flattening(window, flows, is_rare).tables()
 
 
 class _Flattening:
     def __init__(self, window: Window, flows: list[Flow], is_rare: tuple[bool, ...]) -> None:
-        self._window, self._flows, self._is_rare = window, flows, is_rare
-        self._margin = 3 * window.length
-        self._rates = _numbers([(flow.rate, flow.step or 0) for flow in flows])
-        rarity: dict[Ratio, bool] = {}
-        for rate, _ in self._rates:
-            for ratio in rate.ratios:
-                rarity.setdefault(ratio, is_rare[rate.move])
-        self._groups = {ratio: 2 * ratio.is_ahead + rare for ratio, rare in rarity.items()}
-        self._ratios = _numbers(sorted(rarity, key=self._groups.__getitem__))
+        self._window, self._is_rare, self._margin = window, is_rare, 2 * window.length
+        self._flows = sorted(flows, key=self._level)
+        self._rate_levels: dict[tuple[Rate, int], int] = {}
+        ratio_levels: dict[Ratio, int] = {}
+        for flow in self._flows:
+            self._rate_levels.setdefault((flow.rate, flow.step or 0), level := self._level(flow))
+            for ratio in flow.rate.ratios:
+                ratio_levels.setdefault(ratio, level)
+        self._groups = {ratio: len(LEVELS) * ratio.is_ahead + level for ratio, level in ratio_levels.items()}
+        self._rates = _numbers(list(self._rate_levels))
+        self._ratios = _numbers(sorted(self._groups, key=self._groups.__getitem__))
+
+    def _level(self, flow: Flow) -> int:
+        if not self._is_rare[flow.rate.move]:
+            return COMMON
+        return NEAR_RARE if flow.step is None else AT_RARE
 
     def tables(self) -> Tables:
-        window, flows, states = self._window, self._flows, len(self._window.states)
+        window, flows, states, levels = self._window, self._flows, len(self._window.states), len(LEVELS)
         own = [flow for flow in flows if flow.step is None]
-        within = [flow for flow in own if flow.target is not None]
-        advances = sorted(
-            (flow for flow in within if (flow.target or 0) > flow.source), key=lambda flow: flow.target or 0
-        )
-        keys = [2 * (flow.target or 0) + self._is_rare[flow.rate.move] for flow in advances]
+        advances = [flow for flow in own if flow.target is not None and flow.target > flow.source]
+        advances.sort(key=lambda flow: flow.target or 0)
+        keys = [levels * (flow.target or 0) + self._level(flow) for flow in advances]
+        advance_starts = np.searchsorted(keys, levels * np.arange(states)[:, None] + np.arange(levels + 1))
         forms = [terms for ratio in self._ratios for terms in (*ratio.joint, *ratio.given)]
-        groups = np.searchsorted([self._groups[ratio] for ratio in self._ratios], range(5))
-        rare = [
-            rate.offset - shift
-            for rate, step in self._rates
-            if self._is_rare[rate.move]
-            for shift in (0, step)
-        ]
+        groups = np.searchsorted([self._groups[ratio] for ratio in self._ratios], range(2 * levels + 1))
         return Tables(
             margin=self._margin,
             states=states,
@@ -106,18 +108,24 @@ class _Flattening:
                 [self._place(*term, window.columns) for terms in forms for term in terms], np.uint32
             ),
             defaults=np.array([*(ratio.default for ratio in self._ratios), 1.0]),
-            ratio_bounds=np.array([groups[:3], groups[2:]]),
+            ratio_bounds=np.array([groups[: levels + 1], groups[levels:]]),
             rates=np.array([self._factors(*rate) for rate in self._rates], np.uint32).reshape(-1, 3),
-            rate_counts=self._counts([rate for rate, _ in self._rates]),
+            rate_counts=_counts(list(self._rate_levels.values())),
             losses=self._flat([flow._replace(target=flow.source) for flow in own]),
             arrivals=self._flat([flow for flow in flows if flow.step is not None]),
-            returns=self._flat([flow for flow in within if (flow.target or 0) < flow.source]),
-            advances=self._flat(advances),
-            advance_starts=np.searchsorted(keys, 2 * np.arange(states)[:, None] + np.arange(3)).astype(
-                np.uint32
+            returns=self._flat(
+                [flow for flow in own if flow.target is not None and flow.target < flow.source]
             ),
-            rare_reach=np.array([min(rare, default=0), max(rare, default=0)]),
+            advances=self._flat(advances),
+            advance_starts=advance_starts.astype(np.uint32),
+            reaches=np.array([self._reach(level) for level in LEVELS]),
         )
+
+    def _reach(self, level: int) -> tuple[int, int]:
+        """From the sites of a flow's source and of its target."""
+        flows = (flow for flow in self._flows if self._level(flow) == level)
+        offsets = [flow.rate.offset - step for flow in flows for step in (0, flow.step or 0)]
+        return min(offsets, default=0), max(offsets, default=-1)
 
     def _place(self, sites_ahead: int, column: int, columns: int) -> int:
         return (self._margin + sites_ahead) * columns + column
@@ -129,21 +137,22 @@ class _Flattening:
         weight = self._place(rate.offset - step, rate.move, len(self._is_rare))
         return [weight, *(self._place(-step, ratio, count + 1) for ratio in ratios)]
 
-    def _counts(self, rates: list[Rate]) -> Integers:
-        return np.array([sum(not self._is_rare[rate.move] for rate in rates), len(rates)])
-
     def _flat(self, flows: list[Flow]) -> Flows:
-        columns = self._window.columns
-        rows = [
-            (
-                flow.target,
-                self._rates[flow.rate, flow.step or 0],
-                self._place(-(flow.step or 0), flow.source, columns),
+        rows = []
+        for rate, source, target, step in flows:
+            rows.append(
+                (
+                    target,
+                    self._rates[rate, step or 0],
+                    self._place(-(step or 0), source, self._window.columns),
+                )
             )
-            for flow in flows
-        ]
-        target, rate, source = np.array(rows, np.uint32).reshape(-1, 3).T.copy()
-        return Flows(target, rate, source, self._counts([flow.rate for flow in flows]))
+        targets, rates, sources = np.array(rows, np.uint32).reshape(-1, 3).T.copy()
+        return Flows(targets, rates, sources, _counts(list(map(self._level, flows))))
+
+
+def _counts(levels: list[int]) -> Integers:
+    return np.cumsum(np.bincount(np.array(levels, int), minlength=len(LEVELS)))
 
 
 def _numbers(items: Sequence[Item]) -> dict[Item, int]:

@@ -10,6 +10,9 @@ import functools
 from bisect import bisect_left
 from typing import NamedTuple
 
+import numpy as np
+
+from ..._types import Integers
 from .cells import Cells, bits
 
 Term = tuple[int, int]  # how many sites ahead of the anchor, and the column there
@@ -18,6 +21,23 @@ Term = tuple[int, int]  # how many sites ahead of the anchor, and the column the
 class Form(NamedTuple):
     plus: tuple[Term, ...]
     minus: tuple[Term, ...]
+
+
+class Terms(NamedTuple):
+    """Several forms as arrays."""
+
+    starts: Integers
+    offsets: Integers
+    columns: Integers
+    signs: Integers
+
+    @classmethod
+    def of(cls, forms: list[Form]) -> Terms:
+        lists = [[*((*term, 1) for term in plus), *((*term, -1) for term in minus)] for plus, minus in forms]
+        offsets, columns, signs = (
+            np.array([term for terms in lists for term in terms], int).reshape(-1, 3).T.copy()
+        )
+        return cls(np.cumsum([0, *map(len, lists)]), offsets, columns, signs)
 
 
 class Window:
@@ -50,6 +70,7 @@ class Window:
             if parent := particles & (particles - 1):
                 self._children[self.number[parent, environment]].append(particles & -particles)
         self.probability = functools.cache(self._probability)
+        self.terms = functools.cache(self._terms)
 
     def environment_column(self, environment: int) -> int:
         return 2 * len(self.states) + environment
@@ -76,6 +97,11 @@ class Window:
                     )
                 )
         return sums
+
+    def _terms(self, present: int, absent: int, environment: int) -> Terms:
+        """Of a pattern whose site 0 is at the anchor."""
+        present, absent = (self.cells.shifted(each, self.anchor) for each in (present, absent))
+        return Terms.of([self.probability(present, absent, environment)])
 
     def _probability(self, present: int, absent: int, environment: int) -> Form:
         """Of a pattern that fits into a window. Each particle too many ahead of its own is subtracted."""
