@@ -1,6 +1,9 @@
 """Time and memory. docs/benchmarks.md has the commands and the current figures."""
 
 import argparse
+import collections
+import contextlib
+import csv
 import json
 import signal
 import statistics
@@ -13,6 +16,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -20,6 +24,7 @@ import sympy
 
 import markovseries as ms
 from markovseries._compilation.binding import BoundModel
+from markovseries._engines import gillespie
 from markovseries._engines.sweep.coverage import Plan
 from markovseries._engines.sweep.expansion import Sweep, count_states
 from markovseries.models import tasep, translation
@@ -218,6 +223,37 @@ def storm(options: argparse.Namespace) -> None:
                 print(f"{values}, {name}: {seconds:.1f} s, off by {abs(found[0] / truth - 1):.0e}")
 
 
+def closure(options: argparse.Namespace) -> None:
+    import tracemalloc
+
+    gene, lengths, times, peaks = GENES["YDR233C"], (300, 3000, 35_000), [], []
+    for length in lengths:
+        values = gene | {"L": length, "omega": np.resize(gene["omega"], length - 2)}
+        times.append(timed(partial(ms.closure, translation.model, values), 3))
+        tracemalloc.start()
+        error = ms.closure(translation.model, values)["density"].relative_error
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        print(f"{length} codons: {times[-1]:.3f} s, {peaks[-1] / 1e6:.1f} MB, error {error:.2%}")
+    print(f"  time as L^{slope(lengths, times):.2f}, memory as L^{slope(lengths, peaks):.2f}")
+
+
+def tolerance(options: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        out, start, peak = Path(folder, "genes.csv"), time.perf_counter(), 0
+        words = ["genes", options.fasta, "--alpha", options.alpha, "--tol", "0.01", "--out", out]
+        process = psutil.Popen([*COMMAND, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children())))
+            time.sleep(0.2)
+        seconds, rows = time.perf_counter() - start, list(csv.DictReader(out.open()))
+    methods = collections.Counter(
+        row["method"] + " with a warning" * bool(row["warning"]) for row in rows if row["method"]
+    )
+    print(f"{methods.total()} genes to 1%: {seconds:.0f} s, {peak / 1e9:.2f} GB in all, {dict(methods)}")
+
+
 def genome(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         whole, resumed = Path(folder, "whole.csv"), Path(folder, "resumed.csv")
@@ -247,29 +283,26 @@ def genome(options: argparse.Namespace) -> None:
 def simulation(options: argparse.Namespace) -> None:
     seconds = timed(lambda: ms.simulate(translation.model, GENES["YDR233C"], events=20_000_000, burn_in=0), 3)
     print(f"YDR233C: {1e9 * seconds / 20_000_000:.0f} ns an event")
-    long = {"L": 1000, "omega": np.resize(GENES["YDR233C"]["omega"], 998), "alpha": 0.214248}
-    cases = {
-        **GENES,
-        "YOR045W at alpha = 1": GENES["YOR045W"] | {"alpha": 1},
-        "YDR233C repeated to 1,000 codons": long,
-    }
-    for gene, values in cases.items():
-        runs = []
-        seconds = timed(
-            lambda: runs.append(ms.simulate(translation.model, values, tol=0.01, observables="density")), 1
-        )
-        noise = runs[0]["density"].relative_error
-        orders = {}
-        for order in range(2, 12):
-            if count_states(Plan(BoundModel(translation.model, values, order), order), order) < 3e9:
-                job = lambda: ms.solve(translation.model, order, values, observables="density").estimate()  # noqa: E731
-                orders[order] = job()["density"].relative_error, timed(job, 1)
-        for tol in (0.01, 0.001):
-            enough = [f"order {n}, {t:.3f} s" for n, (error, t) in orders.items() if error <= tol]
-            print(
-                f"{gene} to {tol:.1%}: series {(enough or ['not reached'])[0]}; "
-                f"simulation {seconds * (noise / tol) ** 2:.2g} s"
-            )
+    for gene, values in (dict(GENES) | {"YOR045W at alpha = 1": GENES["YOR045W"] | {"alpha": 1}}).items():
+        costs = []
+        for balance in (gillespie.balance_of, lambda bound: None):
+            runs = []
+            with mock.patch.object(gillespie, "balance_of", balance):
+                seconds = timed(
+                    lambda: runs.append(ms.simulate(translation.model, values, events=8_000_000)), 1
+                )
+            costs.append(seconds * (runs[0]["density"].relative_error / 0.001) ** 2)
+        print(f"{gene}: simulation to 0.1% {costs[0]:.2g} s, {costs[1] / costs[0]:.0f} times less than plain")
+        jobs = {
+            f"order {n}": lambda n=n: ms.solve(translation.model, n, values, observables="density").estimate()
+            for n in (2, 3, 4)
+            if count_states(Plan(BoundModel(translation.model, values, n), n), n) < 3e8
+        } | {
+            f"window {n}": partial(ms.closure, translation.model, values, window=n, observables="density")
+            for n in (31, 41)
+        }
+        for name, job in jobs.items():
+            print(f"  {name}: {job()['density'].relative_error:.2%} in {timed(job, 1):.3f} s")
 
 
 def startup(options: argparse.Namespace) -> None:
@@ -348,6 +381,8 @@ if __name__ == "__main__":
             scaling,
             graph,
             storm,
+            closure,
+            tolerance,
             genome,
             simulation,
             startup,
@@ -364,8 +399,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if "peer" in arguments.parts and not arguments.tasepy:
         parser.error("peer needs --tasepy")
-    if "genome" in arguments.parts and not (arguments.fasta and arguments.alpha):
-        parser.error("genome needs --fasta and --alpha")
+    if {"genome", "tolerance"} & set(arguments.parts) and not (arguments.fasta and arguments.alpha):
+        parser.error("genome and tolerance need --fasta and --alpha")
     warnings.simplefilter("ignore", ms.AccuracyWarning)
     for part in arguments.parts:
         print(f"== {part}", flush=True)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import sys
 import warnings
 from argparse import Namespace
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
@@ -23,7 +25,7 @@ from .._declaration.chain import Chain
 from .._declaration.model import Model
 from .._errors import AccuracyWarning, Error, InputError
 from .._export.plots import figure_format, save_panels
-from .._files.spreadsheet import write_csv
+from .._files.spreadsheet import csv_writer, write_csv
 from .._files.tables.cells import is_number, plain_number
 from .._files.tables.rates import read_list
 from .._files.text import check_output, replacing
@@ -31,6 +33,9 @@ from .._results import formatting
 from .._results.saving import FORMAT
 from .._results.series import Estimate, Series, document
 from .._types import Expression, ParameterValue
+
+if TYPE_CHECKING:
+    from .._batches.scan import Batch
 
 _MOST_PLOTTED = 8
 _MOST_LISTED = 30
@@ -78,12 +83,12 @@ def _model(options: Namespace) -> Model | Chain:
     given = vars(options)
     inputs = [given.get(key) for key in ("model", "fasta", "alpha", "codon_rates")]
     inputs += [each.partition("=")[2].strip().removeprefix("@") for each in options.set]
-    if given.get("out"):
-        check_output(options.out, *inputs)
-    if given.get("plot"):
-        figure_format(options.plot, *inputs)
-        if given.get("out") and os.path.realpath(options.out) == os.path.realpath(options.plot):
-            raise InputError("--out and --plot name the same file. Give each its own.")
+    outputs = {key: given[key] for key in ("out", "profiles", "plot") if given.get(key)}
+    for key, path in outputs.items():
+        (figure_format if key == "plot" else check_output)(path, *inputs)
+    for one, other in itertools.combinations(outputs, 2):
+        if os.path.realpath(outputs[one]) == os.path.realpath(outputs[other]):
+            raise InputError(f"--{one} and --{other} name the same file. Give each its own.")
     model = ms.load_model(options.model)
     if given.get("small") and not isinstance(model, ms.Model):
         raise InputError(
@@ -233,22 +238,26 @@ def genes(options: Namespace) -> None:
         solved |= result is not None
         if result is not None and options.plot and len(plotted) < _MOST_PLOTTED:
             plotted[row["gene"]] = result
+        if result is not None and options.profiles:
+            add_profiles(row["gene"], result)
         if options.json:
             head = {"format": FORMAT, "gene": row["gene"], "codons": row["codons"]}
             unprinted.append(head | ({"failure": row["failure"]} if result is None else document(result)))
             while solved and unprinted:  # If all fail, one message says so and nothing is printed.
                 print(json.dumps(unprinted.pop(0)), flush=True)
 
-    columns, rows = batch.run(
-        names,
-        out=options.out,
-        keep=set(names if options.json else names[: 3 * _MOST_PLOTTED] if options.plot else ()),
-        deliver=deliver,
-        cores=options.cores,
-        memory=options.memory,
-        scheduler=options.scheduler,
-    )
-    check_some_solved(rows)
+    needs_all = options.json or options.profiles
+    with _profile_table(options.profiles, batch) as add_profiles:
+        columns, rows = batch.run(
+            names,
+            out=options.out,
+            keep=set(names if needs_all else names[: 3 * _MOST_PLOTTED] if options.plot else ()),
+            deliver=deliver,
+            cores=options.cores,
+            memory=options.memory,
+            scheduler=options.scheduler,
+        )
+        check_some_solved(rows)
     if not options.json:
         _print_rows([c for c in columns if c not in ("warning", "failure")], rows, bool(options.out))
     for column, what in (("warning", "cannot be trusted"), ("failure", "were not solved")):
@@ -268,6 +277,24 @@ def genes(options: Namespace) -> None:
         )
         if len(names) > _MOST_PLOTTED:
             print(f"note: the figure shows {len(plotted)} genes. Choose others with --gene.", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _profile_table(path: str | None, batch: Batch) -> Iterator[Callable[[str, Series | Estimate], object]]:
+    """A function that adds a gene's rows to the file, if there is one."""
+    if path is None:
+        yield lambda gene, result: None
+        return
+    assert isinstance(batch.model, Model)
+    if not (names := [name for name in batch.observables if batch.model.structure.axes(name) == 1]):
+        raise InputError("--profiles needs an observable with an entry for each codon, such as density.")
+    with csv_writer(path, ["gene", "codon", *formatting.profile_columns(names)[1:]]) as write:
+
+        def add(gene: str, result: Series | Estimate) -> None:
+            estimate = result.resummed() if isinstance(result, Series) else result
+            write([gene, *row] for row in formatting.profile_rows(estimate, names))
+
+        yield add
 
 
 def _printable(text: str) -> str:

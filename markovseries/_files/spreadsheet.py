@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from .._errors import InputError
@@ -43,6 +44,16 @@ def write_csv(path: FilePath, columns: Sequence[str], rows: Iterable[Mapping[str
     with replacing(path) as stream:
         # Without the mark, Excel takes UTF-8 for a Windows code page.
         stream.write(data if data.isascii() else b"\xef\xbb\xbf" + data)
+
+
+@contextlib.contextmanager
+def csv_writer(
+    path: FilePath, columns: Sequence[str]
+) -> Iterator[Callable[[Iterable[Iterable[object]]], object]]:
+    """For a table too long to hold: a function that adds rows. The file is replaced only at the end."""
+    with replacing(path) as stream:
+        stream.write(_encoded([columns]))
+        yield lambda rows: stream.write(_encoded(rows))
 
 
 def _value(cell: str) -> int | float | str | None:

@@ -55,6 +55,22 @@ def frame(observables: Columns) -> pd.DataFrame:
     return table[sorted(table, key=lambda column: (column != "observable", column not in places))]
 
 
+def profile_columns(names: Iterable[str]) -> list[str]:
+    return ["site", *(column for name in names for column in (name, f"{name}_error"))]
+
+
+def profile_rows(estimate: AnyEstimate, names: Sequence[str]) -> list[list[float | None]]:
+    """A row for each site, as `profile_columns` names them. A profile that lacks a site has None there."""
+    sites = np.unique(np.concatenate([estimate[name].sites[0] for name in names]))
+    table = np.full((len(sites), 1 + 2 * len(names)), None)
+    table[:, 0] = sites.tolist()
+    for k, item in enumerate(estimate[name] for name in names):
+        table[np.searchsorted(sites, item.sites[0]), 1 + 2 * k : 3 + 2 * k] = np.column_stack(
+            [item.value, item.error]
+        )
+    return table.tolist()
+
+
 def text(title: str, observables: Columns) -> str:
     rows: list[list[str]] = []
     for name, (sites, columns) in observables.items():

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from .._compilation.values import number
-from .._errors import AccuracyWarning
+from .._errors import AccuracyWarning, InputError
 from .._types import FilePath, Number, State
 from . import formatting, inversion, saving, summation
 from .records import Coefficients, EstimateRecord, SeriesRecord, Value, is_numeric
@@ -217,6 +217,14 @@ class Estimate(EstimateRecord[Series]):
     def table(self) -> pd.DataFrame:
         """The values and errors, a row for each entry of each observable."""
         return formatting.frame(formatting.estimate_columns(self))
+
+    def profiles(self) -> pd.DataFrame:
+        """The observables with one axis, side by side with their errors, and a row for each site or codon."""
+        import pandas as pd
+
+        if not (names := [name for name, item in self.items() if len(item.sites) == 1]):
+            raise InputError("This result has no profile. Ask for an observable such as mean(P[i]).")
+        return pd.DataFrame(formatting.profile_rows(self, names), columns=formatting.profile_columns(names))
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, for `load`."""

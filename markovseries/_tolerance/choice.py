@@ -24,7 +24,7 @@ from .methods import ExactSolve, Method, Outcome, RisingOrder, Simulating, Task,
 
 # Seconds, as the methods count them.
 _TRIVIAL, _QUICK, _SHORT, _LONG, _LONGEST = 0.3, 0.8, 5.0, 30.0, 600.0
-_QUICK_STATES = 1e6  # on the sweep
+_QUICK_STATES = 20_000  # at order 4
 
 
 def estimate(

@@ -59,10 +59,12 @@ class Equations:
     def _matching(self, shape: Shape) -> Iterator[tuple[int, int]]:
         """The states in which a placed shape may apply, with their particles."""
         needed, outside = shape.present & self.window.inside, shape.present & ~self.window.inside
+        crowded = self.cells.excluded(shape.puts)
         for n, (particles, environment) in enumerate(self.window.states):
             if particles & needed != needed or particles & shape.absent or environment != shape.before:
                 continue
-            if not outside & self._excluded[particles]:
+            # A shape leaves out cells that lie off the lattice, where a state may still have a particle.
+            if not outside & self._excluded[particles] and not particles & ~shape.takes & crowded:
                 yield n, particles
 
     def _at_anchor(self, move: int, offset: int, shape: Shape) -> Iterator[Flow]:
@@ -81,7 +83,12 @@ class Equations:
         shape, step = self._placed(shape, offset), site + offset
         new_window = cells.shifted(window.inside, step)
         for state, particles in self._matching(shape):
-            unknown = new_window & ~window.inside & ~shape.cells & ~cells.excluded(particles)
+            unknown = (
+                new_window
+                & ~window.inside
+                & ~shape.cells
+                & ~cells.excluded(particles | shape.puts | shape.present)
+            )
             for others in cells.arrangements(unknown):
                 ratios = self.outside(
                     shape.present | others, shape.absent | unknown & ~others, particles, shape.before
@@ -93,7 +100,8 @@ class Equations:
     def _entries(self, move: int, shape: Shape, site: int) -> Iterator[Flow]:
         """It puts a new anchor at `site`, and needs no particle."""
         window, shape, environment = self.window, self._placed(shape, -site), shape.before
-        for particles in self.cells.arrangements(window.inside & ~shape.absent):
+        free = window.inside & ~shape.absent & ~self.cells.excluded(shape.puts)
+        for particles in self.cells.arrangements(free):
             joint = window.probability(particles, window.inside & ~particles, environment)
             inside = Ratio(joint, window.probability(0, 0, environment), float(not particles), True)
             ratios = (inside, *self.outside(0, shape.absent, particles, environment))

@@ -11,7 +11,9 @@ import numpy as np
 from ..._compilation.layout import places_of
 from ..._compilation.limits import Limit
 from ..._errors import InputError, LimitError
+from ..._results.records import relative
 from ..._types import Floats
+from .distant import far_error
 from .iteration import Iteration
 from .moves import LocalModel, NotLocal, parts_of
 from .system import System
@@ -22,15 +24,16 @@ _BYTES_PER_STATE, _SECONDS_PER_STATE, _SECONDS_PER_SWEEP = 60, 2.5e-8, 3e-5  # a
 _USUAL_SWEEPS, _MOST_SWEEPS = 12, 100_000
 _NEAR_FOOTPRINTS, _NEAR_SITES = 2, 3  # A jump within their sum is no far one.
 _STEEPEST = 4  # the power of the window with which differences are trusted to fall
-_MARGIN = 1.5
-_FAR_SHARE = 0.1
+_GEOMETRIC = 0.6  # Differences that fall by less than this factor are taken to fall only as a power.
+_MARGIN = 1.3
+_EXACT_TOLERANCE = 1e-3  # of the usual one, where the iteration makes the only error
 
 
 class Rung(NamedTuple):
     window: int
     values: Floats  # of the observables
     density: Floats
-    far_share: float  # of the particles that arrive, those that come by a far jump
+    far_error: float  # relative, from taking the ends of a far jump to be independent
 
 
 class Ladder:
@@ -49,7 +52,7 @@ class Ladder:
             raise InputError(
                 f"A window of {window} sites does not hold this model's rules. Use {least} or more."
             )
-        first = least if window is None else least + (window - least) % footprint
+        first = least + ((window or footprint + 1) - least) % footprint
         self._windows = [*range(first, model.sites, footprint), self._whole]
         if window is not None and window >= model.sites:
             self._windows = [self._whole]
@@ -121,11 +124,13 @@ class Ladder:
         if self._system:
             system.start_from(self._system)
         iteration = Iteration(
-            system, self._tolerance, min(seconds / self._sweep_seconds(window), _MOST_SWEEPS)
+            system,
+            self._tolerance * (_EXACT_TOLERANCE if window == self._whole else 1),
+            min(seconds / self._sweep_seconds(window), _MOST_SWEEPS),
         )
-        self._is_jammed, self._system = iteration.run(self._is_jammed), system
+        self._is_jammed, self._system = iteration.run(self._is_jammed and len(self.rungs) > 1), system
         self.rungs.append(
-            Rung(min(window, self.model.sites), system.observables(), system.density(), system.far_share())
+            Rung(min(window, self.model.sites), system.observables(), system.density(), far_error(system))
         )
 
     def solved_at(self, window: int) -> tuple[Floats, Floats]:
@@ -138,34 +143,53 @@ class Ladder:
         return values, self.errors() + np.abs(values - self.rungs[-1].values)
 
     def errors(self) -> Floats:
-        """Of the last rung. Its differences from those before are taken to go on falling as a power."""
+        """Of the last rung. Its differences from those before are taken to go on falling as they have."""
         values = self.rungs[-1].values
-        noise = self._tolerance * np.abs(values)
-        if self.is_exact:
-            return 3 * noise
-        errors, (first, second, third) = np.zeros(len(values)), self.rungs[-3:]
-        least_ratio = self.fall(first.density, second.density, third.density)
-        for place in places_of(self.model.outputs).values():
-            rows = [rung.values[place] for rung in (first, second, third)]
-            ratio = (
-                max(least_ratio, self.fall(*rows)) if len(rows[0]) >= self.model.sites / 2 else least_ratio
+        places = places_of(self.model.outputs).values()
+        sizes = (
+            np.concatenate(
+                [
+                    np.zeros(0),
+                    *(
+                        np.abs(values[place]) + np.abs(values[place]).sum() / max(len(values[place]), 1)
+                        for place in places
+                    ),
+                ]
             )
-            earlier, last = np.abs(np.diff(rows, axis=0))
-            errors[place] = _MARGIN * self._sum_of_later(ratio) * np.maximum(last, ratio * earlier)
-        return errors + noise + _FAR_SHARE * third.far_share * np.abs(values)
+            / 2
+        )
+        if self.is_exact:
+            return self._tolerance * sizes
+        errors, rungs = np.zeros(len(values)), self.rungs[-3:]
+        least_ratio = self._fall([rung.density for rung in rungs])
+        for place in places:
+            rows = [rung.values[place] for rung in rungs]
+            # The differences of a single number can change sign, and so say little about their fall.
+            is_profile = len(rows[0]) >= self.model.sites / 2
+            errors[place] = self._remainder(rows, max(least_ratio, self._fall(rows) * is_profile))
+        # A flow can look settled while the profile is not, as near a shock.
+        density = rungs[-1].density
+        shared = relative(self._remainder([rung.density for rung in rungs], least_ratio), density)
+        return np.maximum(errors, shared * np.abs(values)) + (self._tolerance + rungs[-1].far_error) * sizes
+
+    def _remainder(self, rows: list[Floats], ratio: float) -> Floats:
+        earlier, last = np.abs(np.diff(rows, axis=0))
+        return _MARGIN * self._sum_of_later(ratio) * np.maximum(last, ratio * earlier)
 
     def _middles(self) -> tuple[float, float]:
         first, second, third = (rung.window for rung in self.rungs[-3:])
         return (first + second) / 2, (second + third) / 2
 
-    def fall(self, first: Floats, second: Floats, third: Floats) -> float:
+    def _fall(self, rows: list[Floats]) -> float:
         """The ratio of the last two differences, within what can be trusted."""
-        earlier, last = np.abs(second - first).sum(), np.abs(third - second).sum()
+        earlier, last = np.abs(np.diff(rows, axis=0)).sum(axis=1)
         lower, upper = self._middles()
         return float(np.clip(last / earlier if earlier else 1.0, (lower / upper) ** _STEEPEST, 1.0))
 
     def _sum_of_later(self, ratio: float) -> float:
         """Of the differences up to the whole lattice, as a multiple of the last one."""
+        if ratio < _GEOMETRIC:
+            return max(ratio / (1 - ratio), 1.0)
         lower, upper = self._middles()
         middles = np.array(self._windows[len(self.rungs) :]) - self.model.cells.footprint / 2
         return float(((middles / upper) ** (math.log(ratio) / math.log(upper / lower))).sum())

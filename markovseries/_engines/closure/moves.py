@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compilation.binding import BoundModel, RateTable, bad_value, cells_in
-from ..._compilation.formulas import as_function
+from ..._compilation.formulas import as_function, walk
 from ..._errors import InputError
 from ..._types import Floats, Integers
 from ..environments import Counts, counts_after, environments_of
@@ -59,6 +59,7 @@ class Placed(NamedTuple):
     weights: Floats
     instances: Integers
     label: str
+    uses_counters: bool
 
 
 class LocalModel:
@@ -86,11 +87,15 @@ class LocalModel:
         self._check_conservation()
 
     def _placed(self, table: RateTable) -> Iterator[Placed]:
-        instances, family = table.instances, table.instances.family
+        family = table.instances.family
         if family.takes.whole_kinds or family.puts.whole_kinds:
             raise NotLocal(f"{family.label} acts on the whole lattice")
         if not table.rates or not (weights := table.rates[0].weights).any():
             return
+        reads_counters = any(
+            node.op == "count" for monomial in family.monomials for node in walk(monomial.factor)
+        )
+        uses_counters = bool(reads_counters or family.takes.counts or family.puts.counts)
         for before, counts in enumerate(self.environments):
             if (reached := counts_after(table, counts)) not in self.environments:
                 continue
@@ -101,23 +106,25 @@ class LocalModel:
             for count, ((present, absent, takes, puts), members, origins, factors) in enumerate(groups):
                 if count == _MOST_SHAPES:
                     raise _not_local(table, "relates sites at too many distances")
-                shape, shift = self._shape(present, absent, takes, puts, before, after)
+                shape, shift = self._shape(Shape(present, absent, takes, puts, before, after), origins)
                 yield Placed(
-                    shape, origins + shift, weights[members] * factors, members, instances.family.label
+                    shape, origins + shift, weights[members] * factors, members, family.label, uses_counters
                 )
 
-    def _shape(
-        self, present: int, absent: int, takes: int, puts: int, before: int, after: int
-    ) -> tuple[Shape, int]:
+    def _shape(self, bare: Shape, origins: Integers) -> tuple[Shape, int]:
         """With the cells that must be empty for what it puts to fit, and how far its origin has moved."""
         cells, margin = self.cells, self.cells.footprint
-        present, absent, takes, puts = (
-            cells.shifted(each, margin) for each in (present, absent, takes, puts)
-        )
-        absent = (absent | cells.excluded(puts & ~takes)) & ~cells.excluded(present)
-        first = cells.first_site(present | absent | puts) if present | absent else margin
+        present, absent, takes, puts = (cells.shifted(each, margin) for each in bare[:4])
+        needed = cells.excluded(puts & ~takes) & ~cells.excluded(present)
+        last = min(margin + self.sites - 1 - int(origins.min()), cells.last_site(needed))
+        absent |= needed & cells.between(
+            margin - int(origins.max()), last
+        )  # as far as they are ever on the lattice
         # What it puts counts as absent, so that a shape's conditions cover all its sites.
-        shape = Shape(present, absent | puts & ~present, takes & ~puts, puts & ~takes, before, after)
+        shape = Shape(
+            present, absent | puts & ~present, takes & ~puts, puts & ~takes, bare.before, bare.after
+        )
+        first = cells.first_site(shape.cells) if shape.cells else margin
         return shape.map(-1, first * cells.kinds), first - margin
 
     def _without_factors(

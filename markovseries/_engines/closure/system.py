@@ -21,10 +21,10 @@ _MOST_NEGATIVE = 0.02
 _MOST_RARE = 4  # sites of a move that is left out elsewhere
 
 
-class _Jump(NamedTuple):
+class Jump(NamedTuple):
     """One part of a move whose parts lie too far apart for the window. They count as independent."""
 
-    move: int
+    shape: Shape
     origins: Integers
     weights: Floats
     others: list[tuple[Shape, Integers]]
@@ -34,7 +34,7 @@ class System:
     def __init__(self, model: LocalModel, length: int) -> None:
         self.model, self.length = model, length
         parts = [(placed, parts_of(placed.shape, model.cells, length)) for placed in model.moves]
-        self._switches = [placed for placed in model.moves if placed.shape.before != placed.shape.after]
+        self.switches = [placed for placed in model.moves if placed.shape.before != placed.shape.after]
         sites: dict[Shape, list[Integers]] = defaultdict(list)
         for placed, split in parts:
             if len(split) > 1 and placed.shape.before != placed.shape.after:
@@ -43,20 +43,20 @@ class System:
                 if part.takes or part.puts or len(split) == 1:
                     sites[part].append(placed.origins + at)
         # A change of the counters by a move out of reach is a move with no cells, at the anchor's own site.
-        sites |= {_bare(placed.shape): [np.arange(model.sites)] for placed in self._switches}
-        self._moves = {shape: n for n, shape in enumerate(sorted(sites))}
-        is_rare = tuple(sum(map(len, sites[shape])) <= _MOST_RARE for shape in self._moves)
+        sites |= {_bare(placed.shape): [np.arange(model.sites)] for placed in self.switches}
+        self.moves = {shape: n for n, shape in enumerate(sorted(sites))}
+        is_rare = tuple(sum(map(len, sites[shape])) <= _MOST_RARE for shape in self.moves)
         self.window, self.tables = tables_for(
-            model.cells, length, tuple(self._moves), is_rare, len(model.environments)
+            model.cells, length, tuple(self.moves), is_rare, len(model.environments)
         )
         self._margin, rows = self.tables.margin, model.sites + 2 * self.tables.margin
         self._levels = np.zeros(model.sites, np.int64)
-        rare = [sites[shape] for shape in itertools.compress(self._moves, is_rare)]
+        rare = [sites[shape] for shape in itertools.compress(self.moves, is_rare)]
         for level, (least, greatest) in enumerate(self.tables.reaches.tolist()):
             for origin in (origin for placed in rare for origins in placed for origin in origins.tolist()):
                 self._levels[max(origin - greatest, 0) : max(origin - least + 1, 0)] = level
-        self._fixed_weights = np.zeros((rows, len(self._moves)))
-        self._jumps: list[_Jump] = []
+        self._fixed_weights = np.zeros((rows, len(self.moves)))
+        self.jumps: list[Jump] = []
         for placed, split in parts:
             self._add(placed, split)
         self._weights = self._fixed_weights.copy()
@@ -72,11 +72,11 @@ class System:
         for k, (part, at) in enumerate(split):
             if len(split) == 1 and part.cells:
                 np.add.at(
-                    self._fixed_weights[:, self._moves[part]], self._margin + placed.origins, placed.weights
+                    self._fixed_weights[:, self.moves[part]], self._margin + placed.origins, placed.weights
                 )
             elif part.takes or part.puts:
                 others = [(other, placed.origins + start) for other, start in split[:k] + split[k + 1 :]]
-                self._jumps.append(_Jump(self._moves[part], placed.origins + at, placed.weights, others))
+                self.jumps.append(Jump(part, placed.origins + at, placed.weights, others))
 
     def reset(self) -> None:
         """To an empty lattice."""
@@ -104,10 +104,10 @@ class System:
         is_moving = [
             shape.takes.bit_count() != shape.puts.bit_count()
             or self.model.cells.span(shape.takes | shape.puts) > 1
-            for shape in self._moves
+            for shape in self.moves
         ]
         rates = self._fixed_weights[:, is_moving].sum(axis=1)
-        for jump in self._jumps:
+        for jump in self.jumps:
             np.add.at(rates, self._margin + jump.origins, jump.weights)
         return ndimage.maximum_filter1d(2 * rates, 4 * self.model.cells.footprint + 1)[
             self._margin : -self._margin
@@ -129,11 +129,13 @@ class System:
     def density(self) -> Floats:
         return self.values[self._margin : -self._margin, : self.tables.states].sum(axis=1)
 
-    def far_share(self) -> float:
-        """How much of the flow onto the lattice comes by far jumps, times how often they find no room."""
-        return 0.0
+    def flows(self, shape: Shape) -> Floats:
+        """Of one of its `moves`, by the site of the first particle that the move takes."""
+        first = self.model.cells.first_site(shape.takes)
+        origins = np.arange(self.model.sites) - first
+        return self._weights[self._margin + origins, self.moves[shape]] * self.probability(shape, origins)
 
-    def _conditional(self, shape: Shape, origins: Integers) -> Floats:
+    def conditional(self, shape: Shape, origins: Integers) -> Floats:
         """Given its environment. One that has not been reached yet has an empty lattice."""
         if (chance := self._environments[0, shape.before]) > 0:
             return np.minimum(self.probability(shape, origins) / chance, 1)
@@ -141,33 +143,31 @@ class System:
 
     def sweep(self, in_time: bool, step: float, solves: bool = True) -> float:
         """Returns the relative change of the unknowns."""
-        if self._jumps or self._switches:
+        if self.jumps or self.switches:
             self._couple()
         weights, inertia = self._weights.ravel(), self._inertia if in_time else self._no_inertia
         return sweep(self.tables, self._unknowns, weights, self._levels, self._scratch, inertia, step, solves)
 
     def _couple(self) -> None:
         self._weights[:] = self._fixed_weights
-        for move, origins, weights, others in self._jumps:
-            chances = np.prod([self._conditional(*other) for other in others], axis=0)
-            np.add.at(self._weights[:, move], self._margin + origins, weights * chances)
-        if self._switches:
+        for shape, origins, weights, others in self.jumps:
+            chances = np.prod([self.conditional(*other) for other in others], axis=0)
+            np.add.at(self._weights[:, self.moves[shape]], self._margin + origins, weights * chances)
+        if self.switches:
             self._switch()
 
     def _switch(self) -> None:
         """Find the probabilities of the environments, and how fast they change out of each anchor's reach."""
         sites, rates = self.model.sites, np.zeros((len(self.model.environments),) * 2)
-        for shape, origins, weights, _, _ in self._switches:
-            each = weights * self._conditional(shape, origins)
+        for shape, origins, weights, *_ in self.switches:
+            each = weights * self.conditional(shape, origins)
             rates[shape.before, shape.after] += each.sum()
             far = np.full(sites, each.sum())
             if shape.cells:
                 by_origin = np.bincount(self._margin + origins, each, len(self.values))
                 for offset in offsets_within_reach(shape, self.window):
                     far -= by_origin[self._margin + offset :][:sites]
-            self._weights[self._margin : self._margin + sites, self._moves[_bare(shape)]] += np.maximum(
-                far, 0
-            )
+            self._weights[self._margin : self._margin + sites, self.moves[_bare(shape)]] += np.maximum(far, 0)
         self._environments[:] = _stationary(rates)
 
     def observables(self) -> Floats:
@@ -176,7 +176,7 @@ class System:
             (first, _), *others = parts_of(placed.shape, self.model.cells, self.length)
             chances = self.probability(first, placed.origins)
             for part, at in others:
-                chances = chances * self._conditional(part, placed.origins + at)
+                chances = chances * self.conditional(part, placed.origins + at)
             found += np.bincount(entries, placed.weights * chances, len(found))
         return found
 

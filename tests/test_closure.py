@@ -1,0 +1,168 @@
+"""The closure, against exact solves, known phases and long simulations."""
+
+import csv
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given, settings
+from random_models import specs
+from rare_cases import variant
+from references import GENES, VARIANTS, dehp_current, distance
+
+import markovseries as ms
+from markovseries._engines import gillespie
+from markovseries._engines.closure import ladder
+from markovseries.models import tasep, translation
+
+P, alpha, i, j = tasep.P, tasep.alpha, tasep.i, sympy.Symbol("j")
+paused = tasep.lattice.particle("paused", size=tasep.ell)
+PAUSING = tasep.model.variant(
+    add=[ms.Rule("pause", P[i] >> paused[i], 0.05), ms.Rule("resume", paused[i] >> P[i], 0.5)]
+)
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(specs())
+def test_a_window_as_long_as_the_lattice_is_exact(spec):
+    found = ms.closure(spec.model(), {"eps": 0.5}, window=spec.length)
+    for name, truth in spec.exact(Fraction(1, 2)).items():
+        assert (np.abs(found[name].value - np.array(truth, float)) <= found[name].error + 1e-12).all()
+        assert np.max(found[name].error) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["uorf", "defects", "bridge", "leaky_scanning"])
+def test_several_kinds_and_sizes(name):
+    values = VARIANTS[name]["set"] | {"alpha": 0.4}
+    found, exact = (
+        ms.closure(variant(name), values, window=int(values["L"])),
+        ms.steady_state(variant(name), values),
+    )
+    assert all(distance(found[key].value, exact[key].value) < 1e-5 for key in exact)
+
+
+@pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+@pytest.mark.parametrize("entry, leaving", [(0.2, 0.6), (0.6, 0.2), (0.8, 0.9), (0.3, 0.31)])
+def test_the_three_phases_and_the_edge_of_one(entry, leaving):
+    found = ms.closure(tasep.model, {"L": 80, "alpha": entry, "beta": leaving}, window=5)
+    truth = float(dehp_current(80, Fraction(str(entry)), Fraction(str(leaving))))
+    assert abs(found["current"].value - truth) <= found["current"].error + 1e-6 and found.method == "closure"
+    assert bool(found.warnings) == (leaving == 0.31)
+
+
+@pytest.mark.parametrize(
+    "model, values",
+    [
+        (ms.load_model("asep"), {"alpha": 0.1, "beta": 0.6, "q": 0.5}),
+        (ms.load_model("langmuir"), {"alpha": 0.2, "beta": 0.6, "attach": 0.1, "detach": 0.05}),
+        (ms.load_model("collision"), {"alpha": 0.2, "beta": 0.6, "rescue": 0.01}),
+        (ms.load_model("bursty_entry"), {"alpha": 0.4, "beta": 0.6, "k_on": 0.5, "k_off": 1}),
+        (variant("kls"), {"alpha": 0.2, "beta": 0.6, "e": 0.5, "d": 0.2}),
+        (PAUSING, {"alpha": 0.1, "beta": 0.6}),
+    ],
+    ids=lambda each: getattr(each, "name", ""),
+)
+def test_errors_cover_the_distance_to_a_simulation(model, values):
+    values = values | {"L": 60}
+    found, simulated = ms.closure(model, values), ms.simulate(model, values, events=2_000_000)
+    for name, item in found.items():
+        allowed = item.relative_error + 3 * simulated[name].relative_error
+        assert distance(item.value, simulated[name].value) < allowed < 0.1
+
+
+def test_on_the_line_of_a_wandering_shock_nothing_is_claimed(monkeypatch):
+    monkeypatch.setattr(ladder, "_MOST_SWEEPS", 10_000)
+    values = {"L": 100, "alpha": 0.3, "beta": 0.3}
+    with pytest.raises(ms.ConvergenceError, match="shock"):
+        ms.closure(tasep.model, values)
+    found = ms.estimate(tasep.model, values, tol=0.1, observables="density")
+    assert distance(found["density"].value, np.linspace(0.3, 0.7, 100)) < 0.1
+
+
+@pytest.mark.parametrize("case", GENES, ids=lambda case: f"{case['gene']}-{case['eta']}")
+def test_the_three_genes_of_the_paper(case):
+    values = ms.read_genes()[case["gene"]] | {"eta": case["eta"], "alpha": case["alpha"]}
+    found = ms.estimate(translation.model, values, tol=0.01, observables="density")
+    assert found.method == "closure" and found.series.order == 2
+    assert (
+        distance(found["density"].value, case["simulated_density"])
+        < found["density"].relative_error + 2 * case["simulation_noise"]
+    )
+
+
+def test_nearby_correlations_and_a_narrow_window():
+    """At alpha + beta = 1 the sites are independent."""
+    model = tasep.model.variant(observables={"pairs": ms.mean(P[i] * P[i + 2])})
+    for window in (3, 6):
+        found = ms.closure(model, {"L": 40, "alpha": 0.3, "beta": 0.7}, window=window)
+        np.testing.assert_allclose(found["pairs"].value, 0.09, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "model, values, window, message",
+    [
+        (ms.load_model("degradation"), {"delta": 1}, None, "Rule 'decay' acts on the whole lattice"),
+        (ms.load_model("finite_pool"), {"N": 3}, None, "conserve"),
+        (ms.load_model("finite_pool"), {"N": 30}, None, "Rule 'entry' gives the counters more than 16"),
+        (
+            tasep.model.variant(observables={"all": ms.mean(P[i] * P[j])}),
+            {},
+            None,
+            "Observable 'all'.*Leave it out",
+        ),
+        (
+            tasep.model.variant(add=[ms.Rule("pool", ms.nothing >> P[1], 1 / (1 + P.all))]),
+            {},
+            None,
+            "Rule 'pool' looks",
+        ),
+        (tasep.model, {"ell": 5}, 3, "Use 6 or more"),
+        (tasep.model, {}, 30, "narrower"),
+        (tasep.model, {}, 2.5, "whole number"),
+    ],
+)
+def test_what_it_cannot_take_is_named(model, values, window, message):
+    with pytest.raises(ms.Error, match=message):
+        ms.closure(model, {"L": 50, "alpha": 0.1, "beta": 1} | values, window=window)
+
+
+def test_the_command_and_the_table_of_profiles(cli, tmp_path):
+    (found,) = cli("closure tasep --set L=200 --set alpha=0.25 --set beta=0.75 --window 4 --json").json()
+    assert found["method"] == "closure" and found["observables"]["current"]["estimate"] == pytest.approx(
+        3 / 16
+    )
+    assert "ring" in cli("closure slow_bond --set L=9 --set r=1", status=2).err
+    cli(
+        "genes examples --tol 0.01 --cores 1 --gene YOR045W --gene YAL008W --profiles",
+        tmp_path / "profiles.csv",
+    )
+    rows = list(csv.DictReader((tmp_path / "profiles.csv").open()))
+    assert list(rows[0]) == ["gene", "codon", "density", "density_error"] and len(rows) == 61 + 198
+    table = ms.closure(translation.model, ms.read_genes()["YOR045W"]).profiles()
+    assert table["site"].tolist() == [int(row["codon"]) for row in rows[:61]] == list(range(2, 63))
+    assert distance([float(row["density"]) for row in rows[:61]], table["density"]) < 0.01
+    assert table["current_profile"].isna().tolist() == [False] * 60 + [True]
+
+
+@pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+@pytest.mark.parametrize("entry", [0.02, 0.2, 2])
+def test_the_quiet_simulation_is_unbiased_with_true_errors(entry):
+    values = {"L": 14, "ell": 2, "alpha": entry, "beta": 0.5, "omega": np.linspace(2, 0.5, 13)}
+    exact = ms.steady_state(tasep.model, values)
+    runs = [ms.simulate(tasep.model, values, events=40_000, seed=seed) for seed in range(30)]
+    for name, item in exact.items():
+        scores = np.array([(run[name].value - item.value) / run[name].error for run in runs])
+        least = 0.6 if entry > 0.1 else 0.2  # With few contacts, errors allow for one more.
+        assert least < np.sqrt(np.mean(scores**2)) < 1.4 and np.abs(scores.mean(axis=0)).max() < 0.7
+
+
+def test_the_balance_of_flows_takes_out_most_of_the_noise(monkeypatch):
+    def error():
+        return ms.simulate(translation.model, ms.read_genes()["YDR233C"], events=1_000_000)[
+            "density"
+        ].relative_error
+
+    quiet = error()
+    monkeypatch.setattr(gillespie, "balance_of", lambda bound: None)
+    assert error() ** 2 > 10 * quiet**2
