@@ -80,7 +80,7 @@ def estimate(
     --------
     >>> found = ms.estimate(ms.load_model("tasep"), {"L": 50, "alpha": 0.05, "beta": 1}, tol=0.01)
     >>> found.method, round(found["current"].value, 4)
-    ('series', 0.0475)
+    ('closure', 0.0475)
     """
     tol, limit, cores = checked_tolerance(tol), Limit.of(memory), available_cores(cores)
     with progress.job("estimate"):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .system import Jump, System
+from .system import System
+from .weights import Jump
 
 # Both are set by simulations of reinitiation, where the share s of particles that go round again adds
 # about s ** 2 / (1 - s) times the chance to be blocked.
@@ -14,17 +15,16 @@ _PER_SWITCH = 0.5
 
 def far_error(system: System) -> float:
     """Relative, for every observable."""
-    return sum(_of_jump(system, jump) for jump in system.jumps) + _of_counters(system)
+    return sum(_of_jump(system, jump) for jump in system.weights.jumps) + _of_counters(system)
 
 
 def _of_jump(system: System, jump: Jump) -> float:
     if not jump.shape.takes and any(other.takes for other, _ in jump.others):
         return 0.0  # It counts where it starts.
-    chances = np.prod([system.conditional(*other) for other in jump.others], axis=0)
+    chances = jump.chance_of_others(system.conditional)
     shares = np.ones(len(chances))
     if jump.shape.takes:
-        leaving = np.sum([system.flows(shape) for shape in system.moves if shape.takes], axis=0)
-        leaving = leaving[jump.origins + system.model.cells.first_site(jump.shape.takes)]
+        leaving = system.outflow()[jump.origins + system.model.cells.first_site(jump.shape.takes)]
         flows = jump.weights * chances * system.probability(jump.shape, jump.origins)
         shares = np.minimum(flows / (leaving + 1e-300), 1)
     return float((_PER_BLOCKED_JUMP * (1 - chances) * shares**2 / (1 - _LONGEST_LOOP * shares)).sum())
@@ -32,17 +32,14 @@ def _of_jump(system: System, jump: Jump) -> float:
 
 def _of_counters(system: System) -> float:
     """A counter that particles change carries news between all the sites that use it."""
+    cells, switches = system.model.cells, system.weights.switches
     users = [placed for placed in system.model.moves if placed.uses_counters and placed.shape.cells]
-    ends = [
-        (placed.origins.min(), placed.origins.max() + system.model.cells.span(placed.shape.cells))
-        for placed in users
-    ]
-    if not users or np.ptp(ends) <= system.length:
+    first = min((placed.origins.min() for placed in users), default=0)
+    stop = max((placed.origins.max() + cells.span(placed.shape.cells) for placed in users), default=0)
+    if stop - first <= system.length:
         return 0.0
     flows = np.array(
-        [placed.weights @ system.probability(placed.shape, placed.origins) for placed in system.switches]
+        [weights @ system.probability(shape, origins) for shape, origins, weights, *_ in switches]
     )
-    by_particles = sum(
-        flow for flow, placed in zip(flows, system.switches, strict=True) if placed.shape.cells
-    )
-    return _PER_SWITCH * by_particles / (flows.sum() + 1e-300)
+    is_by_particle = np.array([bool(placed.shape.cells) for placed in switches], bool)
+    return _PER_SWITCH * flows[is_by_particle].sum() / (flows.sum() + 1e-300)

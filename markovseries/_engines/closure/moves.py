@@ -23,12 +23,11 @@ from .cells import Cells, bits
 _MOST_ARRANGEMENTS, _MOST_SHAPES = 300, 100  # for one instance, and for one rule or term
 
 
-class NotLocal(InputError):
-    def __init__(self, reason: str, remedy: str = "Use the series, or simulate.") -> None:
-        super().__init__(f"The closure cannot take this model: {reason}. {remedy}")
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return InputError, self.args
+def not_local(reason: str, is_observable: bool = False) -> InputError:
+    remedy = (
+        "Leave it out with `observables`, or simulate." if is_observable else "Use the series, or simulate."
+    )
+    return InputError(f"The closure cannot take this model: {reason}. {remedy}")
 
 
 class Shape(NamedTuple):
@@ -63,17 +62,17 @@ class Placed(NamedTuple):
 
 
 class LocalModel:
-    """Raises NotLocal unless the model is made of local rules on one open lattice."""
+    """Raises an InputError unless the model is made of local rules on one open lattice."""
 
     def __init__(self, bound: BoundModel) -> None:
         space = bound.space
         if len(space.ends) != 1:
-            raise NotLocal(f"it has {len(space.ends)} lattices, not one")
+            raise not_local(f"it has {len(space.ends)} lattices, not one")
         (track,) = bound.layout.prepared.lattices
         if track.is_ring or track.is_network:
-            raise NotLocal(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
+            raise not_local(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
         if isinstance(environments := environments_of(bound), str):
-            raise NotLocal(environments)
+            raise not_local(environments)
         self.environments, self.width, self.outputs = environments, bound.width, bound.outputs
         self.cells = Cells(tuple(space.sizes[kind] for kind in space.kinds_on[0]))
         self.sites = space.cells // self.cells.kinds
@@ -89,7 +88,7 @@ class LocalModel:
     def _placed(self, table: RateTable) -> Iterator[Placed]:
         family = table.instances.family
         if family.takes.whole_kinds or family.puts.whole_kinds:
-            raise NotLocal(f"{family.label} acts on the whole lattice")
+            raise not_local(f"{family.label} acts on the whole lattice")
         if not table.rates or not (weights := table.rates[0].weights).any():
             return
         reads_counters = any(
@@ -105,7 +104,7 @@ class LocalModel:
             )
             for count, ((present, absent, takes, puts), members, origins, factors) in enumerate(groups):
                 if count == _MOST_SHAPES:
-                    raise _not_local(table, "relates sites at too many distances")
+                    raise not_local(f"{family.label} relates sites at too many distances", not family.is_rule)
                 shape, shift = self._shape(Shape(present, absent, takes, puts, before, after), origins)
                 yield Placed(
                     shape, origins + shift, weights[members] * factors, members, family.label, uses_counters
@@ -164,7 +163,9 @@ class LocalModel:
             free &= ~cells.excluded(takes | puts)
             arrangements = list(itertools.islice(cells.arrangements(free), _MOST_ARRANGEMENTS + 1))
             if len(arrangements) > _MOST_ARRANGEMENTS:
-                raise _not_local(table, "looks at too many sites at once")
+                raise not_local(
+                    f"{instances.family.label} looks at too many sites at once", not instances.family.is_rule
+                )
             for others in arrangements:
                 occupied = [start + cell for cell in bits(takes | others)]
                 try:
@@ -174,7 +175,7 @@ class LocalModel:
                     factor = math.nan
                 value = factor * rates.weights[n]
                 if not math.isfinite(value) or (value < 0 and instances.family.is_rule):
-                    raise NotLocal(
+                    raise not_local(
                         str(bad_value(instances, n, instances.space.label(occupied, counts), value)).rstrip(
                             "."
                         )
@@ -196,7 +197,7 @@ class LocalModel:
         if np.linalg.matrix_rank(changes) < kinds + (
             np.linalg.matrix_rank(changes[:, kinds:]) if changes[:, kinds:].any() else 0
         ):
-            raise NotLocal("its rules conserve a number of particles, alone or together with a counter")
+            raise not_local("its rules conserve a number of particles, alone or together with a counter")
 
 
 def parts_of(shape: Shape, cells: Cells, window: int) -> list[tuple[Shape, int]]:
@@ -217,10 +218,3 @@ def _changes(shape: Shape) -> bool:
 
 def _as_bits(cells: list[int]) -> int:
     return sum(1 << cell for cell in set(cells) if cell >= 0)
-
-
-def _not_local(table: RateTable, fault: str) -> NotLocal:
-    family = table.instances.family
-    if family.is_rule:
-        return NotLocal(f"{family.label} {fault}")
-    return NotLocal(f"{family.label} {fault}", "Leave it out with `observables`, or simulate.")

@@ -52,7 +52,12 @@ class Tables(NamedTuple):
     reaches: Integers  # [level]: the least and greatest offset of a move's origin
 
 
-def window_for(cells: Cells, length: int, shapes: Sequence[Shape], environments: int) -> Window:
+def margin_for(length: int) -> int:
+    """The furthest that a flow reads from its site."""
+    return 2 * length
+
+
+def _window_for(cells: Cells, length: int, shapes: Sequence[Shape], environments: int) -> Window:
     leads_to = np.eye(cells.kinds, dtype=bool)
     for shape in shapes:
         for old, new in itertools.product(bits(shape.takes), bits(shape.puts)):
@@ -65,7 +70,7 @@ def window_for(cells: Cells, length: int, shapes: Sequence[Shape], environments:
 def tables_for(
     cells: Cells, length: int, shapes: tuple[Shape, ...], is_rare: tuple[bool, ...], environments: int
 ) -> tuple[Window, Tables]:
-    window = window_for(cells, length, shapes, environments)
+    window = _window_for(cells, length, shapes, environments)
     equations = Equations(window)
     flows = [flow for move, shape in enumerate(shapes) for flow in equations.flows(move, shape)]
     return window, _Flattening(window, flows, is_rare).tables()
@@ -73,7 +78,7 @@ def tables_for(
 
 class _Flattening:
     def __init__(self, window: Window, flows: list[Flow], is_rare: tuple[bool, ...]) -> None:
-        self._window, self._is_rare, self._margin = window, is_rare, 2 * window.length
+        self._window, self._is_rare, self._margin = window, is_rare, margin_for(window.length)
         self._flows = sorted(flows, key=self._level)
         self._rate_levels: dict[tuple[Rate, int], int] = {}
         ratio_levels: dict[Ratio, int] = {}
