@@ -65,7 +65,7 @@ def test_far_events_in_one_counter_and_in_two():
     assert_covers(ms.steady_state(tandem)["far"], 2.0**-115)
 
 
-@pytest.mark.parametrize("rate", [1e-12, 1e-16])
+@pytest.mark.parametrize("rate", [1e-12, 1e-16, 1e-20])
 def test_a_rare_spell_of_growth_makes_the_mean_infinite(rate):
     """It grows as exp(t) for an exponential time of mean 10, so its tail falls as n ** -0.1."""
     gate = ms.counter("gate", 1)
@@ -178,3 +178,12 @@ def test_a_very_rare_source_that_drives_the_counter_far_up():
     assert_covers(solved(1e-15, 200), (1 + 200e-15) ** 2 + 200**2 * 1e-15 / 2)
     with pytest.raises(ms.Error):
         solved(1e-18, 1e9, memory=0.01)
+
+
+def test_a_faint_power_law_makes_a_higher_moment_infinite():
+    """While the gate is open n ** 2 grows at the rate 1.4, and the gate shuts at the rate 1."""
+    gate = ms.counter("gate", 1)
+    rules = [ms.Rule("on", ms.nothing >> gate, 1e-18), ms.Rule("off", gate >> ms.nothing, 1)]
+    rules += [ms.Rule("up", ms.nothing >> n, 1 + 1.7 * gate * n), ms.Rule("down", n >> ms.nothing, n)]
+    with pytest.raises(ms.InputError, match="a mean is infinite"):
+        ms.steady_state(ms.Model(rules, observables={"square": ms.mean(n**2)}))

@@ -91,6 +91,24 @@ def test_the_three_genes_of_the_paper(case):
     )
 
 
+@pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+def test_a_loop_correlates_particles_that_rarely_meet():
+    loop = tasep.model.variant(
+        add=[ms.Rule("again", P[12] >> P[1], 3)], observables={"pair": ms.mean(P[5] * P[6])}
+    )
+    found, exact = (
+        method(loop, {"L": 12, "alpha": 0.003, "beta": 1})["pair"] for method in (ms.closure, ms.steady_state)
+    )
+    assert abs(found.value - exact.value) < found.error
+
+
+def test_the_symmetric_process_has_a_linear_profile():
+    found = ms.closure(ms.load_model("asep"), {"L": 16, "alpha": 1, "beta": 1, "q": 1})
+    assert (
+        distance(found["density"].value, 1 - np.arange(1, 17) / 17) < found["density"].relative_error < 0.01
+    )
+
+
 def test_nearby_correlations_and_a_narrow_window():
     """At alpha + beta = 1 the sites are independent."""
     model = tasep.model.variant(observables={"pairs": ms.mean(P[i] * P[i + 2])})
@@ -116,6 +134,24 @@ def test_nearby_correlations_and_a_narrow_window():
             {},
             None,
             "Rule 'pool' looks",
+        ),
+        (
+            tasep.model.variant(add=[ms.Rule("pair", P[2] + P[50] >> ms.nothing, 1)]),
+            {},
+            None,
+            "Rule 'pair' relates",
+        ),
+        (
+            tasep.model.variant(add=[ms.Rule("twins", ms.nothing >> P[2] + P[45], 1)]),
+            {},
+            None,
+            "Rule 'twins' relates",
+        ),
+        (
+            tasep.model.variant(add=[ms.Rule("leak", P[49] >> ms.nothing, P[1])]),
+            {},
+            None,
+            "Rule 'leak' relates",
         ),
         (tasep.model, {"ell": 5}, 3, "Use 6 or more"),
         (tasep.model, {}, 30, "narrower"),

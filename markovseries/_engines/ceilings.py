@@ -18,7 +18,7 @@ from .._states.dynamics import Dynamics, RuleDynamics
 from .._states.packing import PackedStates
 from .._states.terms import Overflow
 from .._types import Floats, Mask, Scalars
-from .tails import LEAST_WEIGHT, Tail, far_attractor, largest_step, pressed_weight, tail_of
+from .tails import LEAST_WEIGHT, Pile, Tail, far_attractor, largest_step, pile_at, tail_of
 
 _FIRST_STEPS = 16  # up to the first ceiling
 # Up to so many states, the share of each value that the cut may cost.
@@ -143,12 +143,16 @@ class _Search:
             return None
         return None if self._meets_far_attractor(states, weights) else errors + unseen_errors
 
-    def _pile(self, states: PackedStates, weights: Floats, counter: int) -> float:
-        """The weight pressed against the ceiling, unless the last rise has shown that it falls."""
+    def _pile(self, states: PackedStates, weights: Floats, counter: int) -> Pile:
+        """It is taken not to fall until a rise has shown that it does."""
         ceiling, piles = self.ceilings[counter], self._piles.setdefault(counter, {})
-        piles[ceiling] = pressed_weight(self._uncut, states, weights, counter, ceiling)
-        lower = max((each for each in piles if each < ceiling), default=None)
-        return 0.0 if lower and piles[ceiling] * ceiling < piles[lower] * lower else piles[ceiling]
+        pile = pile_at(self._uncut, states, weights, counter, ceiling)
+        piles[ceiling] = pile.weight
+        lower = max((each for each in piles if each < ceiling), default=0)
+        if not (lower and 0 < pile.weight < piles[lower]):
+            return pile
+        fall = math.log(piles[lower]) - math.log(pile.weight)
+        return pile._replace(exponent=fall / math.log(ceiling / lower))
 
     def _raise(self, counters: list[int], is_check: bool) -> None:
         """Several ceilings multiply the states, so they rise more gently."""

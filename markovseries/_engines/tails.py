@@ -30,6 +30,14 @@ _FAR_STARTS = (4**3, 4**4, 4**5, 4**6, 4**7)
 _FIRST_RUNS, _LATER_RUNS = (5_000, 25_000, 125_000), (300_000,) * 7  # events
 
 
+class Pile(NamedTuple):
+    """The weight that is pressed against a ceiling. It belongs somewhere past it."""
+
+    weight: float
+    exponent: float  # with which it falls as the ceiling rises
+    escapes: bool  # whether the rules would push it up at any height
+
+
 class Tail(NamedTuple):
     band: Integers  # the states at high values of the counter, from which it is extrapolated
     weight: float
@@ -44,12 +52,9 @@ def largest_step(dynamics: RuleDynamics, counter: int) -> int:
 
 
 def tail_of(
-    uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int, pile: float
+    uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int, pile: Pile
 ) -> Tail:
-    """`weights` are those of the states, and add up to about 1.
-
-    `pile` is weight that keeps up with the ceiling as it rises, and so may belong anywhere past it.
-    """
+    """`weights` are those of the states, and add up to about 1."""
     values, step = states.counts[:, counter], largest_step(uncut, counter)
     top = int(values[weights > LEAST_WEIGHT].max(initial=0))
     if values.max() + step <= ceiling:
@@ -79,7 +84,8 @@ def tail_of(
     # With no trend, all the weight has piled up at the ceiling.
     slopes = _slopes(masses, width, levels, drift) if has_trend else np.zeros(len(levels))
     at_middle = np.sqrt(masses[1:]).prod() / width if has_trend else 1.0
-    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes, at_middle) + pile / len(levels), 0.0)
+    from_pile = -np.diff(pile.weight * np.maximum(levels / ceiling, 1) ** -pile.exponent, append=0)
+    beyond = np.where(levels > ceiling, _extrapolated(levels, slopes, at_middle) + from_pile, 0.0)
     sums, farthest = (
         _sums(uncut, probes, each[level_of] / len(sample))
         for each in (beyond, beyond * (levels > _FARTHEST / 10))
@@ -93,16 +99,16 @@ def tail_of(
         weight=float(beyond.sum()),
         sums=sums,
         has_new_rule=bool(len(np.setdiff1d(moves.term[matters], moves.term[is_inside]))),
-        diverges=bool(drift[-1] > _FLAT and is_farthest),
+        diverges=bool(is_farthest and (drift[-1] > _FLAT or pile.escapes)),
     )
 
 
-def pressed_weight(
-    uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int
-) -> float:
-    """Of the states at the ceiling in which the rules push the counter up."""
+def pile_at(uncut: RuleDynamics, states: PackedStates, weights: Floats, counter: int, ceiling: int) -> Pile:
+    """The states at the ceiling in which the rules push the counter up. One ceiling shows no exponent."""
     highest = np.flatnonzero(states.counts[:, counter] + largest_step(uncut, counter) > ceiling)
-    return float(weights[highest] @ _is_pushed_up(uncut, states[highest], counter)) if len(highest) else 0.0
+    pressed = highest[_is_pushed_up(uncut, states[highest], counter)] if len(highest) else highest
+    weight = float(weights[pressed].sum())
+    return Pile(weight, 0.0, weight > 0 and _escapes(uncut, states[pressed], counter))
 
 
 def _is_pushed_up(uncut: RuleDynamics, states: PackedStates, counter: int) -> Mask:

@@ -15,19 +15,19 @@ _PER_SWITCH = 0.5
 
 def far_error(system: System) -> float:
     """Relative, for every observable."""
-    return sum(_of_jump(system, jump) for jump in system.weights.jumps) + _of_counters(system)
+    jumps = sum(_of_jump(system, jump) for jump in system.weights.jumps if jump.shape.takes)
+    return jumps + _of_counters(system)
 
 
 def _of_jump(system: System, jump: Jump) -> float:
-    if not jump.shape.takes and any(other.takes for other, _ in jump.others):
-        return 0.0  # It counts where it starts.
-    chances = jump.chance_of_others(system.conditional)
-    shares = np.ones(len(chances))
-    if jump.shape.takes:
-        leaving = system.outflow()[jump.origins + system.model.cells.first_site(jump.shape.takes)]
-        flows = jump.weights * chances * system.probability(jump.shape, jump.origins)
-        shares = np.minimum(flows / (leaving + 1e-300), 1)
-    return float((_PER_BLOCKED_JUMP * (1 - chances) * shares**2 / (1 - _LONGEST_LOOP * shares)).sum())
+    model, has_room = system.model, system.conditional(*jump.other)
+    leaving = system.outflow()[jump.origins + model.cells.first_site(jump.shape.takes)]
+    flows = jump.weights * has_room * system.probability(jump.shape, jump.origins)
+    shares = np.minimum(flows / (leaving + 1e-300), 1)
+    # What needs two particles feels their correlation in full, however rarely they meet.
+    everything = (*model.moves, *(placed for placed, _, _ in model.observed))
+    meetings = 1.0 if any(placed.shape.present.bit_count() > 1 for placed in everything) else 1 - has_room
+    return float((_PER_BLOCKED_JUMP * meetings * shares**2 / (1 - _LONGEST_LOOP * shares)).sum())
 
 
 def _of_counters(system: System) -> float:

@@ -23,9 +23,9 @@ class Rung(NamedTuple):
 
 
 class Extrapolation:
-    def __init__(self, rungs: Sequence[Rung], wider: Sequence[int]) -> None:
-        """From three rungs, and the `wider` windows up to the whole lattice."""
-        self._rungs = rungs
+    def __init__(self, rungs: Sequence[Rung], wider: Sequence[int], is_jammed: bool) -> None:
+        """From three rungs, and the `wider` windows up to the whole lattice. A jam has long correlations."""
+        self._rungs, self._is_jammed = rungs, is_jammed
         windows = np.array([*(rung.window for rung in rungs), *wider])
         self._middles = (windows[1:] + windows[:-1]) / 2  # where each difference belongs
 
@@ -35,8 +35,8 @@ class Extrapolation:
         for place in places:
             rows = [rung.values[place] for rung in self._rungs]
             # The differences of a single number can change sign, and so say little about their fall.
-            is_profile = len(rows[0]) >= len(last.density) / 2
-            errors[place] = self._remainder(rows, max(least_ratio, self._fall(rows) if is_profile else 0))
+            is_steady = self._is_jammed or len(rows[0]) >= len(last.density) / 2
+            errors[place] = self._remainder(rows, max(least_ratio, self._fall(rows) if is_steady else 0))
         # A flow can look settled while the profile is not, as near a shock.
         shared = relative(self._remainder(densities, least_ratio), last.density)
         return np.maximum(errors, shared * np.abs(last.values))
@@ -53,8 +53,8 @@ class Extrapolation:
 
     def _sum_of_later(self, ratio: float) -> float:
         """Of the differences up to the whole lattice, as a multiple of the last one."""
-        if ratio < _GEOMETRIC:
+        if ratio < _GEOMETRIC and not self._is_jammed:
             return max(ratio / (1 - ratio), 1.0)
         lower, upper, later = self._middles[0], self._middles[1], self._middles[2:]
         power = math.log(ratio) / math.log(upper / lower)
-        return float(((later / upper) ** power).sum())
+        return max(float(((later / upper) ** power).sum()), 1.0)

@@ -56,7 +56,8 @@ class Iteration:
         if self.sweeps > self._most:
             raise ConvergenceError(
                 f"The closure over {self._system.length} sites did not converge in {self._most:,.0f} sweeps. "
-                "That happens near a wandering shock, or if particles cannot leave. Simulate instead."
+                "That happens near a wandering shock, without a drift, or if particles cannot leave. "
+                "Simulate instead."
             )
         return self._system.sweep(in_time, step)
 

@@ -43,10 +43,12 @@ def _sum(tables: Tables, values: Floats, form: int) -> float:
 
 @helper
 def _chance(joint: float, given: float, default: float) -> float:
-    """Before convergence either can be out of range."""
+    """Differences can be out of range. It stays continuous there, since a jump would never settle."""
     if joint > 0:
         return joint / max(given, joint)
-    return 0.0 if given > 0 or joint < given else default
+    if given < joint:
+        return 1 - joint / given
+    return 0.0 if given > joint or joint < 0 else default
 
 
 @helper

@@ -14,7 +14,8 @@ from ..._types import Floats
 from .distant import far_error
 from .extrapolation import Extrapolation, Rung
 from .iteration import Iteration
-from .moves import LocalModel, not_local, parts_of
+from .moves import LocalModel, parts_of
+from .patterns import not_local
 from .system import System
 
 _MOST_STATES = 30_000  # in a window; setting up its equations takes about a millisecond for each
@@ -51,15 +52,17 @@ class Ladder:
     def _least_window(self) -> int:
         model, cells = self.model, self.model.cells
         near = _NEAR_FOOTPRINTS * cells.footprint + _NEAR_SITES
-        rules = [*model.moves, *(placed for placed, _, is_flux in model.observed if is_flux)]
-        spans = [
-            cells.span(part.cells) for placed in rules for part, _ in parts_of(placed.shape, cells, near)
-        ]
-        for placed in (placed for placed, _, is_flux in model.observed if not is_flux):
-            spans.append(span := cells.span(placed.shape.cells))
-            if self._states(min(span + 2 * cells.footprint, model.sites)) > _MOST_STATES and span > near:
-                raise not_local(f"{placed.label} relates sites that are {span - 1} apart", is_observable=True)
-        return max([cells.footprint + 1, *spans])
+        spans = [cells.footprint + 1]
+        for placed, is_rule in [
+            *((each, True) for each in model.moves),
+            *((each, is_flux) for each, _, is_flux in model.observed),
+        ]:
+            spans.append(
+                span := max(cells.span(part.cells) for part, _ in parts_of(placed.shape, cells, near))
+            )
+            if span > near and self._states(min(span + 2 * cells.footprint, model.sites)) > _MOST_STATES:
+                raise not_local(f"{placed.label} relates sites that are {span - 1} apart", not is_rule)
+        return max(spans)
 
     def _states(self, window: int) -> int:
         cells = self.model.cells
@@ -133,5 +136,6 @@ class Ladder:
             sizes[place] = (sizes[place] + sizes[place].mean()) / 2
         if self.is_exact:
             return self._tolerance * sizes
-        extrapolation = Extrapolation(self.rungs[-3:], self._windows[len(self.rungs) :])
-        return extrapolation.errors(places) + (self._tolerance + far_error(self._system)) * sizes
+        extrapolation = Extrapolation(self.rungs[-3:], self._windows[len(self.rungs) :], self._is_jammed)
+        share = self._tolerance + far_error(self._system) + self._system.negativity().mean()
+        return extrapolation.errors(places) + share * sizes

@@ -1,33 +1,21 @@
-"""Rules and observables as patterns that are the same at every site, with a weight for each site.
-
-A rate that depends on neighbours becomes one pattern for each arrangement of them.
-"""
+"""A model's rules and observables as shapes that are the same at every site, with a weight for each site."""
 
 from __future__ import annotations
 
 import itertools
-import math
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._compilation.binding import BoundModel, RateTable, bad_value, cells_in
-from ..._compilation.formulas import as_function, walk
-from ..._errors import InputError
+from ..._compilation.binding import BoundModel, RateTable
+from ..._compilation.formulas import walk
 from ..._types import Floats, Integers
-from ..environments import Counts, counts_after, environments_of
+from ..environments import counts_after, environments_of
 from .cells import Cells, bits
+from .patterns import Group, groups_of, not_local
 
-_MOST_ARRANGEMENTS, _MOST_SHAPES = 300, 100  # for one instance, and for one rule or term
-
-
-def not_local(reason: str, is_observable: bool = False) -> InputError:
-    remedy = (
-        "Leave it out with `observables`, or simulate." if is_observable else "Use the series, or simulate."
-    )
-    return InputError(f"The closure cannot take this model: {reason}. {remedy}")
+_MOST_SHAPES = 100  # of one rule or term
 
 
 class Shape(NamedTuple):
@@ -44,7 +32,7 @@ class Shape(NamedTuple):
     def cells(self) -> int:
         return self.present | self.absent
 
-    def map(self, mask: int, shift: int) -> Shape:
+    def part(self, mask: int, shift: int) -> Shape:
         """Only the cells in `mask`, and those so many bits lower."""
         present, absent, takes, puts = ((cells & mask) >> shift for cells in self[:4])
         return Shape(present, absent, takes, puts, self.before, self.after)
@@ -89,132 +77,60 @@ class LocalModel:
         family = table.instances.family
         if family.takes.whole_kinds or family.puts.whole_kinds:
             raise not_local(f"{family.label} acts on the whole lattice")
-        if not table.rates or not (weights := table.rates[0].weights).any():
-            return
-        reads_counters = any(
-            node.op == "count" for monomial in family.monomials for node in walk(monomial.factor)
+        nodes = (node for monomial in family.monomials for node in walk(monomial.factor))
+        uses_counters = any(node.op == "count" for node in nodes) or bool(
+            family.takes.counts + family.puts.counts
         )
-        uses_counters = bool(reads_counters or family.takes.counts or family.puts.counts)
-        for before, counts in enumerate(self.environments):
+        for before, counts in enumerate(self.environments if table.rates else ()):
             if (reached := counts_after(table, counts)) not in self.environments:
                 continue
-            after = self.environments.index(reached)
-            groups = (
-                self._with_factors(table, counts) if table.rates[0].factors else self._without_factors(table)
-            )
-            for count, ((present, absent, takes, puts), members, origins, factors) in enumerate(groups):
+            for count, group in enumerate(groups_of(table, self.cells, counts)):
                 if count == _MOST_SHAPES:
                     raise not_local(f"{family.label} relates sites at too many distances", not family.is_rule)
-                shape, shift = self._shape(Shape(present, absent, takes, puts, before, after), origins)
-                yield Placed(
-                    shape, origins + shift, weights[members] * factors, members, family.label, uses_counters
-                )
+                shape, origins = self._shape(group, before, self.environments.index(reached))
+                weights = table.rates[0].weights[group.instances] * group.factors
+                yield Placed(shape, origins, weights, group.instances, family.label, uses_counters)
 
-    def _shape(self, bare: Shape, origins: Integers) -> tuple[Shape, int]:
-        """With the cells that must be empty for what it puts to fit, and how far its origin has moved."""
+    def _shape(self, group: Group, before: int, after: int) -> tuple[Shape, Integers]:
+        """With the cells that must be empty for what it puts to fit, as far as those are on the lattice."""
         cells, margin = self.cells, self.cells.footprint
-        present, absent, takes, puts = (cells.shifted(each, margin) for each in bare[:4])
-        needed = cells.excluded(puts & ~takes) & ~cells.excluded(present)
-        last = min(margin + self.sites - 1 - int(origins.min()), cells.last_site(needed))
-        absent |= needed & cells.between(
-            margin - int(origins.max()), last
-        )  # as far as they are ever on the lattice
+        present, absent, takes, puts = (cells.shifted(each, margin) for each in group.pattern)
+        takes, puts, origins = takes & ~puts, puts & ~takes, group.origins - margin
+        needed = cells.excluded(puts) & ~cells.excluded(present)
+        last = min(self.sites - 1 - int(origins.min()), cells.last_site(needed))
         # What it puts counts as absent, so that a shape's conditions cover all its sites.
-        shape = Shape(
-            present, absent | puts & ~present, takes & ~puts, puts & ~takes, bare.before, bare.after
-        )
-        first = cells.first_site(shape.cells) if shape.cells else margin
-        return shape.map(-1, first * cells.kinds), first - margin
-
-    def _without_factors(
-        self, table: RateTable
-    ) -> Iterator[tuple[tuple[int, ...], Integers, Integers, float]]:
-        takes, puts, kinds = table.instances.takes, table.instances.puts, self.cells.kinds
-        both = np.hstack([takes, puts])
-        origins = (
-            np.where(both < 0, self.sites * kinds, both).min(axis=1, initial=self.sites * kinds) // kinds
-        )
-        origins[origins == self.sites] = 0
-        relative = np.where(both < 0, -1, both - kinds * origins[:, None])
-        left = np.flatnonzero(table.rates[0].weights)
-        while len(left):
-            row, is_alike = relative[left[0]].tolist(), (relative[left] == relative[left[0]]).all(axis=1)
-            taken, put = _as_bits(row[: takes.shape[1]]), _as_bits(row[takes.shape[1] :])
-            yield (taken, 0, taken, put), left[is_alike], origins[left[is_alike]], 1.0
-            left = left[~is_alike]
-
-    def _with_factors(
-        self, table: RateTable, counts: Counts
-    ) -> Iterator[tuple[tuple[int, ...], Integers, Integers, Floats]]:
-        instances, (rates,), cells = table.instances, table.rates, self.cells
-        assert rates.factors
-        groups: dict[tuple[int, ...], list[tuple[int, int, float]]] = defaultdict(list)
-        for n in np.flatnonzero(rates.weights).tolist():
-            taken, put, watched = (
-                instances.takes[n].tolist(),
-                instances.puts[n].tolist(),
-                cells_in(rates.factors[n]),
-            )
-            origin = min((cell for cell in taken + put + watched if cell >= 0), default=0) // cells.kinds
-            start, function = origin * cells.kinds, as_function(rates.factors[n])
-            takes, puts, free = (
-                _as_bits([c - start for c in each if c >= 0]) for each in (taken, put, watched)
-            )
-            free &= ~cells.excluded(takes | puts)
-            arrangements = list(itertools.islice(cells.arrangements(free), _MOST_ARRANGEMENTS + 1))
-            if len(arrangements) > _MOST_ARRANGEMENTS:
-                raise not_local(
-                    f"{instances.family.label} looks at too many sites at once", not instances.family.is_rule
-                )
-            for others in arrangements:
-                occupied = [start + cell for cell in bits(takes | others)]
-                try:
-                    with np.errstate(all="ignore"):
-                        factor = float(function(occupied, counts))
-                except (ArithmeticError, TypeError):
-                    factor = math.nan
-                value = factor * rates.weights[n]
-                if not math.isfinite(value) or (value < 0 and instances.family.is_rule):
-                    raise not_local(
-                        str(bad_value(instances, n, instances.space.label(occupied, counts), value)).rstrip(
-                            "."
-                        )
-                    )
-                if factor:
-                    groups[takes | others, free & ~others, takes, puts].append((n, origin, factor))
-        for key, rows in groups.items():
-            members, origins, factors = map(np.array, zip(*rows, strict=True))
-            yield key, members, origins, factors
+        absent |= puts | needed & cells.between(-int(origins.max()), last)
+        first = cells.first_site(present | absent) if present | absent else margin
+        return Shape(present, absent, takes, puts, before, after).part(
+            -1, first * cells.kinds
+        ), origins + first
 
     def _check_conservation(self) -> None:
         """The equations of the closure would leave a conserved number open."""
         kinds = self.cells.kinds
-        changes = np.zeros((len(self.moves) + 1, kinds + len(self.environments[0])))
+        changes = np.zeros((len(self.moves) + 1, kinds + len(self.environments[0]) + 1))
         for row, (shape, *_) in zip(changes, self.moves, strict=False):
             np.add.at(row, [cell % kinds for cell in bits(shape.puts)], 1)
             np.subtract.at(row, [cell % kinds for cell in bits(shape.takes)], 1)
-            row[kinds:] = np.subtract(self.environments[shape.after], self.environments[shape.before])
-        if np.linalg.matrix_rank(changes) < kinds + (
-            np.linalg.matrix_rank(changes[:, kinds:]) if changes[:, kinds:].any() else 0
-        ):
+            row[kinds:-1] = np.subtract(self.environments[shape.after], self.environments[shape.before])
+        if np.linalg.matrix_rank(changes) < kinds + np.linalg.matrix_rank(changes[:, kinds:]):
             raise not_local("its rules conserve a number of particles, alone or together with a counter")
 
 
 def parts_of(shape: Shape, cells: Cells, window: int) -> list[tuple[Shape, int]]:
-    """Split at its widest gaps until each part fits into the window. With the site at which each begins."""
-    if cells.span(shape.cells) <= window:
+    """A jump that does not fit into the window has two parts, each with the site at which it begins.
+
+    One has all the particles that it needs, and the other all that it puts. No other rule is split, since
+    the particles at distant sites can depend on each other in any way.
+    """
+    if cells.span(shape.cells) <= window or shape.before != shape.after:
         return [(shape, 0)]
     sites = sorted({cell // cells.kinds for cell in bits(shape.cells)})
     last, first = max(itertools.pairwise(sites), key=lambda pair: pair[1] - pair[0])
-    if first - last <= cells.footprint:
-        return [(shape, 0)]
-    rear, front = shape.map(cells.between(0, last), 0), shape.map(-1, first * cells.kinds)
-    return parts_of(rear, cells, window) + [(part, first + at) for part, at in parts_of(front, cells, window)]
+    rear, front = shape.part(cells.between(0, last), 0), shape.part(-1, first * cells.kinds)
+    is_jump = any(a.takes and b.puts and not (a.puts or b.present) for a, b in ((rear, front), (front, rear)))
+    return [(rear, 0), (front, first)] if is_jump and first - last > cells.footprint else [(shape, 0)]
 
 
 def _changes(shape: Shape) -> bool:
     return bool(shape.takes or shape.puts or shape.before != shape.after)
-
-
-def _as_bits(cells: list[int]) -> int:
-    return sum(1 << cell for cell in set(cells) if cell >= 0)

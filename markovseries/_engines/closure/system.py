@@ -85,12 +85,16 @@ class System:
             return np.minimum(self.probability(shape, origins) / chance, 1)
         return np.full(len(origins), float(not shape.present))
 
-    def is_physical(self) -> bool:
-        """Whether no window is empty with a negative probability. An iteration can settle where one is."""
+    def negativity(self) -> Floats:
+        """By site, how far below 0 the probability of an empty window is, which is a difference."""
         empty = self.model.cells.between(0, self.length - 1)
         origins = np.arange(self.model.sites) - self.length + 1
         shapes = (Shape(0, empty, 0, 0, each, each) for each in range(len(self.model.environments)))
-        return bool(np.min(sum(self._signed(shape, origins) for shape in shapes)) > -_MOST_NEGATIVE)
+        return np.maximum(-np.sum([self._signed(shape, origins) for shape in shapes], axis=0), 0)
+
+    def is_physical(self) -> bool:
+        """An iteration can settle on a solution that is not."""
+        return bool(self.negativity().max() < _MOST_NEGATIVE)
 
     def density(self) -> Floats:
         return self._anchors.sum(axis=1)

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from ..._types import Floats, Integers
 from .equations import offsets_within_reach
-from .moves import LocalModel, Placed, Shape, not_local, parts_of
+from .moves import LocalModel, Placed, Shape, parts_of
 from .window import Window
 
 _MOST_RARE = 4  # sites of a move that is left out elsewhere
@@ -24,15 +24,12 @@ Chances = Callable[[Shape, Integers], Floats]  # of a pattern at these origins, 
 
 
 class Jump(NamedTuple):
-    """One part of a move whose parts lie too far apart for the window. They count as independent."""
+    """One end of a jump that is too long for the window. Its ends count as independent."""
 
     shape: Shape
     origins: Integers
     weights: Floats
-    others: list[tuple[Shape, Integers]]
-
-    def chance_of_others(self, chances: Chances) -> Floats:
-        return np.prod([chances(*other) for other in self.others], axis=0)
+    other: tuple[Shape, Integers]
 
 
 class Weights:
@@ -44,8 +41,9 @@ class Weights:
         self.jumps = [jump for placed in model.moves for jump in _jumps(placed, model, length)]
         near = [placed for placed in model.moves if 0 < model.cells.span(placed.shape.cells) <= length]
         self._origins: dict[Shape, list[int]] = defaultdict(list)
-        for shape, origins, *_ in (*near, *self.jumps):
-            self._origins[shape] += origins[: _MOST_RARE + 1].tolist()
+        for moves in (near, self.jumps):
+            for move in moves:
+                self._origins[move.shape] += move.origins[: _MOST_RARE + 1].tolist()
         # A change of the counters by a move out of reach is a move with no cells, at the anchor's own site.
         self._origins |= {_bare(placed.shape): list(range(_MOST_RARE + 1)) for placed in self.switches}
         self.moves = {shape: n for n, shape in enumerate(sorted(self._origins))}
@@ -82,7 +80,7 @@ class Weights:
         self.table[:] = self._fixed
         for jump in self.jumps:
             column = self.table[:, self.moves[jump.shape]]
-            np.add.at(column, self._margin + jump.origins, jump.weights * jump.chance_of_others(chances))
+            np.add.at(column, self._margin + jump.origins, jump.weights * chances(*jump.other))
         sites, rates = self._model.sites, np.zeros((len(self._model.environments),) * 2)
         for shape, origins, weights, *_ in self.switches:
             by_origin = np.bincount(
@@ -104,13 +102,7 @@ def _jumps(placed: Placed, model: LocalModel, length: int) -> list[Jump]:
     parts = [(part, placed.origins + at) for part, at in parts_of(placed.shape, model.cells, length)]
     if len(parts) == 1:
         return []
-    if placed.shape.before != placed.shape.after:
-        raise not_local(f"{placed.label} changes a counter, and joins sites that are far apart")
-    return [
-        Jump(part, origins, placed.weights, parts[:k] + parts[k + 1 :])
-        for k, (part, origins) in enumerate(parts)
-        if part.takes or part.puts
-    ]
+    return [Jump(*own, placed.weights, other) for own, other in (parts, parts[::-1])]
 
 
 def _bare(shape: Shape) -> Shape:
