@@ -200,8 +200,12 @@ def simulate_to(
     events: int | None,
     burn_in: int | None,
     seed: int | None,
+    bounds_true_error: bool = False,
 ) -> Estimate:
-    """Double the run until its standard errors are below `tol`, and it has seen all that can happen."""
+    """Double the run until it has seen all that can happen, and its standard errors are below `tol`.
+
+    If `tol` `bounds_true_error`, that must be unlikely to exceed it.
+    """
     from ._engines.gillespie import Simulation, shortest_run
 
     most, shortest = events or MOST_EVENTS, shortest_run(bound)
@@ -212,7 +216,8 @@ def simulate_to(
         result, can_double = _as_simulated(model, bound, run), 2 * run.events <= most
         if run.absorbed_in is not None:
             return result
-        if run.settled and not run.unseen and run.worst <= tol:
+        error = run.unlikely if bounds_true_error else run.worst
+        if run.settled and not run.unseen and error <= tol:
             if (gap := simulation.gap()) is None:
                 return result
             if can_double and (run.events < patience if gap.events is None else gap.events < most / 2):
@@ -220,11 +225,9 @@ def simulate_to(
             result.warnings.append(gap.warning)
             return result
         # Errors fall as the square root of the length, so a hopeless run can stop early.
-        hopeful = run.events * (run.worst / tol) ** 2 < 30 * most if run.settled else run.events < patience
+        hopeful = run.events * (error / tol) ** 2 < 30 * most if run.settled else run.events < patience
         if not (can_double and hopeful):
-            fault = (
-                f"'{run.unseen[0]}' is still 0" if run.unseen else f"the relative error is {run.worst:.2g}"
-            )
+            fault = f"'{run.unseen[0]}' is still 0" if run.unseen else f"the relative error is {error:.2g}"
             raise ConvergenceError(
                 f"After {run.events:,} events {fault if run.settled else 'the averages still drift'}, and "
                 f"the tolerance {tol:g} is out of reach within {most:,}. Allow more events, widen the "

@@ -88,7 +88,7 @@ def test_the_error_covers_rounding():
 
 def test_a_flux_at_rate_zero_is_exactly_zero():
     model = translation.model.variant(observables={"lost": ms.flux("drop_off")})
-    for length, method in ((5, "steady_state"), (80, "series")):
+    for length, method in ((5, "steady_state"), (80, "closure")):
         found = ms.estimate(model, {"L": length, "omega": 1, "mu": 0, "alpha": 0.001}, tol=1e-3)
         assert (found.method, found["lost"].value, found["lost"].error) == (method, 0, 0)
 
@@ -100,10 +100,11 @@ def test_a_tolerance_is_met_on_real_genes(case):
     assert distance(found["density"].value, case["simulated_density"]) < 0.02
 
 
-def test_a_tolerance_simulates_where_the_series_fails(cli):
-    (found,) = cli("solve tasep --tol 0.02 --set L=40 --set beta=0.3 --set alpha=0.8 --json").json()
-    assert found["method"] == "simulation"
-    assert found["observables"]["current"]["estimate"] == pytest.approx(dehp_current(40, 0.8, 0.3), rel=0.02)
+def test_a_tolerance_takes_another_method_where_the_series_fails(cli):
+    for alpha, method in ((0.8, "closure"), (0.3, "simulation")):
+        (found,) = cli(f"solve tasep --tol 0.02 --set L=40 --set beta=0.3 --set alpha={alpha} --json").json()
+        current = found["observables"]["current"]["estimate"]
+        assert (found["method"], current) == (method, pytest.approx(dehp_current(40, alpha, 0.3), rel=0.02))
     with pytest.raises(ms.ConvergenceError, match="out of reach"):
         ms.estimate(batch_queue.model, QUEUE | {"lam": 0.8}, tol=0.01)
 

@@ -17,7 +17,7 @@ model = tasep.model.variant(name="mine", add=[ms.Rule("skip", tasep.P[1] >> tase
 
 def test_models_lists_the_catalogue(cli):
     names = [line.split()[0] for line in cli("models").out.splitlines() if not line.startswith(" ")]
-    assert len(names) == 12 and "translation" in names
+    assert len(names) == 17 and "translation" in names
     assert "hop: particle[i] -> particle[i + 1]  at omega[i]" in cli("models tasep").out
     assert r"\xrightarrow" in ms.load_model("tasep")._repr_latex_()
 

@@ -35,6 +35,7 @@ BATCHES = 64
 # Neighbouring batches that are more alike than this are too short to count as independent.
 _MOST_CORRELATION = 0.3
 FEWEST_FIRINGS = 50  # With fewer, the spread of what follows a firing is itself unknown.
+_MULTIPLES = 1.25, 2.5  # of the standard errors, for many independent entries and for one number
 _BATCHES_TO_RETURN = 3
 _LARGEST_INTEGRAL = 1e305
 _WIDER = 1.5  # A batch is unusual if it departs from the mean by this much more than any other.
@@ -68,6 +69,7 @@ class Averages:
     worst: float = 0.0  # the largest relative error of an observable
     unseen: Sequence[str] = ()  # the observables that can differ from 0, and did not
     absorbed_in: object = None
+    unlikely: float = 0.0  # a relative error that the true one of any observable hardly exceeds
 
 
 @dataclass
@@ -96,16 +98,24 @@ def _standard_errors(deviations: Floats) -> tuple[Floats, float]:
     return unit * np.sqrt(squares * (1 + 2 * max(correlation, 0)) / (BATCHES * (BATCHES - 1))), correlation
 
 
+def _unlikely_multiple(deviations: Floats) -> float:
+    """The multiple of an observable's summed standard errors that its L1 error hardly exceeds."""
+    scaled = deviations / (np.abs(deviations).max(initial=0) or 1.0)
+    norms, spread = np.abs(scaled).sum(axis=1), scaled.std(axis=0).sum()
+    return float(np.clip((norms.mean() + 3 * norms.std()) / (spread or 1.0), *_MULTIPLES))
+
+
 def _quiet_averages(
     averages: Floats, noise: Floats, times: Floats, plain_errors: Floats
-) -> tuple[Floats, Floats]:
-    """The values and errors of one observable, from its batches less their noise."""
+) -> tuple[Floats, Floats, Floats]:
+    """The values, errors and deviations of one observable, from its batches less their noise."""
     quiet, shares = quietened(averages, noise, times), times / times.sum()
     values = shares @ quiet
-    errors, _ = _standard_errors((quiet - values) * BATCHES * shares[:, None])
+    deviations = (quiet - values) * BATCHES * shares[:, None]
+    errors, _ = _standard_errors(deviations)
     # What is left may come from contacts so rare that none was seen. One would add about this much.
     one_contact = plain_errors * (plain_errors / np.maximum(np.abs(values), plain_errors + 1e-300))
-    return values, np.hypot(errors, one_contact)
+    return values, np.hypot(errors, one_contact), deviations
 
 
 class Simulation:
@@ -148,12 +158,15 @@ class Simulation:
             settled &= correlation < _MOST_CORRELATION
             if noise is not None and errors[part].any():
                 averages = values[part] + deviations[:, part] * times.mean() / times[:, None]
-                values[part], errors[part] = _quiet_averages(averages, noise[:, part], times, errors[part])
+                quiet = _quiet_averages(averages, noise[:, part], times, errors[part])
+                values[part], errors[part], deviations[:, part] = quiet
         errors += 1e-9 * np.abs(values)
         parts = places_of(self.bound.outputs)
-        worst = max((relative(errors[part], values[part]) for part in parts.values()), default=0.0)
+        shares = np.array([relative(errors[part], values[part]) for part in self._observables])
+        multiples = np.array([_unlikely_multiple(deviations[:, part]) for part in self._observables])
         unseen = [n for n, part in parts.items() if not values[part].any() and self.bound.bounds(n) != (0, 0)]
-        return Averages(values, errors, events, settled, worst, unseen)
+        worst, unlikely = (float(each.max(initial=0)) for each in (shares, multiples * shares))
+        return Averages(values, errors, events, settled, worst, unseen, unlikely=unlikely)
 
     def _noise(self) -> tuple[Floats, Floats | None]:
         """Each batch's time, and the noise in its averages that the balance of flows reveals."""

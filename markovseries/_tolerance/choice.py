@@ -94,13 +94,13 @@ def _attempts(task: Task, series: RisingOrder) -> Iterator[tuple[Method, float]]
     exact, closure, simulation = ExactSolve(task), WideningWindow(task), Simulating(task)
     yield exact, _QUICK
     if _is_long(task) and closure.covers():
-        yield closure, min(max(_QUICK, 10 * closure.cost()), _LONGEST)
+        yield closure, min(max(_TRIVIAL, 20 * closure.cost()), _LONGEST)
     yield series, _TRIVIAL
     yield closure, _TRIVIAL
     simulation_seconds = simulation.cost()
     if simulation_seconds > _TRIVIAL:
         yield closure, min(simulation_seconds / 2, _LONG)
-        yield series, min(simulation_seconds, _LONGEST)
+        yield series, min(simulation_seconds / 3, _LONGEST)
     if simulation_seconds > _SHORT:
         yield exact, simulation_seconds / 4
     yield simulation, math.inf

@@ -33,8 +33,8 @@ _SERIES_MARGIN = 2.0  # a true error can be twice the reported one
 _SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alone
 _LOOKAHEAD_SECONDS = 0.05
 _ITERATION_SHARE = 0.3  # of the tolerance, for a closure's iterations
+_OVERRUN = 2  # A window that has been begun is worth finishing.
 _CLOSURE_REACH = 30  # No window in reach lowers an error by more than this factor.
-_STANDARD_ERRORS = 2.5
 _SECONDS_PER_EVENT, _SECONDS_PER_PYTHON_EVENT = 8e-8, 1e-6
 _SECONDS_PER_GRAPH_STATE = 4e-6  # with room for cycles
 _SECONDS_PER_EXACT_STATE = _SECONDS_PER_PYTHON_STATE = 4e-5
@@ -108,6 +108,8 @@ class ExactSolve:
                 )
             except (LimitError, ConvergenceError) as error:
                 self._failure = error
+            except Endless as error:
+                raise ConvergenceError(f"The tolerance {task.tol:g} is out of reach. {error}") from None
         return Outcome(failure=self._failure)
 
 
@@ -216,9 +218,9 @@ class WideningWindow:
         assert ladder and isinstance(task.model, Model) and isinstance(task.bound, BoundModel)
         while not ladder.is_exact and ladder.cost() <= seconds:
             try:
-                ladder.climb(seconds)
+                ladder.climb(_OVERRUN * seconds)
             except ConvergenceError:
-                self._tried = seconds
+                self._tried = _OVERRUN * seconds
                 return Outcome()
             except (LimitError, InputError):
                 break
@@ -261,7 +263,7 @@ class Simulating:
         task = self.task
         try:
             result = checks.simulate_to(
-                task.model, self.task.bound, task.tol / _STANDARD_ERRORS, None, None, task.seed
+                task.model, task.bound, task.tol, None, None, task.seed, bounds_true_error=True
             )
         except ConvergenceError as error:
             return Outcome(failure=error)
@@ -275,7 +277,7 @@ class Simulating:
         run = pilot.run()
         if run.unseen:
             return math.inf
-        events = run.events * max(1.0, 1.5 * (run.worst * _STANDARD_ERRORS / self.task.tol) ** 2)
+        events = run.events * max(1.0, 1.5 * (run.unlikely / self.task.tol) ** 2)
         if run.absorbed_in is None and (rare := pilot.rare_rule()):
             events = max(events, rare.events or 0)
         per_event = _SECONDS_PER_PYTHON_EVENT if isinstance(self.task.model, Chain) else _SECONDS_PER_EVENT

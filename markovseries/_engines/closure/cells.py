@@ -72,7 +72,13 @@ class Cells:
 
     def count_states(self, window: int) -> int:
         """The arrangements on so many sites that have a particle on the last."""
-        within = [1]  # [n]: those in which no particle reaches past the first n sites
-        for n in range(1, window):
-            within.append(within[-1] + sum(within[n - size] for size in self.sizes if size <= n))
-        return self.kinds * within[-1]
+        return self.kinds * _count_within(self.sizes, window - 1)
+
+
+@functools.cache
+def _count_within(sizes: tuple[int, ...], sites: int) -> int:
+    """The arrangements in which no particle reaches past so many sites."""
+    within = [1]
+    for n in range(1, sites + 1):
+        within.append(within[-1] + sum(within[n - size] for size in sizes if size <= n))
+    return within[-1]

@@ -29,12 +29,14 @@ class Iteration:
         self._stage = progress.stage(f"closure over {system.length} sites", unit="sweeps")
         self.sweeps = 0
 
-    def run(self, is_jammed: bool) -> bool:
+    def run(self, narrower: System | None, is_jammed: bool) -> bool:
         """Returns whether it had to follow the equations in time, as it does at once if it `is_jammed`."""
-        system, start = self._system, self._system.vector.copy()
-        if not is_jammed and self._conserving_flow():
-            return False
-        system.vector[:] = start
+        system = self._system
+        if not is_jammed:
+            system.start_from(narrower)
+            if self._conserving_flow():
+                return False
+        system.start_from(narrower)
         # A disturbance may need the square of the length to spread, so a change says only so much.
         goal = max(self._tolerance / (10 + system.model.sites) ** 2, _ROUNDING)
         spell = _FIRST_SPELL

@@ -36,7 +36,7 @@ class Ladder:
         self.model, self._limit = model, limit
         self.rungs: list[Rung] = []
         self._system: System | None = None
-        self._is_jammed = False
+        self._is_jammed, self._sweeps = False, 0
         footprint = model.cells.footprint
         self._whole = model.sites + footprint - 1  # the window from which the closure is exact
         self._tolerance = tolerance / (3 + model.sites / footprint)
@@ -92,7 +92,8 @@ class Ladder:
         windows = self._windows[len(self.rungs) : max(len(self.rungs) + 1, 3)]
         if not windows or self._states(windows[-1]) > _MOST_STATES:
             return math.inf
-        return sum(map(self._sweep_seconds, windows)) * (_JAMMED_SWEEPS if self._is_jammed else _USUAL_SWEEPS)
+        sweeps = _JAMMED_SWEEPS if self._is_jammed else max(_USUAL_SWEEPS, self._sweeps)
+        return sum(map(self._sweep_seconds, windows)) * sweeps
 
     def _check_size(self, window: int) -> None:
         states, job = self._states(window), f"A window of {min(window, self.model.sites)} sites"
@@ -109,13 +110,11 @@ class Ladder:
         """Solve the next window, or fail after about so long."""
         self._check_size(window := self._windows[len(self.rungs)])
         system = System(self.model, window)
-        if self._system:
-            system.start_from(self._system)
         tolerance = self._tolerance * (_EXACT_TOLERANCE if window == self._whole else 1)
         iteration = Iteration(system, tolerance, min(seconds / self._sweep_seconds(window), _MOST_SWEEPS))
         # The narrowest window is crude, and can jam where the others do not.
-        self._is_jammed = iteration.run(self._is_jammed and len(self.rungs) > 1)
-        self._system = system
+        self._is_jammed = iteration.run(self._system, self._is_jammed and len(self.rungs) > 1)
+        self._system, self._sweeps = system, iteration.sweeps
         self.rungs.append(Rung(min(window, self.model.sites), system.observables(), system.density()))
 
     def solved_at(self, window: int) -> tuple[Floats, Floats]:

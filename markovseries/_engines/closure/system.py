@@ -18,8 +18,6 @@ _MOST_NEGATIVE = 0.02  # of a probability that is a difference
 
 
 class System:
-    """It starts as an empty lattice."""
-
     def __init__(self, model: LocalModel, length: int) -> None:
         self.model, self.length, self._margin = model, length, margin_for(length)
         self.weights = weights = Weights(model, length, self._margin)
@@ -30,17 +28,22 @@ class System:
         widths = self.window.columns, ratios, 2 * ratios
         self.vector = np.zeros(rows * sum(widths))  # all unknowns, for an iteration to extrapolate
         self._unknowns = Unknowns(*np.split(self.vector, rows * np.cumsum(widths[:-1])))
-        self._unknowns.ratios.reshape(rows, -1)[:] = self._tables.defaults
-        self._unknowns.shares[:] = 1
         self._values = self._unknowns.values.reshape(rows, -1)
         self._anchors = self._values[self._margin : -self._margin, :states]
         self._environments = self._values[:, self.window.environment_column(0) :]
-        self._environments[:] = weights.update(self.conditional, self.window)
         self._scratch = Scratch(np.empty(len(self._tables.rates)), *np.empty((4, states)))
         self._no_inertia = np.zeros(model.sites)
 
-    def start_from(self, narrower: System) -> None:
-        """With what the narrower closure implies for the sites that it does not see."""
+    def start_from(self, narrower: System | None) -> None:
+        """With what a narrower closure implies for the sites that it does not see, or else empty."""
+        self._values[:] = 0
+        self._unknowns.ratios.reshape(len(self._values), -1)[:] = self._tables.defaults
+        self._unknowns.shares[:] = 1
+        self._environments[:] = self.weights.update(self.conditional, self.window)
+        if narrower:
+            self._extend(narrower)
+
+    def _extend(self, narrower: System) -> None:
         sources, ratio_of, terms, defaults = _extension(narrower.window, self.window)
         forms = narrower._evaluated(terms, np.arange(self.model.sites))
         joint = np.maximum(forms[:, ::2], 0)
