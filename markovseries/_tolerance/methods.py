@@ -32,7 +32,6 @@ _ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
 _SERIES_MARGIN = 2.0  # a true error can be twice the reported one
 _SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alone
 _LOOKAHEAD_SECONDS = 0.05
-_ITERATION_SHARE = 0.3  # of the tolerance, for a closure's iterations
 _OVERRUN = 2  # A window that has been begun is worth finishing.
 _CLOSURE_REACH = 30  # No window in reach lowers an error by more than this factor.
 _SECONDS_PER_EVENT, _SECONDS_PER_PYTHON_EVENT = 8e-8, 1e-6
@@ -243,7 +242,7 @@ class WideningWindow:
         from .._engines.closure.moves import LocalModel
 
         try:
-            return Ladder(LocalModel(bound), self.task.limit, _ITERATION_SHARE * self.task.tol)
+            return Ladder(LocalModel(bound), self.task.limit, self.task.tol)
         except InputError:
             return None
 

@@ -38,7 +38,7 @@ class Iteration:
                 return False
         system.start_from(narrower)
         # A disturbance may need the square of the length to spread, so a change says only so much.
-        goal = max(self._tolerance / (10 + system.model.sites) ** 2, _ROUNDING)
+        goal = max(self._tolerance / (20 + 2 * system.model.sites) ** 2, _ROUNDING)
         spell = _FIRST_SPELL
         while (change := self._in_time(spell, goal)) > goal:
             start = system.vector.copy()

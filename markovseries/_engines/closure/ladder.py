@@ -29,7 +29,7 @@ _EXACT_TOLERANCE = 1e-3  # of the usual one, where the iteration makes the only 
 
 class Ladder:
     def __init__(self, model: LocalModel, limit: Limit, tolerance: float, window: int | None = None) -> None:
-        """`tolerance` is the most that unconverged iterations may add to a relative error.
+        """Unconverged iterations may add a share of `tolerance` to a relative error, less on a long lattice.
 
         With a `window`, that is one of the rungs.
         """
