@@ -102,6 +102,22 @@ def test_a_loop_correlates_particles_that_rarely_meet():
     assert abs(found.value - exact.value) < found.error
 
 
+def test_breeding_particles_that_die_out_give_a_warning():
+    rules = [ms.Rule("seed", ms.nothing >> P[1], 1e-8), ms.Rule("death", P[i] >> ms.nothing, 1)]
+    rules += [ms.Rule(f"birth {step}", P[i] >> P[i] + P[i + step], 6) for step in (1, -1)]
+    model, values = ms.Model(rules, observables={"density": ms.mean(P[i])}), {"L": 10, "ell": 1}
+    with pytest.warns(ms.AccuracyWarning):
+        assert ms.closure(model, values)["density"].relative_error > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+def test_differences_that_grow_with_the_window():
+    """Against a backward bias, the current is set by the whole lattice."""
+    model, values = ms.load_model("asep"), {"L": 13, "alpha": 0.01, "beta": 0.02, "q": 1.3}
+    found, exact = (method(model, values)["current"] for method in (ms.closure, ms.steady_state))
+    assert 0.01 * exact.value < abs(found.value - exact.value) < found.error
+
+
 def test_the_symmetric_process_has_a_linear_profile():
     found = ms.closure(ms.load_model("asep"), {"L": 16, "alpha": 1, "beta": 1, "q": 1})
     assert (

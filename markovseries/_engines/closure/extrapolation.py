@@ -14,6 +14,7 @@ from ..._types import Floats
 _STEEPEST = 4  # the power of the window with which differences are trusted to fall
 _GEOMETRIC = 0.6  # Differences that fall by less than this factor are taken to fall only as a power.
 _MARGIN = 1.3
+_LONG_RANGE_MARGIN = 2  # for a jam whose differences hardly fall: most may come as the window spans it
 
 
 class Rung(NamedTuple):
@@ -28,6 +29,8 @@ class Extrapolation:
         self._rungs, self._is_jammed = rungs, is_jammed
         windows = np.array([*(rung.window for rung in rungs), *wider])
         self._middles = (windows[1:] + windows[:-1]) / 2  # where each difference belongs
+        earlier, last = np.abs(np.diff([rung.density for rung in rungs], axis=0)).sum(axis=1)
+        self._is_long_range = is_jammed and last * self._middles[1] > earlier * self._middles[0]
 
     def errors(self, places: Iterable[slice]) -> Floats:
         last, densities = self._rungs[-1], [rung.density for rung in self._rungs]
@@ -45,7 +48,8 @@ class Extrapolation:
         """The ratio of the last two differences, within what can be trusted."""
         earlier, last = np.abs(np.diff(rows, axis=0)).sum(axis=1)
         least = (self._middles[0] / self._middles[1]) ** _STEEPEST
-        return float(np.clip(last / earlier if earlier else 1.0, least, 1.0))
+        most = self._middles[1] / self._middles[0] if self._is_long_range else 1.0
+        return float(np.clip(last / earlier if earlier else 1.0, least, most))
 
     def _remainder(self, rows: list[Floats], ratio: float) -> Floats:
         earlier, last = np.abs(np.diff(rows, axis=0))
@@ -57,4 +61,5 @@ class Extrapolation:
             return max(ratio / (1 - ratio), 1.0)
         lower, upper, later = self._middles[0], self._middles[1], self._middles[2:]
         power = math.log(ratio) / math.log(upper / lower)
-        return max(float(((later / upper) ** power).sum()), 1.0)
+        margin = _LONG_RANGE_MARGIN if self._is_long_range else 1
+        return margin * max(float(((later / upper) ** power).sum()), 1.0)

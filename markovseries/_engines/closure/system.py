@@ -111,14 +111,20 @@ class System:
                 total += self.weights.table[self._margin + origins, column] * self.probability(shape, origins)
         return total
 
+    def joint(self, shape: Shape, origins: Integers) -> Floats:
+        """The probability of any pattern. The ends of a far jump count as independent."""
+        (first, _), *others = parts_of(shape, self.model.cells, self.length)
+        chances = self.probability(first, origins)
+        for part, at in others:
+            chances = chances * self.conditional(part, origins + at)
+        return chances
+
     def observables(self) -> Floats:
         found = np.zeros(self.model.width)
         for placed, entries, _ in self.model.observed:
-            (first, _), *others = parts_of(placed.shape, self.model.cells, self.length)
-            chances = self.probability(first, placed.origins)
-            for part, at in others:
-                chances = chances * self.conditional(part, placed.origins + at)
-            found += np.bincount(entries, placed.weights * chances, len(found))
+            found += np.bincount(
+                entries, placed.weights * self.joint(placed.shape, placed.origins), len(found)
+            )
         return found
 
 
