@@ -2,9 +2,11 @@
 
 import csv
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
+import rare_cases
 import sympy
 from hypothesis import given, settings
 from random_models import specs
@@ -14,6 +16,7 @@ from references import GENES, VARIANTS, dehp_current, distance
 import markovseries as ms
 from markovseries._engines import gillespie
 from markovseries._engines.closure import ladder
+from markovseries._tolerance import methods
 from markovseries.models import tasep, translation
 
 P, alpha, i, j = tasep.P, tasep.alpha, tasep.i, sympy.Symbol("j")
@@ -102,12 +105,42 @@ def test_a_loop_correlates_particles_that_rarely_meet():
     assert abs(found.value - exact.value) < found.error
 
 
-def test_breeding_particles_that_die_out_give_a_warning():
-    rules = [ms.Rule("seed", ms.nothing >> P[1], 1e-8), ms.Rule("death", P[i] >> ms.nothing, 1)]
-    rules += [ms.Rule(f"birth {step}", P[i] >> P[i] + P[i + step], 6) for step in (1, -1)]
+CONTACT = [ms.Rule("seed", ms.nothing >> P[2], 1e-8), ms.Rule("death", P[i] >> ms.nothing, 1, when=i > 1)]
+CONTACT += [ms.Rule(f"birth {k}", P[i] >> P[i] + P[i + k], 6, when=(i > 1) & (i + k > 1)) for k in (1, -1)]
+POPULATIONS = {
+    "breeding": CONTACT,
+    "beside a busy site": [
+        *CONTACT,
+        ms.Rule("on", ms.nothing >> P[1], 90),
+        ms.Rule("off", P[1] >> ms.nothing, 90),
+    ],
+    "holes": [
+        ms.Rule("on", ms.nothing >> P[i], 1),
+        ms.Rule("off", P[i] >> ms.nothing, 1e-8),
+        *(
+            ms.Rule(f"off {k}", P[i] >> ms.nothing, 4 * (1 - P[i + k]), when=(i + k > 0) & (i + k < 11))
+            for k in (1, -1)
+        ),
+    ],
+    "pairs": [
+        ms.Rule("on", ms.nothing >> P[i] + P[i + 1], 0.2),
+        ms.Rule("off", P[i] + P[i + 1] >> ms.nothing, 1),
+    ],
+}
+
+
+@pytest.mark.parametrize("rules", POPULATIONS.values(), ids=POPULATIONS)
+def test_what_happens_to_a_whole_population_gives_a_warning(rules):
     model, values = ms.Model(rules, observables={"density": ms.mean(P[i])}), {"L": 10, "ell": 1}
     with pytest.warns(ms.AccuracyWarning):
         assert ms.closure(model, values)["density"].relative_error > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+def test_long_steps_need_windows_further_apart():
+    model = tasep.model.variant(replace=[ms.Rule("hop", P[i] >> P[i + 4], 1)])
+    found = ms.closure(model, {"L": 17, "alpha": 0.3, "beta": 0.35})["current"]
+    assert abs(found.value - dehp_current(5, 0.3, 0.35)) < found.error
 
 
 @pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
@@ -116,6 +149,15 @@ def test_differences_that_grow_with_the_window():
     model, values = ms.load_model("asep"), {"L": 13, "alpha": 0.01, "beta": 0.02, "q": 1.3}
     found, exact = (method(model, values)["current"] for method in (ms.closure, ms.steady_state))
     assert 0.01 * exact.value < abs(found.value - exact.value) < found.error
+
+
+@pytest.mark.parametrize("seed", [100_052, 100_586, 100_718, 100_858])
+def test_the_iteration_does_not_stall_on_rates_over_many_decades(seed):
+    case = rare_cases.draw(seed)
+    with mock.patch.object(methods.ExactSolve, "covers", return_value=False):
+        found = ms.estimate(case.model, case.values, tol=0.02)
+    assert found.method == "closure"
+    assert all(true < reported for true, reported, _ in rare_cases.compare(found, case.exact))
 
 
 def test_the_symmetric_process_has_a_linear_profile():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from .cells import bits
 from .system import System
 from .weights import Jump
 
@@ -17,26 +16,7 @@ _PER_SWITCH = 0.5
 def far_error(system: System) -> float:
     """Relative, for every observable."""
     jumps = sum(_of_jump(system, jump) for jump in system.weights.jumps if jump.shape.takes)
-    kinds = range(system.model.cells.kinds)
-    breeding = max(_of_breeding(system, set(group)) for group in (kinds, *([kind] for kind in kinds)))
-    return jumps + _of_counters(system) + breeding
-
-
-def _of_breeding(system: System, kinds: set[int]) -> float:
-    """Particles that breed can all die out at once, and then wait for a seed. No window sees that."""
-
-    def number(cells: int) -> int:
-        return sum(cell % system.model.cells.kinds in kinds for cell in bits(cells))
-
-    births = seeds = 0.0
-    for shape, origins, weights, *_ in system.model.moves:
-        if number(shape.puts) > number(shape.takes):
-            if number(shape.present):
-                births += float(weights @ system.joint(shape, origins))
-            else:  # A seed that needs no particle has room once the others are gone.
-                needed = shape if shape.present else shape._replace(absent=0)
-                seeds += float(weights @ system.joint(needed, origins))
-    return 1 - seeds / births if births > seeds else 0.0
+    return jumps + _of_counters(system)
 
 
 def _of_jump(system: System, jump: Jump) -> float:

@@ -37,8 +37,8 @@ class Iteration:
             if self._conserving_flow():
                 return False
         system.start_from(narrower)
-        # A disturbance may need the square of the length to spread, so a change says only so much.
-        goal = max(self._tolerance / (20 + 2 * system.model.sites) ** 2, _ROUNDING)
+        # A disturbance may need the square of the length to spread, at the slowest rate.
+        goal = max(self._tolerance / (20 + 2 * system.model.sites) ** 2 / system.model.stiffness, _ROUNDING)
         spell = _FIRST_SPELL
         while (change := self._in_time(spell, goal)) > goal:
             start = system.vector.copy()
@@ -66,7 +66,9 @@ class Iteration:
     @np.errstate(all="ignore")
     def _conserving_flow(self) -> bool:
         changes: list[float] = []
-        least, found_at = math.inf, 0
+        least, found_at, model = math.inf, 0, self._system.model
+        # A sweep solves forward moves at any rates, but follows others at the pace of the fastest.
+        tolerance = self._tolerance / (1 if model.is_forward else model.stiffness)
         while True:
             changes.append(
                 change := self._sweep(in_time=False, step=_STEP if len(changes) < _SPAN else _CAUTIOUS_STEP)
@@ -78,7 +80,7 @@ class Iteration:
             if len(changes) >= 4:
                 span = min(len(changes) // 2, _SPAN)
                 ratio = (change / changes[-1 - span]) ** (1 / span) if changes[-1 - span] else 0.0
-                if max(changes[-2:]) < _ROUNDING or change < self._tolerance * (1 - ratio):
+                if max(changes[-2:]) < _ROUNDING or change < tolerance * (1 - ratio):
                     return self._system.is_physical()
 
     def _in_time(self, sweeps: int, goal: float) -> float:

@@ -11,11 +11,14 @@ from ..._compilation.layout import places_of
 from ..._compilation.limits import Limit
 from ..._errors import InputError, LimitError
 from ..._types import Floats
+from .cells import bits
 from .distant import far_error
 from .extrapolation import Extrapolation, Rung
+from .imbalance import imbalance
 from .iteration import Iteration
 from .moves import LocalModel, parts_of
 from .patterns import not_local
+from .populations import population_error
 from .system import System
 
 _MOST_STATES = 30_000  # in a window; setting up its equations takes about a millisecond for each
@@ -24,7 +27,8 @@ _MOST_FOOTPRINTS = 30  # A window of so many is past any limit, and is not count
 _BYTES_PER_STATE, _SECONDS_PER_STATE, _SECONDS_PER_SWEEP = 60, 2.5e-8, 3e-5  # at a site
 _USUAL_SWEEPS, _JAMMED_SWEEPS, _MOST_SWEEPS = 12, 1200, 100_000
 _NEAR_FOOTPRINTS, _NEAR_SITES = 2, 3  # A jump within their sum is no far one.
-_EXACT_TOLERANCE = 1e-3  # of the usual one, where the iteration makes the only error
+_FEW_PLACES = 2
+_EXACT_TOLERANCE = 1e-4  # of the usual one, where the iteration makes the only error
 
 
 class Ladder:
@@ -45,9 +49,19 @@ class Ladder:
             raise InputError(
                 f"A window of {window} sites does not hold this model's rules. Use {least} or more."
             )
-        first = least + ((window or footprint + 1) - least) % footprint
-        narrow = [] if (window or 0) >= model.sites else range(first, model.sites, footprint)
+        step = self._stride()
+        first = least + ((window or step + 1) - least) % step
+        narrow = [] if (window or 0) >= model.sites else range(first, model.sites, step)
         self._windows = [*narrow, self._whole]
+
+    def _stride(self) -> int:
+        """A footprint, or the longest gap in a common rule: a smaller step may show a window nothing new."""
+        cells = self.model.cells
+        near, gaps = _NEAR_FOOTPRINTS * cells.footprint + _NEAR_SITES, [cells.footprint]
+        for placed in (each for each in self.model.moves if len(each.origins) > _FEW_PLACES):
+            for part, _ in parts_of(placed.shape, cells, near):
+                gaps += np.diff([cell // cells.kinds for cell in bits(part.cells)]).tolist()
+        return max(gaps)
 
     def _least_window(self) -> int:
         model, cells = self.model, self.model.cells
@@ -133,8 +147,10 @@ class Ladder:
         # A share in the L1 norm can fall on any entry.
         for place in (place for place in places if place.stop > place.start):
             sizes[place] = (sizes[place] + sizes[place].mean()) / 2
+        unsettled = max(self._tolerance, imbalance(self._system))
         if self.is_exact:
-            return self._tolerance * sizes
+            return unsettled * sizes
         extrapolation = Extrapolation(self.rungs[-3:], self._windows[len(self.rungs) :], self._is_jammed)
-        share = self._tolerance + far_error(self._system) + self._system.negativity().mean()
+        unseen = far_error(self._system) + population_error(self._system)
+        share = unsettled + unseen + self._system.negativity().mean()
         return extrapolation.errors(places) + share * sizes

@@ -15,6 +15,7 @@ from ..environments import counts_after, environments_of
 from .cells import Cells, bits
 from .patterns import Group, groups_of, not_local
 
+_WIDEST_RATES = 1e30
 _MOST_SHAPES = 100  # of one rule or term
 
 
@@ -72,6 +73,20 @@ class LocalModel:
             for each in (known[id(table)] if id(table) in known else self._placed(table))
         ]
         self._check_conservation()
+        weights = np.concatenate([[], *(each.weights[each.weights > 0] for each in self.moves)])
+        if len(weights) and weights.max() / _WIDEST_RATES > weights.min():
+            raise not_local(f"its rates differ by a factor of over {_WIDEST_RATES:g}")
+        self.stiffness = float(weights.max() / weights.min()) if len(weights) else 1.0
+
+    @property
+    def is_forward(self) -> bool:
+        """Whether it has no counters, and only a far jump moves a particle back."""
+        cells, shapes = self.cells, (each.shape for each in self.moves)
+        hops = (each for each in shapes if each.puts and each.takes)
+        backward = (each for each in hops if cells.first_site(each.puts) < cells.first_site(each.takes))
+        return len(self.environments) == 1 and all(
+            cells.span(each.cells) > 3 * cells.footprint + 3 for each in backward
+        )
 
     def _placed(self, table: RateTable) -> Iterator[Placed]:
         family = table.instances.family

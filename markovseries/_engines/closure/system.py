@@ -89,11 +89,12 @@ class System:
         return np.full(len(origins), float(not shape.present))
 
     def negativity(self) -> Floats:
-        """By site, how far below 0 the probability of an empty window is, which is a difference."""
+        """By site, how far below 0 the probability of an empty window or site is. It is a difference."""
         empty = self.model.cells.between(0, self.length - 1)
         origins = np.arange(self.model.sites) - self.length + 1
         shapes = (Shape(0, empty, 0, 0, each, each) for each in range(len(self.model.environments)))
-        return np.maximum(-np.sum([self._signed(shape, origins) for shape in shapes], axis=0), 0)
+        vacancy = np.sum([self._signed(shape, origins) for shape in shapes], axis=0)
+        return np.maximum(-np.minimum(vacancy, 1 - self.density()), 0)
 
     def is_physical(self) -> bool:
         """An iteration can settle on a solution that is not."""
