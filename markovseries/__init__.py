@@ -17,6 +17,7 @@ __all__ = [
     "Model",
     "Chain",
     "coefficient",
+    "stationary",
     "load_model",
     "solve",
     "steady_state",
@@ -32,6 +33,9 @@ __all__ = [
     "Value",
     "load",
     "derive",
+    "derive_steady_state",
+    "SteadyFormulas",
+    "MatrixProduct",
     "balance_equations",
     "Equations",
     "verify",
@@ -55,7 +59,7 @@ if TYPE_CHECKING:
     from ._checks import simulate, steady_state
     from ._closing import closure
     from ._declaration.chain import Chain
-    from ._declaration.coefficients import coefficient
+    from ._declaration.coefficients import coefficient, stationary
     from ._declaration.model import Model
     from ._declaration.rules import Rule, flux, mean, probability
     from ._declaration.variables import Lattice, counter, nothing
@@ -67,9 +71,11 @@ if TYPE_CHECKING:
     from ._results.records import Value
     from ._results.series import Estimate, ObservableSeries, Series
     from ._solving import solve
-    from ._symbolic.derivation import derive
+    from ._symbolic.derivation import SteadyFormulas, derive, derive_steady_state
     from ._symbolic.equations import Equations, balance_equations
-    from ._symbolic.verification import Verdict, verify
+    from ._symbolic.matrix_products import MatrixProduct
+    from ._symbolic.verdict import Verdict
+    from ._symbolic.verification import verify
     from ._tolerance.choice import estimate
 
     __version__: str
@@ -80,7 +86,7 @@ else:
         "_declaration.rules": ("Rule", "mean", "probability", "flux"),
         "_declaration.model": ("Model",),
         "_declaration.chain": ("Chain",),
-        "_declaration.coefficients": ("coefficient",),
+        "_declaration.coefficients": ("coefficient", "stationary"),
         "_catalogue": ("load_model",),
         "_solving": ("solve",),
         "_checks": ("steady_state", "simulate"),
@@ -90,9 +96,11 @@ else:
         "_results.series": ("Series", "ObservableSeries", "Estimate"),
         "_results.records": ("Value",),
         "_results.loading": ("load",),
-        "_symbolic.derivation": ("derive",),
+        "_symbolic.derivation": ("derive", "derive_steady_state", "SteadyFormulas"),
+        "_symbolic.matrix_products": ("MatrixProduct",),
         "_symbolic.equations": ("balance_equations", "Equations"),
-        "_symbolic.verification": ("verify", "Verdict"),
+        "_symbolic.verification": ("verify",),
+        "_symbolic.verdict": ("Verdict",),
         "_export.prism": ("to_prism",),
         "_export.plots": ("plot",),
         "_batches.scan": ("scan",),

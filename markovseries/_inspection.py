@@ -14,6 +14,7 @@ from scipy import sparse
 
 from . import _progress as progress
 from ._arguments import checked_order
+from ._compilation.layout import Space
 from ._compilation.limits import Limit
 from ._compilation.values import number
 from ._declaration.chain import Chain
@@ -29,7 +30,7 @@ from ._states.budget import Footprint
 from ._states.dynamics import Dynamics, RuleDynamics, dynamics_of
 from ._states.exploration import cut
 from ._states.statespace import StateSpace
-from ._types import Expression, Scalar, State, Values
+from ._types import Configuration, Expression, Scalar, State, Values
 
 _IN_NETWORKX = Footprint(state=2000, edge=800)
 
@@ -126,18 +127,9 @@ class Expansion(Series):
         space = self.solution.dynamics.space
         if not {name for name, _ in particles} | counts.keys() <= set(space.names):
             raise InputError(f"This model's states are made of {', '.join(space.names)}.")
-        cells = [int(space.cell(space.names.index(name), site)) for name, site in particles]
-        held = tuple(counts.get(name, 0) for name in space.counters)
-        pairs = [
-            (a, b) for k, a in enumerate(cells) for b in cells[k + 1 :] if space.lane[a] == space.lane[b]
-        ]
-        if (
-            -1 in cells
-            or any(space.overlap(a, b) or (ordered and a > b) for a, b in pairs)
-            or not all(0 <= count <= most for count, most in zip(held, space.maxima, strict=True))
-        ):
+        if (state := configuration_of(space, particles, counts, ordered)) is None:
             raise InputError("There is no such state: particles overlap, or a site or count is out of range.")
-        return self._at(order, (tuple(sorted(cells)), held))
+        return self._at(order, state)
 
     @cached_property
     def _index(self) -> dict[State, int]:
@@ -148,6 +140,22 @@ class Expansion(Series):
         if self.to_formula:
             return self.to_formula(value)
         return value if self.solution.dynamics.exact else float(value)
+
+
+def configuration_of(
+    space: Space, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool
+) -> Configuration | None:
+    """None if there is no such state."""
+    cells = [int(space.cell(space.names.index(name), site)) for name, site in particles]
+    held = tuple(counts.get(name, 0) for name in space.counters)
+    pairs = [(a, b) for k, a in enumerate(cells) for b in cells[k + 1 :] if space.lane[a] == space.lane[b]]
+    if (
+        -1 in cells
+        or any(space.overlap(a, b) or (ordered and a > b) for a, b in pairs)
+        or not all(0 <= count <= most for count, most in zip(held, space.maxima, strict=True))
+    ):
+        return None
+    return tuple(sorted(cells)), held
 
 
 def expansion_of(

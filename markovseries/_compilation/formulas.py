@@ -37,6 +37,11 @@ def _elementwise(scalar: Callable[..., Any], vector: Callable[..., Any]) -> Call
     return lambda *args: (vector if any(isinstance(a, np.ndarray) for a in args) else scalar)(*args)
 
 
+def _are_equal(a: Any, b: Any) -> Any:
+    """By order, which a formula refuses: it may equal another for some values only."""
+    return (a <= b) & (b <= a)
+
+
 BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "*": operator.mul,
@@ -47,8 +52,8 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "max": _elementwise(max, np.maximum),
     "<": operator.lt,
     "<=": operator.le,
-    "=": operator.eq,
-    "!=": operator.ne,
+    "=": _are_equal,
+    "!=": lambda a, b: _are_equal(a, b) ^ True,
     "&": operator.and_,
     "|": operator.or_,
 }

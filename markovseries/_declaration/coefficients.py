@@ -1,4 +1,4 @@
-"""Symbols for the coefficients of a series, to write claims and equations with."""
+"""Symbols for the steady state and for the coefficients of its series, to write claims and equations with."""
 
 from __future__ import annotations
 
@@ -35,10 +35,20 @@ class Coefficient(sympy.Expr):
         pairs = (arg.as_independent(Count, as_Add=False) for arg in self.args[1:] if arg.has(Count))
         return {counter.kind_of: amount for amount, counter in pairs}
 
-    def _sympystr(self, printer: Printer) -> str:
+    @property
+    def places(self) -> list[Expression]:
+        """An observable's indices, or the sites and then the counts of a state."""
         if self.observable:
-            return f"c{self.order}({', '.join([self.observable, *map(printer._print, self.args[2:])])})"
-        return f"c{self.order}({', '.join(map(printer._print, self.args[1:])) or 'empty'})"
+            return list(self.args[2:])
+        return [*(particle.site for particle in self.particles), *self.counts.values()]
+
+    def _listed(self, printer: Printer) -> str:
+        if self.observable:
+            return ", ".join([self.observable, *map(printer._print, self.args[2:])])
+        return ", ".join(map(printer._print, self.args[1:])) or "empty"
+
+    def _sympystr(self, printer: Printer) -> str:
+        return f"c{self.order}({self._listed(printer)})"
 
     def _latex(self, printer: Printer) -> str:
         if self.observable:
@@ -46,6 +56,27 @@ class Coefficient(sympy.Expr):
             return rf"{{\mathrm{{{name}}}^{{({self.order})}}_{{{indices}}}}}"
         inside = r"\,".join(map(printer._print, self.args[1:])) or r"\varnothing"
         return rf"c_{{{self.order}}}\left({inside}\right)"
+
+
+class Stationary(Coefficient):
+    """A value in the steady state. That is order 0 of a model in which nothing is small."""
+
+    def _sympystr(self, printer: Printer) -> str:
+        return f"{'mean' if self.observable else 'P'}({self._listed(printer)})"
+
+    def _latex(self, printer: Printer) -> str:
+        plain = super()._latex(printer)
+        return plain.replace("^{(0)}", "", 1) if self.observable else plain.replace("c_{0}", "P", 1)
+
+
+class AnyState(Stationary):
+    """The probability of the state that the counters and occupancies in a formula belong to."""
+
+    def _sympystr(self, printer: Printer) -> str:
+        return "P(C)"
+
+    def _latex(self, printer: Printer) -> str:
+        return "P(C)"
 
 
 def coefficient(order: int, *what: str | Formula) -> Coefficient:
@@ -83,3 +114,31 @@ def coefficient(order: int, *what: str | Formula) -> Coefficient:
         if len(own) > 1 or not all(isinstance(variable, Occupancy) for variable in own):
             raise InputError("List particles one by one, from rear to front: coefficient(2, R[i], R[j]).")
     return Coefficient(order, *particles, *counters)
+
+
+def stationary(*what: str | Formula) -> Stationary:
+    """Make the SymPy symbol for a value in the steady state itself, to write a claim with.
+
+    It is the sum over n of `coefficient(n, *what) * small ** n`, where that converges.
+
+    Parameters
+    ----------
+    *what
+        A state or an observable, as for `coefficient`. With nothing, it is the probability of any state C,
+        and the rest of the claim is a formula in the counters and occupancies of C.
+
+    Returns
+    -------
+    sympy.Expr
+
+    Raises
+    ------
+    InputError
+        If particles are not listed one by one.
+
+    Examples
+    --------
+    >>> ms.stationary("current"), ms.stationary(2 * ms.counter("n")), ms.stationary()
+    (mean(current), P(2*n), P(C))
+    """
+    return (Stationary if what else AnyState)(*coefficient(0, *what).args)

@@ -16,6 +16,7 @@ from .._declaration.variables import Kind, Lattice, Occupancy
 from .._types import Expression
 from .balance import Balance, Counts
 from .regions import Region, Undecided, cases, when
+from .signs import is_positive
 
 _SITE = sympy.Dummy("i")
 
@@ -78,20 +79,3 @@ def _is_decidable(rate: Expression, region: Region) -> bool:
         return bool(cases(rate, region.within(variables=[_SITE])))
     except Undecided:
         return False
-
-
-def is_positive(rate: Expression, region: Region) -> bool:
-    """For every positive value of the parameters, and every site and size in `region`."""
-    if rate.is_Mul or (rate.is_Pow and rate.exp.is_Integer):
-        parts = rate.args if rate.is_Mul else [rate.base]
-        if all(is_positive(part, region) for part in parts):
-            return True
-    if rate.free_symbols and rate.free_symbols <= set(region.variables) and rate.is_polynomial():
-        linear = sympy.Poly(rate).total_degree() == 1 and sympy.Poly(rate).domain.is_ZZ
-        if linear and region.implies(rate - 1):
-            return True
-    signs = {item: sympy.Dummy(positive=True) for item in rate.atoms(sympy.Indexed)}
-    for symbol in rate.xreplace(signs).free_symbols - set(signs.values()):
-        if not symbol.is_nonnegative and (symbol not in region.variables or region.implies(symbol - 1)):
-            signs[symbol] = sympy.Dummy(positive=True)
-    return bool(rate.xreplace(signs).is_positive)

@@ -15,9 +15,10 @@ from .._declaration.model import Model
 from .._declaration.variables import Occupancy
 from .._errors import InputError
 from .._types import Condition, Expression, Values
-from .balance import Balance, substitutions
+from .balance import Balance
 from .draining import check_draining
 from .regions import Region, Undecided, cases, merged, where
+from .setting import setting_of
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def balance_equations(model: Model | Chain, order: int, values: Values | None = 
         raise InputError("Balance equations need a Model declared by rules.")
     try:
         with progress.job("equations"):
-            return _listed(Balance(model, substitutions(model, values), order := checked_order(order)), order)
+            return _listed(Balance(setting_of(model, values), order := checked_order(order)), order)
     except Undecided as reason:
         raise InputError(f"No equations for every size, because {reason}. Use derive for one size.") from None
 

@@ -1,29 +1,25 @@
-"""The first order for every lattice length: guess it, and prove that a guess is the solution.
-
-A guess maps a particle and the counters to a formula. Nothing rests on how it was found.
-"""
+"""Guess the first order for every lattice length, by a recurrence. Nothing rests on how a guess was found."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
+import networkx as nx
 import sympy
 from sympy.solvers.solveset import NonlinearError
 
 from .._declaration.coefficients import Coefficient
 from .._declaration.variables import Kind, Occupancy
-from .._types import Condition, Expression
+from .._types import Expression
 from .balance import Balance, Counts
-from .identities import is_zero, normal_form, tidy
+from .identities import normal_form, tidy
 from .regions import Region, Undecided, cases, when
+from .signs import is_positive
 
-Guess = Callable[[Occupancy, Counts], Expression]
 SITE = sympy.Dummy("i")
-
-
-def vanishes(expr: Expression, region: Region) -> bool:
-    return all(is_zero(normal_form(form.xreplace(part.equalities()))) for part, form in cases(expr, region))
+OneParticle = Callable[[Occupancy, Counts], Expression]
 
 
 def _solve_linear(equations: list[Expression], unknowns: list[Expression]) -> dict[Expression, Expression]:
@@ -48,43 +44,33 @@ def _solve_linear(equations: list[Expression], unknowns: list[Expression]) -> di
     return {unknown: pivots[k][-1] if k in pivots else sympy.S.Zero for k, unknown in enumerate(unknowns)}
 
 
+def zeroth_order(balance: Balance) -> dict[Expression, Expression]:
+    """The counters on the empty lattice."""
+    if len(balance.environments) == 1:
+        return {}
+    unknowns = [balance.symbol(0, (), counts) for counts in balance.environments]
+    residuals = sympy.Tuple(*(balance.residual(0, (), counts) for counts in balance.environments))
+    (_, equations), *others = cases(residuals, balance.region)
+    graph = nx.DiGraph()
+    graph.add_nodes_from(unknowns)
+    for (target, equation), source in itertools.product(zip(unknowns, equations, strict=True), unknowns):
+        rate = -equation.xreplace({each: sympy.Integer(each == source) for each in unknowns})
+        # A rate that is not sure to be positive may vanish at some size, so nothing may rest on it.
+        if source != target and is_positive(tidy(rate), balance.region):
+            graph.add_edge(source, target)
+    if others or nx.number_attracting_components(graph) > 1:
+        raise Undecided("the counters are not sure to have one steady state on the empty lattice")
+    return _solve_linear([*equations, sum(unknowns) - 1], unknowns)
+
+
 class FirstOrder:
-    def __init__(self, balance: Balance) -> None:
-        self.balance = balance
-        self.zeroth = self._zeroth()
+    def __init__(self, balance: Balance, zeroth: dict[Expression, Expression]) -> None:
+        self.balance, self._zeroth = balance, zeroth
 
-    def _zeroth(self) -> dict[Expression, Expression]:
-        balance = self.balance
-        if len(balance.environments) == 1:
-            return {}
-        unknowns = [balance.symbol(0, (), counts) for counts in balance.environments]
-        residuals = sympy.Tuple(*(balance.residual(0, (), counts) for counts in balance.environments))
-        (_, equations), *others = cases(residuals, balance.region)
-        if (
-            others
-            or sympy.Matrix(equations)
-            .xreplace(plain := {u: sympy.Dummy() for u in unknowns})
-            .jacobian(list(plain.values()))
-            .rank()
-            < len(unknowns) - 1
-        ):
-            raise Undecided("the counters have no single steady state on the empty lattice")
-        return _solve_linear([*equations, sum(unknowns) - 1], unknowns)
-
-    def inserted(self, expr: Expression, guess: Guess | None) -> Expression:
-        """`expr` with order 0, and with a guess order 1, written out."""
-        balance = self.balance
-
-        def value(symbol: Coefficient) -> Expression:
-            particles, counts = balance.state_of(symbol)
-            if particles:
-                return guess(particles[0], counts) if guess else symbol
-            if guess and len(balance.environments) == 1:
-                return self.inserted(-balance.average(1, lambda others, _: sympy.Integer(len(others))), guess)
-            return symbol
-
-        firsts = {symbol: value(symbol) for symbol in expr.atoms(Coefficient) if symbol.order == 1}
-        return expr.xreplace(firsts | self.zeroth)
+    def _inserted(self, expr: Expression, guess: OneParticle) -> Expression:
+        firsts = [symbol for symbol in expr.atoms(Coefficient) if symbol.order == 1]
+        guessed = {symbol: guess(symbol.particles[0], self.balance.state_of(symbol)[1]) for symbol in firsts}
+        return expr.xreplace(guessed | self._zeroth)
 
     def _lumped(self, kind: Kind, site: Expression) -> Expression:
         """The equation for one particle, summed over the counters."""
@@ -95,42 +81,11 @@ class FirstOrder:
         first, last = self.balance.ends(kind)
         return region.within(SITE - first, last - SITE, variables=[SITE])
 
-    def is_solution(self, guess: Guess, region: Region, lumped: bool) -> bool:
-        balance = self.balance
-        for kind in balance.kinds:
-            particle = Occupancy(kind, SITE)
-            for counts in balance.environments:
-                exits, rest = balance.sides(1, (particle,), counts)
-                own = balance.symbol(1, (particle,), counts)
-                for part, inflow in cases(rest, self._sites(kind, region)):
-                    equation = own if inflow == 0 else 0 if lumped else exits * own - inflow
-                    in_lump = lumped and len(balance.environments) > 1 and inflow == 0
-                    if not in_lump and not vanishes(self.inserted(sympy.sympify(equation), guess), part):
-                        return False
-            if lumped and not vanishes(
-                self.inserted(self._lumped(kind, SITE), guess), self._sites(kind, region)
-            ):
-                return False
-        return True
+    def by_recurrence(self) -> OneParticle:
+        """Solve the bulk as a recurrence from site to site, and then the few equations at the ends.
 
-    def from_formulas(self, formulas: list[tuple[Coefficient, Condition, Expression]]) -> Guess:
-        """A guess from (state, formula, condition). Those for one site come before those for any."""
-        sizes = set(self.balance.region.variables)
-
-        def guess(particle: Occupancy, counts: Counts) -> Expression:
-            result = sympy.S.Zero
-            for symbol, formula, test in sorted(formulas, key=lambda each: each[0].free_symbols <= sizes):
-                (own,), held = self.balance.state_of(symbol)
-                if (own.kind_of, held) == (particle.kind_of, counts):
-                    shift = {k: particle.site - own.site + k for k in own.site.free_symbols - sizes}
-                    here = sympy.Eq(own.site.xreplace(shift), particle.site) & test.xreplace(shift)
-                    result = when(here, formula.xreplace(shift), result)
-            return result
-
-        return guess
-
-    def by_recurrence(self) -> Guess:
-        """Solve the bulk as a recurrence from site to site, and then the few equations at the ends."""
+        With counters it finds only their total, and so leaves the coefficients of all but the first unknown.
+        """
         balance = self.balance
         first, last = balance.ends(balance.kinds[0])
         if any(balance.ends(kind) != (first, last) for kind in balance.kinds) or not last.is_Symbol:
@@ -177,7 +132,7 @@ class FirstOrder:
     def _totals_only(self, expr: Expression) -> Expression:
         """Put all weight in the first environment, which is harmless if only the totals matter."""
         home = self.balance.environments[0]
-        return self.inserted(expr, lambda p, counts: self._total(p.kind_of, p.site) * int(counts == home))
+        return self._inserted(expr, lambda p, counts: self._total(p.kind_of, p.site) * int(counts == home))
 
     def _bulk(self, equations: Any, start: Expression) -> dict[Any, Expression]:
         """Each kind's coefficient from `start` on, in terms of those at the site before it."""
@@ -237,7 +192,7 @@ class FirstOrder:
 
         equations = []
         for kind, site in unknowns:
-            found = cases(self.inserted(self._totals_only(self._lumped(kind, site)), guess), region)
+            found = cases(self._inserted(self._totals_only(self._lumped(kind, site)), guess), region)
             equations.append(found[-1][1].xreplace(pinned))
         solved = _solve_linear(list(normal_form(sympy.Tuple(*equations))), list(unknowns.values()))
         return {kind: guess(Occupancy(kind, SITE), ()).xreplace(solved) for kind in kinds}

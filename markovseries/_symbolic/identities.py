@@ -6,18 +6,23 @@ left is a ratio of polynomials in independent symbols. A yes is a proof; a no on
 
 from __future__ import annotations
 
+import itertools
+
 import sympy
 
 from .._types import Expression
 from .ratios import Field
-from .regions import Undecided
+from .regions import Region, Undecided, cases
 
 _STEP = sympy.Symbol("step#")
 _LONGEST_SHIFT = 200
 
 
 class Running(sympy.Expr):
-    """(term, x): the total of `term` over steps up to x, from a start that cancels in every use."""
+    """(term, x): the total of `term` over steps up to x, from a start that cancels in every use.
+
+    The exception is the product of the steps themselves, which is the factorial.
+    """
 
     is_commutative = True
     is_number = False
@@ -48,10 +53,17 @@ def tidy(expr: Expression) -> Expression:
 
 
 def is_zero(expr: Expression) -> bool:
+    signs = [power for power in expr.atoms(Power) if power.args[0] == -1 and not power.has(_STEP)]
+    choices = itertools.product((sympy.S.One, sympy.S.NegativeOne), repeat=len(signs))
+    forms = [expr.xreplace(dict(zip(signs, choice, strict=True))) for choice in choices]
     try:
-        return Field.run(lambda field: field(expr) == 0)
+        return Field.run(lambda field: all(field(form) == 0 for form in forms))
     except ZeroDivisionError:
         return False
+
+
+def vanishes(expr: Expression, region: Region) -> bool:
+    return all(is_zero(normal_form(form.xreplace(part.equalities()))) for part, form in cases(expr, region))
 
 
 def normal_form(expr: Expression) -> Expression:
@@ -97,6 +109,8 @@ def _shifts(totals: set[Expression], anchor: Expression | None = None) -> dict[E
             if abs(end - base) > _LONGEST_SHIFT:
                 raise Undecided("the limits of its Sums or Products are too far apart")
             steps = [_replaced(term, {_STEP: rest + k + 1}) for k in range(min(base, end), max(base, end))]
+            if kind is RunningProduct and any(map(is_zero, steps)):
+                raise Undecided("a factor of a Product is 0")
             start, sign = kind(term, rest + base), 1 if end > base else -1
             if steps:
                 table[total] = (
@@ -106,8 +120,12 @@ def _shifts(totals: set[Expression], anchor: Expression | None = None) -> dict[E
 
 
 def _totals(expr: Expression) -> Expression:
+    if isinstance(expr, RunningProduct) and expr.args[0] == _STEP and expr.args[1].is_Integer:
+        return sympy.factorial(expr.args[1])
     if not expr.args or isinstance(expr, Running):
         return expr
+    if isinstance(expr, sympy.factorial):
+        return RunningProduct(_STEP, sympy.expand(expr.args[0]))
     if isinstance(expr, sympy.Sum | sympy.Product):
         *inner, (index, low, high) = expr.limits
         body = expr.func(expr.function, *inner) if inner else expr.function
@@ -128,7 +146,9 @@ def _power(base: Expression, exponent: Expression) -> Expression:
     terms = sympy.expand(exponent).as_coefficients_dict()
     if not all(value.is_Integer and (key == 1 or key.is_Symbol) for key, value in terms.items()):
         return base**exponent
-    factors = [factor.as_base_exp() for factor in sympy.Mul.make_args(tidy(base))]
+    if (base := tidy(base)) == 0:
+        raise Undecided("it has a power of 0")
+    factors = [each for factor in sympy.Mul.make_args(base) for each in _primes(*factor.as_base_exp())]
     return sympy.Mul(
         *(
             (part if x == 1 else Power(part, x)) ** (n * m)
@@ -137,6 +157,14 @@ def _power(base: Expression, exponent: Expression) -> Expression:
             for x, m in terms.items()
         )
     )
+
+
+def _primes(factor: Expression, power: Expression) -> list[tuple[Expression, Expression]]:
+    """With its sign and its number apart, so that equal bases are found equal."""
+    number, rest = factor.as_content_primitive() if power.is_Integer else (sympy.S.One, factor)
+    sign = -1 if power.is_Integer and rest.could_extract_minus_sign() else 1
+    primes = sympy.factorrat(sign * number, limit=1000).items()
+    return [(sign * rest, power), *((sympy.Integer(prime), n * power) for prime, n in primes)]
 
 
 def _offset(term: Expression) -> Expression:

@@ -1,120 +1,149 @@
-"""Prove a claim for every size, from the balance equations and the solution of first order."""
+"""Prove a claim about coefficients for every size, from proved closed forms and from equations of balance."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import sympy
 
 from .._declaration.coefficients import Coefficient
-from .._declaration.variables import Occupancy
-from .._types import Condition, Expression
+from .._types import Expression
 from .balance import Balance
 from .claims import Claim
-from .draining import check_draining, is_positive
-from .first_order import FirstOrder, Guess, vanishes
-from .identities import is_zero, normal_form, tidy
+from .correlations import Correlation, Correlations
+from .draining import check_draining
+from .fragment import guarded
+from .identities import is_zero, normal_form, tidy, vanishes
+from .levels import Levels
 from .regions import Region, Undecided, cases, when, where, with_when
+from .signs import is_positive
 
 
-def prove(claim: Claim, given: list[Claim]) -> list[Region]:
+def prove_coefficients(claim: Claim, given: list[Claim]) -> list[Region]:
     """The regions that make up the claim's domain. Raises Undecided if there is no proof."""
-    balance = Balance(claim.model, claim.values, claim.order)
-    tests = [test for test in sympy.And.make_args(claim.when) if not test.has(*claim.indices)]
-    sizes = where(with_when(sympy.And(*tests)), balance.region)
+    order = max(each.order or 0 for each in (claim, *given))
+    balance = Balance(claim.setting, order)
+    sizes = where(with_when(claim.sizes), balance.region)
     for region in sizes:
         check_draining(balance, region)
-    first, everywhere = FirstOrder(balance), balance.region.within(variables=claim.indices)
     for symbol in claim.subjects:
         _check_no_gaps(balance, symbol)
-    domain = sympy.And(with_when(claim.when), *map(balance.exists, claim.subjects))
-    regions = where(domain, everywhere)
+    everywhere = balance.region.within(variables=claim.indices)
+    regions = where(sympy.And(with_when(claim.domain), *map(balance.exists, claim.subjects)), everywhere)
     if not regions:
         raise Undecided("it applies to no state")
-    open_cases = [
-        (part, form)
-        for region in regions
-        for part, form in cases(_in_states(balance, claim.lhs - claim.rhs), region)
-        if not _follows(first, form, part, None)
-    ]
-    if open_cases:
-        guess = _first_order(first, [claim, *given], sizes)
-        for part, form in open_cases:
-            if not _follows(first, form, part, guess):
-                place = ", ".join(map(str, part.conditions(balance.region.within(variables=claim.indices))))
-                raise Undecided(f"it does not reduce to the balance equations{' for ' * bool(place)}{place}")
+    correlations = Correlations(balance)
+    proof = _Proof(claim, correlations, Levels(correlations, [claim, *given], sizes))
+    if (failed := proof.open_case(regions)) is not None:
+        place = ", ".join(map(str, failed.conditions(everywhere)))
+        raise Undecided(
+            f"it does not reduce to the equations of balance{' for ' * bool(place)}{place}; "
+            "closed forms that it rests on can be passed as `given`"
+        )
     return regions
 
 
 def _check_no_gaps(balance: Balance, symbol: Coefficient) -> None:
     """A profile has an entry, 0, at each site between its ends where its rules do not apply."""
-    if symbol.observable and len(symbol.args) == 3:
+    if symbol.observable and len(symbol.places) == 1:
         x, y = sympy.Dummy("x"), sympy.Dummy("y")
         before, gap, after = (balance.exists(Coefficient(*symbol.args[:2], at)) for at in (x, x + 1, y))
         if where(before & ~gap & after & (y > x), balance.region.within(variables=[x, y])):
             raise Undecided(f"'{symbol.observable}' has gaps between its sites")
 
 
-def _in_states(balance: Balance, expr: Expression) -> Expression:
-    """`expr` in coefficients of states alone, each 0 where its state is impossible."""
+class _Proof:
+    def __init__(self, claim: Claim, correlations: Correlations, levels: Levels) -> None:
+        self._correlations, self._balance, self._levels = correlations, correlations.balance, levels
+        self._order = claim.order or 0
+        self._residual = guarded(claim.lhs - claim.rhs, claim.setting.rates)
+        highest = [symbol for symbol in claim.symbols if symbol.order == self._order]
+        self._is_about_states = self._order > 1 and not any(symbol.observable for symbol in highest)
 
-    def written_out(symbol: Coefficient) -> Expression:
-        if symbol.observable:
-            return balance.observable(symbol)
-        return when(balance.exists(symbol), balance.symbol(symbol.order, *balance.state_of(symbol)))
+    def open_case(self, regions: list[Region]) -> Region | None:
+        """Closed forms cost time, so each order is only established if the claim needs it."""
+        for order in range(self._order + 1):
+            if order and not self._levels.establish(order):
+                continue
+            # The equation of a state reads best in states, which closed forms of its order would undo.
+            if self._is_about_states and order < self._order and not self._open_cases(regions, self._order):
+                return None
+            if (not self._is_about_states or order == self._order) and not (
+                regions := self._open_cases(regions, None)
+            ):
+                return None
+        if self._is_about_states and not (regions := self._open_cases(regions, None)):
+            return None
+        return regions[0]
 
-    expr = with_when(expr)
-    return expr.xreplace({symbol: written_out(symbol) for symbol in expr.atoms(Coefficient)})
-
-
-def _first_order(first: FirstOrder, claims: list[Claim], regions: list[Region]) -> Guess:
-    """A guess that is proved to be the one solution of the first-order equations."""
-    formulas = [each for claim in claims for each in _closed_form(first.balance, claim)]
-    stated = first.from_formulas(formulas)
-    if formulas and all(first.is_solution(stated, region, lumped=False) for region in regions):
-        return stated
-    found = first.by_recurrence()
-    if all(first.is_solution(found, region, lumped=True) for region in regions):
-        return found
-    raise Undecided("the first order was not found in closed form; pass it as `given`")
-
-
-def _closed_form(balance: Balance, claim: Claim) -> list[tuple[Coefficient, Condition, Expression]]:
-    """The claim as (state, formula, condition), if it gives a one-particle coefficient of order 1."""
-    symbol = claim.lhs
-    if not isinstance(symbol, Coefficient) or symbol.order != 1 or claim.rhs.has(Coefficient):
+    def _open_cases(self, regions: list[Region], keeps: int | None) -> list[Region]:
+        residual = self._levels.in_correlations(self._residual, keeps)
+        found = [case for region in regions for case in cases(residual, region)]
+        for k, (part, form) in enumerate(found):
+            if not self._follows(form, part, keeps):
+                return [part for part, _ in found[k:]]
         return []
-    if symbol.observable and len(symbol.args) == 3 and len(balance.kinds) == 1:
-        # Worth a try: with one kind of particle, the density is the coefficient itself.
-        symbol = Coefficient(symbol.args[0], Occupancy(balance.kinds[0], symbol.args[2]))
-    return [(symbol, with_when(claim.rhs), with_when(claim.when))] if len(symbol.particles) == 1 else []
 
+    def _follows(self, form: Expression, region: Region, keeps: int | None) -> bool:
+        """Whether `form` is 0 as it stands, or by equations for what it mentions."""
+        inserted = self._levels.inserted
+        if vanishes(inserted(form), region):
+            return True
+        symbols = [
+            s
+            for s in form.atoms(Coefficient)
+            if s.order == self._order and s.free_symbols <= set(region.variables)
+        ]
+        choose = self._of_states if keeps else self._of_correlations
+        for equations in choose(sorted(symbols, key=str)):
+            together = inserted(sympy.Tuple(form, *equations))
+            if all(self._by_equations(found, part) for part, found in cases(together, region)):
+                return True
+        return False
 
-def _follows(first: FirstOrder, form: Expression, region: Region, guess: Guess | None) -> bool:
-    """Whether `form` is 0 as it stands, or by the balance equation of one state that it mentions."""
-    balance = first.balance
-    if vanishes(first.inserted(form, guess), region):
-        return True
-    order = max((symbol.order for symbol in form.atoms(Coefficient)), default=0)
-    symbols = [
-        s for s in form.atoms(Coefficient) if s.order == order and s.free_symbols <= set(region.variables)
-    ]
-    equations = [balance.residual(order, *balance.state_of(s)) for s in sorted(symbols, key=str)]
-    empty = ((), balance.environments[0])
-    equations.append(balance.residual(order, *empty))
-    others = balance.average(order, lambda *state: sympy.Integer(state != empty))
-    equations.append(balance.symbol(order, *empty) + others - int(order == 0))
-    pairs = (first.inserted(sympy.Tuple(form, equation), guess) for equation in equations)
-    return any(all(_by_equation(pair, part, order) for part, pair in cases(both, region)) for both in pairs)
+    def _of_states(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
+        balance, order = self._balance, self._order
+        empty = ((), balance.home)
+        equations = [when(balance.exists(s), balance.residual(order, *balance.state_of(s))) for s in symbols]
+        equations.append(balance.residual(order, *empty))
+        equations.append(
+            balance.symbol(order, *empty)
+            + balance.average(order, lambda *state: sympy.Integer(state != empty))
+        )
+        for equation in equations:
+            lower = [symbol for symbol in equation.atoms(Coefficient) if symbol.order < order]
+            yield [equation.xreplace({symbol: self._correlations.of(symbol) for symbol in lower})]
 
+    def _of_correlations(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
+        balance, correlations, order = self._balance, self._correlations, self._order
+        total = correlations.net_inflow(order)
+        yield [total]
+        own = [when(balance.exists(s), correlations.change(order, *balance.state_of(s))) for s in symbols]
+        yield from ([equation] for equation in own)
+        sites = dict.fromkeys(symbol.particles[0].site for symbol in symbols if len(symbol.particles) == 1)
+        if sites:
+            yield [total, *(correlations.net_inflow(order, site) for site in sites)]
+        if others := balance.environments[1:]:
+            yield [total, *own, *(correlations.change(order, (), counts) for counts in others)]
 
-def _by_equation(pair: Expression, region: Region, order: int) -> bool:
-    form, equation = normal_form(pair.xreplace(region.equalities()))
-    unknown = sympy.Dummy()
-    for symbol in sorted(equation.atoms(Coefficient), key=str):
-        if symbol.order == order and symbol.free_symbols <= set(region.variables):
-            rest = equation.xreplace({symbol: sympy.S.Zero})
-            slope = equation.xreplace({symbol: sympy.S.One}) - rest
-            linear = is_zero(equation.xreplace({symbol: unknown}) - rest - slope * unknown)
-            # An equation says nothing of a coefficient at a site where its factor vanishes.
-            if linear and any(is_positive(tidy(sign * slope), region) for sign in (1, -1)):
-                return is_zero(form.xreplace({symbol: -rest / slope}))
-    return is_zero(form)
+    def _by_equations(self, found: sympy.Tuple, region: Region) -> bool:
+        """Solve each equation for one symbol, and put that into the form and the other equations."""
+        form, *equations = normal_form(found.xreplace(region.equalities()))
+        while equations:
+            solved = self._solved(equations.pop(0), region)
+            form, *equations = (each.xreplace(solved) for each in (form, *equations))
+        return is_zero(form)
+
+    def _solved(self, equation: Expression, region: Region) -> dict[Expression, Expression]:
+        unknown = sympy.Dummy()
+        for symbol in sorted(
+            equation.atoms(Coefficient), key=lambda s: (not isinstance(s, Correlation), str(s))
+        ):
+            if symbol.order == self._order and symbol.free_symbols <= set(region.variables):
+                rest = equation.xreplace({symbol: sympy.S.Zero})
+                slope = tidy(equation.xreplace({symbol: sympy.S.One}) - rest)
+                is_linear = is_zero(equation.xreplace({symbol: unknown}) - rest - slope * unknown)
+                # An equation says nothing of a coefficient at a site where its factor vanishes.
+                if is_linear and any(is_positive(sign * slope, region) for sign in (1, -1)):
+                    return {symbol: -rest / slope}
+        return {}

@@ -124,8 +124,10 @@ class Ratio:
     def __eq__(self, other: Any) -> bool:
         if not isinstance(other, Ratio) and other == 0:
             return self.top.is_zero()
-        other = self._like(other)
-        return self.top == other.top and self.bottom == other.bottom
+        difference = self - other
+        if not (difference.top.is_constant() and difference.bottom.is_constant()):
+            self._refuse(other)
+        return difference.top.is_zero()
 
     def _refuse(self, other: object) -> NoReturn:
         raise InputError(

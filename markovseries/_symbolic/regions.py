@@ -15,6 +15,8 @@ from .._types import Condition, Expression, Formula
 
 Row = frozenset[tuple[Expression, int]]  # sum(coefficient * variable) >= 0, with the constant under the key 1
 
+_FARTHEST = 2**20
+
 
 class Undecided(Exception):
     """Why no proof was found."""
@@ -86,19 +88,34 @@ class Region:
 
     variables: tuple[sympy.Symbol, ...]
     forms: tuple[Expression, ...] = ()
+    positive: tuple[Expression, ...] = ()  # formulas in the rates
 
     def within(self, *forms: Expression, variables: Iterable[sympy.Symbol] = ()) -> Region:
-        return Region((*variables, *self.variables), (*self.forms, *map(sympy.sympify, forms)))
+        return Region((*variables, *self.variables), (*self.forms, *map(sympy.sympify, forms)), self.positive)
+
+    def is_linear(self, form: Expression) -> bool:
+        return _row(form) is not None and form.free_symbols <= set(self.variables)
 
     @property
     def is_empty(self) -> bool:
-        rows = frozenset(map(_row, self.forms))
-        if None in rows or not all(form.free_symbols <= set(self.variables) for form in self.forms):
-            raise Undecided(f"{self.forms[-1]} is not linear in sites and sizes")
-        return _is_empty(rows)
+        for form in itertools.filterfalse(self.is_linear, self.forms):
+            raise Undecided(f"{form} is not linear in sites and sizes")
+        return _is_empty(frozenset(map(_row, self.forms)))
 
     def implies(self, form: Expression) -> bool:
         return self.within(-_whole(form) - 1).is_empty
+
+    def least(self, variable: sympy.Symbol) -> int:
+        """The least value of a variable that has one, by bisection."""
+        low, high = -1, 1
+        while not self.within(low - variable).is_empty and low > -_FARTHEST:
+            low *= 2
+        while self.within(high - variable).is_empty:
+            high *= 2
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if self.within(middle - variable).is_empty else (low, middle)
+        return high
 
     def holds(self, form: Expression) -> bool:
         """Whether `form >= 0`, splitting the region if that varies."""
@@ -178,7 +195,24 @@ def resolve(expr: Expression, region: Region) -> Expression:
         return best
     if isinstance(expr, sympy.Sum | sympy.Product):
         return _resolve_loop(expr, region)
+    if expr.is_Mul:
+        return _resolve_product(expr.args, region)
     return expr.func(*(resolve(arg, region) for arg in expr.args))
+
+
+def _resolve_product(factors: Iterable[Expression], region: Region) -> Expression:
+    """One factor of 0 spares the cases of the others."""
+    found, pending = [], None
+    for factor in factors:
+        try:
+            found.append(resolve(factor, region))
+        except _Split as split:
+            pending = pending or split
+        if found[-1:] == [0]:
+            return sympy.S.Zero
+    if pending:
+        raise pending
+    return sympy.Mul(*found)
 
 
 def _resolve_loop(loop: Expression, region: Region) -> Expression:
@@ -211,9 +245,22 @@ def _resolve_loop(loop: Expression, region: Region) -> Expression:
         return sympy.Integer(not is_sum)
     if region.implies(high - low) and region.implies(low - high):
         return body.xreplace({index: low})
-    if not body.has(index):
-        return body * (high - low + 1) if is_sum else body ** (high - low + 1)
-    return loop.func(body, (index, low, high))
+    if not is_sum:
+        return sympy.Mul(*(_product(each, (index, low, high), region) for each in sympy.Mul.make_args(body)))
+    return loop.func(body, (index, low, high)) if body.has(index) else body * (high - low + 1)
+
+
+def _product(factor: Expression, limits: sympy.Tuple, region: Region) -> Expression:
+    """Of one factor, as a power or as factorials where it is one."""
+    (index, low, high), (base, power) = limits, factor.as_base_exp()
+    if index not in factor.free_symbols:
+        return factor ** (high - low + 1)
+    slope = base.coeff(index)
+    if power.is_Integer and abs(slope) == 1 and region.within(variables=[index]).is_linear(base):
+        least, most = (base.xreplace({index: end}) for end in (low, high)[:: int(slope)])
+        if region.implies(least - 1):
+            return (sympy.factorial(most) / sympy.factorial(least - 1)) ** power
+    return sympy.Product(factor, limits)
 
 
 def _is_idle(body: Expression, region: Region, is_sum: bool) -> bool:
@@ -246,7 +293,7 @@ def merged(found: list[tuple[Region, Expression]]) -> list[tuple[Region, Express
     for (a, (one, form)), (b, (other, same)) in itertools.combinations(enumerate(found), 2):
         if form == same:
             shared = [f for f in one.forms if other.implies(f)] + [f for f in other.forms if one.implies(f)]
-            hull = Region(one.variables, tuple(dict.fromkeys(shared)))
+            hull = Region(one.variables, tuple(dict.fromkeys(shared)), one.positive)
             if all(hull.within(-f - 1).implies(g) for f in one.forms if f not in shared for g in other.forms):
                 return merged([*found[:a], (hull, form), *found[a + 1 : b], *found[b + 1 :]])
     return found

@@ -1,121 +1,58 @@
-"""Prove or refute a claim about coefficients."""
+"""Prove or refute a claim about a model's series or its steady state."""
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from fractions import Fraction
+import contextlib
+from collections.abc import Iterable
+from dataclasses import replace
 
 import sympy
 
 from .. import _progress as progress
+from .._arguments import checked_order
 from .._declaration.model import Model
-from .._errors import Error, InputError
-from .._types import Condition, Expression, Values
-from .balance import substitutions
-from .checks import Check, free_sizes
-from .claims import Claim
-from .proofs import prove
-from .regions import Undecided
+from .._declaration.variables import by_name, condition, names_in
+from .._errors import InputError
+from .._types import Condition, Values
+from .claims import Claim, claim_in, claim_of
+from .decision import decide
+from .distributions import distribution_in
+from .matrix_products import MatrixProduct, matrix_claim
+from .orders import coefficient_claims, decide_to_order, first_failing_order
+from .setting import Setting, setting_of
+from .verdict import Verdict
 
-_QUICK_SIZES = 5  # checked before a proof is tried
-_MOST_SIZES = 24
-_MOST_STATES = 150
-_LARGEST_HINT = 2000
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """What `verify` found. It is neither true nor false: compare its `status`.
-
-    Attributes
-    ----------
-    status : str
-        "proved", "checked", "refuted" or "undecided".
-    size : dict
-        Where a proof starts, or the claim first fails.
-    sizes : list of dict
-        Where it was seen to hold.
-    state, residual, point
-        Of a refutation: where it fails, and left side minus right side, as a formula or at the rates `point`.
-    reason : str
-        Why there is no proof.
-
-    Examples
-    --------
-    >>> L, beta = sympy.symbols("L beta")
-    >>> verdict = ms.verify(ms.load_model("tasep"), sympy.Eq(ms.coefficient(1, "density", L), beta))
-    >>> verdict.status, verdict.size
-    ('refuted', {'L': 1, 'ell': 1})
-    """
-
-    status: str
-    size: dict[str, int] = field(default_factory=dict)  # where a proof starts, or a claim first fails
-    sizes: list[dict[str, int]] = field(default_factory=list)  # where it was seen to hold
-    state: Expression | None = None
-    residual: Expression | None = (
-        None  # left side minus right side: a formula, or for large sizes a number at `point`
-    )
-    point: dict[Expression, Fraction] = field(default_factory=dict)
-    reason: str = ""
-
-    def __bool__(self) -> bool:
-        raise InputError(
-            "A verdict is not true or false. Compare its status, as in verdict.status == 'proved'."
-        )
-
-    def __repr__(self) -> str:
-        if self.status == "proved":
-            return " ".join(["proved", *(f"for every {name} >= {n}" for name, n in self.size.items())])
-        if self.status == "refuted":
-            value = sympy.sympify(self.residual)
-            residual = (
-                str(value) if value.free_symbols else f"{value.evalf(4)} at the random rates in `point`"
-            )
-            place = ", ".join(filter(None, [_shown(self.size), str(self.state)]))
-            return (
-                f"refuted at {place}: residual {residual if len(residual) < 400 else residual[:400] + ' ...'}"
-            )
-        if self.status == "checked":
-            listed = _listed(self.sizes) or "the one given"
-            return f"holds for the sizes checked ({listed}). Not proved: {self.reason}"
-        return f"undecided: {self.reason}"
-
-
-def _shown(size: dict[str, int]) -> str:
-    return ", ".join(f"{name} = {value}" for name, value in size.items())
-
-
-def _listed(sizes: list[dict[str, int]]) -> str:
-    spans = {name: range(min(s[name] for s in sizes), max(s[name] for s in sizes) + 1) for name in sizes[0]}
-    if math.prod(map(len, spans.values())) == len(sizes):
-        return ", ".join(f"{name} = {span[0]}..{span[-1]}" for name, span in spans.items())
-    return "; ".join(map(_shown, sizes))
+_USUAL_ORDER, _HIGHEST_FAILURE = 3, 8
 
 
 def verify(
     model: Model,
-    claim: sympy.Eq,
+    claim: sympy.Eq | MatrixProduct,
     when: Condition | None = None,
     *,
     values: Values | None = None,
     given: Iterable[sympy.Eq] = (),
+    order: int | None = None,
 ) -> Verdict:
-    """Prove or refute a closed form for coefficients, for all positive rates.
+    """Prove or refute a closed form, for all sizes and all positive rates.
+
+    A proof is returned only if the exact engine agrees with it at the smallest sizes, around each number in
+    the claim and the model, and where two rates are equal.
 
     Parameters
     ----------
     model : Model
-    claim : sympy.Eq
-        In the symbols that `coefficient` makes.
+    claim : sympy.Eq or MatrixProduct
+        An equation in the symbols that `coefficient` makes, or in those of `stationary`.
     when : sympy condition, optional
-        It limits the claim's sites and sizes.
+        It limits the claim's sites, sizes and rates.
     values : mapping, optional
         Parameters to fix. All others are symbolic, defaults or not.
     given : list of sympy.Eq
-        Closed forms of first order for a proof to use. They are proved, and not assumed.
+        Closed forms of coefficients, of any order, for a proof to use. They are proved, and not assumed.
+    order : int, optional
+        For a claim in `stationary` values: it is made only up to this power of the small parameter. Unless
+        `when` limits the length, the verdict then says from which length each order holds.
 
     Returns
     -------
@@ -124,118 +61,57 @@ def verify(
     Raises
     ------
     InputError
-        If the claim is not about this model's coefficients.
+        If the claim is not about this model.
 
     Examples
     --------
     >>> L, beta = sympy.symbols("L beta")
-    >>> verdict = ms.verify(ms.load_model("tasep"), sympy.Eq(ms.coefficient(1, "density", L), 1 / beta))
-    >>> verdict
-    proved for every L >= 1
+    >>> claim = sympy.Eq(ms.coefficient(1, "density", L), 1 / beta)
+    >>> ms.verify(ms.load_model("tasep"), claim, values={"ell": 1})
+    proved for every L >= 1, assuming positive rates; ell = 1
     """
     if not isinstance(model, Model):
         raise InputError("Claims need a Model declared by rules. For a Chain, compare with derive.")
-    fixed = substitutions(model, values)
-    stated, hints = Claim(model, claim, when, fixed), [Claim(model, each, None, fixed) for each in given]
-    with progress.job("verify"):
-        return _verdict(stated, hints)
+    forms = [given] if isinstance(given, sympy.Eq) else list(given)
+    stated = (
+        matrix_claim(model, claim, when, values)
+        if isinstance(claim, MatrixProduct)
+        else claim_of(model, claim, when, values)
+    )
+    if order is not None and stated.order is not None:
+        raise InputError("`order` is for a claim in ms.stationary values. A coefficient has its own.")
 
-
-def _verdict(stated: Claim, hints: list[Claim]) -> Verdict:
-    search = _Search(stated)
-    if (refuted := search.run(_QUICK_SIZES)) is not None:
-        return refuted
-    try:
-        if not search.names:
-            return search.without_sizes()
-        progress.stage("proving")
-        regions = prove(stated, hints)
-        length = sympy.Symbol(search.names[0])
-        start = next(
-            n for n in itertools.count(-1) if any(not r.within(n - length).is_empty for r in regions)
+    def by_orders(last: int) -> tuple[list[Claim], list[Claim]]:
+        if model.structure.expansion_parameter() in stated.setting.values:
+            raise InputError(f"A claim to an order is a series in '{model.small}'. Give that no value.")
+        setting = setting_of(
+            model, values, when=by_name(condition(when, "`when`")), mentioned=names_in(claim)
         )
-        return Verdict("proved", {length.name: start})
-    except (Undecided, ZeroDivisionError) as failure:
-        reason = str(failure) or "it divides by zero"
-    if (refuted := search.run(_MOST_SIZES)) is not None or (refuted := search.follow_hints()) is not None:
-        return refuted
-    if not search.held:
-        cause = "" if search.solved else f" {search.error}"
-        return Verdict("undecided", reason=f"{reason}, and no size could be checked.{cause}")
-    return Verdict("checked", sizes=sorted(search.held, key=lambda size: list(size.values())), reason=reason)
+        return list(coefficient_claims(stated, setting, last)), _closed_forms(setting, forms)
+
+    with progress.job("verify"):
+        if order is not None:
+            if isinstance(claim, MatrixProduct):
+                raise InputError("A matrix product is the whole steady state, so it takes no `order`.")
+            return decide_to_order(*by_orders(checked_order(order)))
+        verdict = decide(stated, _closed_forms(stated.setting, forms) if stated.order is not None else [])
+        if (
+            verdict.status == "refuted"
+            and stated.order is None
+            and not (stated.is_about_every_state or distribution_in(stated))
+        ):
+            with contextlib.suppress(InputError):  # It has no series.
+                claims, hints = by_orders(_HIGHEST_FAILURE)
+                verdict = replace(verdict, order=first_failing_order(claims, verdict.size))
+                if stated.setting.length is not None and not stated.sizes.has(stated.setting.length):
+                    verdict = replace(
+                        verdict, orders=decide_to_order(claims[: _USUAL_ORDER + 1], hints).orders
+                    )
+        return verdict
 
 
-class _Search:
-    """Checks sizes from the smallest up."""
-
-    def __init__(self, claim: Claim) -> None:
-        self.claim, self.names = claim, free_sizes(claim)
-        self.held: list[dict[str, int]] = []
-        self.length, self.done, self.error, self.solved = -1, 0, "", False
-
-    def _sizes(self, length: int, choices: tuple[int, ...]) -> Iterator[dict[str, int]]:
-        for others in itertools.product(choices, repeat=max(len(self.names) - 1, 0)):
-            yield dict(zip(self.names, (length, *others), strict=False))
-
-    def _check(self, length: int, others: tuple[int, ...] = (1, 2, 3)) -> tuple[Verdict | None, int]:
-        """A refutation, if any, and the number of states solved."""
-        states = 0
-        for size in self._sizes(length, others):
-            try:
-                self.last = check = Check(self.claim, size)
-            except Error as error:  # such as a size too small for the model
-                self.error = str(error)
-                continue
-            self.solved = True
-            instances = list(check.instances())
-            if found := check.mismatch(instances):
-                return Verdict(
-                    "refuted", size, list(self.held), found.state, found.residual, found.point
-                ), states
-            self.held += [size] * bool(instances)
-            states = max(states, len(check.numeric.states))
-        return None, states
-
-    def run(self, count: int) -> Verdict | None:
-        while self.done < (count if self.names else 1) and self.length < 2 * _MOST_SIZES:
-            self.length += 1
-            before = len(self.held)
-            verdict, states = self._check(self.length)
-            self.done = _MOST_SIZES if states > _MOST_STATES else self.done + (len(self.held) > before)
-            if verdict is not None:
-                return verdict
-        return None
-
-    def follow_hints(self) -> Verdict | None:
-        """A number in the claim may be the size at which it changes."""
-        numbers = {
-            abs(n)
-            for part in (self.claim.rhs, self.claim.lhs, self.claim.when)
-            for r in part.atoms(sympy.Rational)
-            for n in (r.p, r.q)
-        }
-        lengths = sorted({n + k for n in numbers for k in range(-1, 4) if n + k > self.length})
-        for length in lengths if self.names else ():
-            if length**self.claim.order <= _LARGEST_HINT and (verdict := self._check(length)[0]) is not None:
-                # Step down, since it may already fail below the hint.
-                while length - 1 > self.length and (lower := self._check(length - 1)[0]) is not None:
-                    verdict, length = lower, length - 1
-                return verdict
-        near = {n + k for n in numbers for k in (0, 1) if 3 < n + k < _MOST_STATES and self.names[1:]}
-        for other in sorted(near):
-            for length in (1, 2, 3, other + 2, 2 * other + 3):
-                if (verdict := self._check(length, (other,))[0]) is not None:
-                    return verdict
-        return None
-
-    def without_sizes(self) -> Verdict:
-        """With no lattice and no size to vary, an identity in symbolic rates is a proof."""
-        claim = self.claim
-        if any(kind.lattice for kind in claim.model.structure.kinds) or claim.indices or not self.held:
-            raise Undecided("the size is fixed, or the claim ranges over a counter")
-        try:
-            if self.last.formula({}) == 0:
-                return Verdict("proved")
-        except InputError as error:
-            raise Undecided(str(error)) from None
-        raise Undecided("it is no identity in the rates")
+def _closed_forms(setting: Setting, forms: list[sympy.Eq]) -> list[Claim]:
+    claims = [claim_in(setting, form) for form in forms]
+    if any(claim.order is None for claim in claims):
+        raise InputError("`given` takes closed forms of coefficients, not of stationary values.")
+    return claims

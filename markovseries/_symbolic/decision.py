@@ -1,0 +1,104 @@
+"""Decide one claim: look for a counterexample, then for a proof, and try any proof against the engine."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import sympy
+
+from .. import _progress as progress
+from .._errors import Error
+from .checks import prove_identity
+from .claims import Claim
+from .distributions import distribution_in, prove_distribution
+from .fragment import check_fragment, denominators
+from .local_generator import LocalGenerator
+from .matrix_products import MatrixClaim
+from .proofs import prove_coefficients
+from .regions import Region, Undecided
+from .search import MOST_SIZES, Search
+from .signs import factors_that_may_vanish
+from .telescoping import telescope
+from .verdict import Verdict
+
+_QUICK_SIZES = 5  # checked before a proof is tried
+_SMALL_STATES, _SMALL_WHOLE_STATES = 100, 16  # of a model that can be solved in formulas
+
+
+def decide(claim: Claim, given: list[Claim]) -> Verdict:
+    progress.stage("checking small sizes")
+    search = Search(claim)
+    refuted = search.smallest(_QUICK_SIZES)
+    if refuted is not None and not isinstance(claim, MatrixClaim):
+        return refuted
+    progress.stage("proving")
+    try:
+        regions, assumed = prove(claim, given, search)
+    except (Undecided, ZeroDivisionError) as failure:
+        return _without_proof(claim, search, refuted, str(failure) or "it divides by zero")
+    start = {str(whole): min(region.least(whole) for region in regions) for whole in claim.setting.wholes[:1]}
+    progress.stage("trying the proof")
+    if refuted is not None or (refuted := search.around([*claim.numbers, *start.values()])) is not None:
+        return refuted
+    return Verdict(
+        "proved", start, _sorted(search.held), when=claim.when, assumes=_assumptions(claim, given, assumed)
+    )
+
+
+def _without_proof(claim: Claim, search: Search, refuted: Verdict | None, reason: str) -> Verdict:
+    progress.stage("looking for a counterexample")
+    if refuted is None and (refuted := search.smallest(MOST_SIZES)) is None:
+        refuted = search.around(claim.numbers)
+    if refuted is not None:
+        return replace(refuted, reason=reason if isinstance(claim, MatrixClaim) else "")
+    if not search.held:
+        return Verdict("undecided", reason=f"{reason}, and no size could be checked. {search.error}".strip())
+    return Verdict("checked", sizes=_sorted(search.held), reason=reason, when=claim.when)
+
+
+def _sorted(sizes: list[dict[str, int]]) -> list[dict[str, int]]:
+    return sorted(sizes, key=lambda size: list(size.values()))
+
+
+def prove(claim: Claim, given: list[Claim], search: Search) -> tuple[list[Region], list[str]]:
+    """The sizes for which it holds, and what the proof assumes. Raises Undecided if there is none."""
+    setting = claim.setting
+    if isinstance(claim, MatrixClaim):
+        generator = LocalGenerator(setting)
+        sizes = generator.sizes(claim.sizes)
+        return sizes, [*telescope(generator, claim.algebra, sizes), "the weights do not add up to 0"]
+    for each in (claim, *given):
+        check_fragment(sympy.Tuple(each.lhs, each.rhs, each.domain), setting.rates)
+    reasons = []
+    is_small = search.is_exact and search.states <= (
+        _SMALL_WHOLE_STATES if claim.order is None else _SMALL_STATES
+    )
+    if is_small and search.held and not setting.wholes:
+        try:
+            return [setting.region], [f"{factor} != 0" for factor in prove_identity(claim)]
+        except Undecided as reason:
+            reasons.append(str(reason))
+    try:
+        if claim.order is not None:
+            return prove_coefficients(claim, given), []
+        if (stated := distribution_in(claim)) is not None:
+            return prove_distribution(claim, stated)
+        raise Undecided("it is no distribution, and no claim about one small model; give an `order`")
+    except (Undecided, Error) as reason:
+        raise Undecided(" and ".join([*reasons, str(reason).rstrip(".")])) from None
+
+
+def _assumptions(claim: Claim, given: list[Claim], assumed: list[str]) -> list[str]:
+    setting = claim.setting
+    found = ["positive rates"] * bool(setting.rates)
+    found += [f"{whole} = 1, 2, ..." for whole in setting.wholes[1:]]
+    found += [f"{name} = {value}" for name, value in setting.values.items() if str(value) != name]
+    found += [str(test) for test in setting.conditions if test not in sympy.And.make_args(claim.when)]
+    divisors = denominators(
+        sympy.Tuple(*(side for each in (claim, *given) for side in (each.lhs, each.rhs))), setting.rates
+    )
+    for factor in factors_that_may_vanish(divisors, setting.region):
+        found.append(
+            f"{factor.xreplace({each: sympy.Symbol(each.name) for each in factor.atoms(sympy.Dummy)})} != 0"
+        )
+    return list(dict.fromkeys([*found, *assumed]))

@@ -1,0 +1,126 @@
+"""What the graph engine finds for a claim's model at one size, by the symbols of the claim."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._compilation.binding import BoundModel
+from .._compilation.layout import places_of
+from .._compilation.limits import Limit
+from .._compilation.preparation import prepare
+from .._declaration.coefficients import AnyState, Coefficient
+from .._declaration.variables import Count, Occupancy
+from .._engines.graph import Solution
+from .._inspection import configuration_of
+from .._states.budget import Endless
+from .._states.dynamics import RuleDynamics
+from .._types import Expression, ParameterValue
+from .claims import Claim
+from .evaluation import Bindings, Evaluator
+
+_MOST_STATES, _MOST_WHOLE_STATES, _MOST_CUT_STATES = 6000, 300, 30_000
+_MEMORY = 0.5  # gigabytes
+
+
+class Solved:
+    """In exact arithmetic, unless the claim is about the steady state of infinitely many states."""
+
+    def __init__(self, claim: Claim, size: Bindings, evaluate: Evaluator) -> None:
+        self._claim, self._size, self._evaluate = claim, size, evaluate
+        self._model, limit = claim.setting.model, Limit.of(_MEMORY)
+        self._observables = sorted({symbol.observable for symbol in claim.symbols if symbol.observable})
+        given = claim.setting.values.keys() & self._model.structure.used
+        self.bound = BoundModel(
+            self._model,
+            {name: self._number(name) for name in prepare(self._model, claim.order).structural}
+            | {
+                name: claim.setting.values[name]
+                for name in given - prepare(self._model, claim.order).structural
+            },
+            claim.order,
+            observables=self._observables,
+            exact=True,
+            symbol=self._symbol,
+        )
+        self.space, self.is_exact = self.bound.space, True
+        try:
+            most = _MOST_WHOLE_STATES if claim.order is None else _MOST_STATES
+            self.solution = Solution(
+                RuleDynamics(self.bound), claim.order or 0, limit.within(most), prune=False
+            )
+            self.states: list[Any] = list(self.solution.space.states)
+            self._weights = self.solution.probabilities()
+            self._means = self.solution.observables()[0]
+        except Endless:
+            if claim.order is not None:
+                raise
+            self._solve_below_ceilings(limit.within(_MOST_CUT_STATES))
+
+    def _solve_below_ceilings(self, limit: Limit) -> None:
+        from .._engines.steady import steady_state  # It loads Numba.
+
+        bound = BoundModel(self._model, self.values(), None, observables=self._observables)
+        found = steady_state(RuleDynamics(bound), limit)
+        self.states, self.is_exact = list(found.states), False
+        self._weights, self._means = found.probabilities[None], found.means[None]
+
+    def _number(self, name: str) -> Any:
+        return self._evaluate(self._claim.setting.values.get(name, sympy.Symbol(name)), self._size)
+
+    def _symbol(self, what: str | Expression) -> Any:
+        if not isinstance(what, str):
+            return self._evaluate(what, self._size)
+        if what in self._model.structure.per_site:
+            return lambda *site: self._evaluate.rate(sympy.IndexedBase(what)[site])
+        return self._number(what)
+
+    def values(self) -> dict[str, ParameterValue]:
+        """With which any solver finds the same."""
+        found = {
+            name: self.bound.values[name]
+            for name in sorted(self._model.structure.used & self.bound.values.keys())
+        }
+        for name, entry in found.items():
+            if callable(entry):
+                low, high = self.bound.layout.spans.get(name, np.array([[1], [0]]))
+                sites = np.indices(high - low + 1) + low.reshape(-1, *[1] * len(low))
+                found[name] = np.frompyfunc(entry, len(low), 1)(*sites).tolist() or 1
+        return found
+
+    @cached_property
+    def _index(self) -> dict[Any, int]:
+        return {state: n for n, state in enumerate(self.states)}
+
+    @cached_property
+    def axes(self) -> dict[str, list[list[int]]]:
+        return {
+            name: [list(map(int, axis)) for axis in each.sites()] for name, each in self.bound.outputs.items()
+        }
+
+    def value(self, symbol: Coefficient, places: Sequence[Any], bound: Bindings) -> Any:
+        """None if there is no such state or entry."""
+        if any(place % 1 for place in places):
+            return None
+        if name := symbol.observable:
+            axes = self.axes[name]
+            if not all(place in axis for place, axis in zip(places, axes, strict=True)):
+                return None
+            entries = self._means[symbol.order, places_of(self.bound.outputs)[name]].reshape(
+                [*map(len, axes)]
+            )
+            return entries[tuple(axis.index(place) for place, axis in zip(places, axes, strict=True))]
+        if isinstance(symbol, AnyState):
+            particles = [(each.kind_of.name, int(each.site)) for each in bound if isinstance(each, Occupancy)]
+            counts = {each.kind_of.name: n for each, n in bound.items() if isinstance(each, Count)}
+        else:
+            numbers = iter(map(int, places))
+            particles = [(each.kind_of.name, next(numbers)) for each in symbol.particles]
+            counts = {kind.name: next(numbers) for kind in symbol.counts}
+        if (state := configuration_of(self.space, particles, counts, ordered=True)) is None:
+            return None
+        return self._weights[symbol.order, self._index[state]] if state in self._index else 0
