@@ -20,7 +20,6 @@ from unittest import mock
 
 import numpy as np
 import psutil
-import sympy
 
 import markovseries as ms
 from markovseries._compilation.binding import BoundModel
@@ -313,33 +312,13 @@ def startup(options: argparse.Namespace) -> None:
 
 
 def symbolic(options: argparse.Namespace) -> None:
-    from markovseries.models import two_step
-    from markovseries.models.translation import L, R, beta, gamma, i, j, model, mu, omega
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    import closed_forms
 
-    def survival(last: Any) -> Any:
-        return sympy.Product(omega[j] / (omega[j] + mu), (j, 2, last))
-
-    c, loop = ms.coefficient, 1 - gamma / (beta + gamma) * survival(L - 1)
-    bulk, end = survival(i) / omega[i] / loop, survival(L - 1) / (beta + gamma) / loop
-    claims = [
-        (model, c(1, R[i]), bulk, i < L, {}),
-        (model, c(1, R[L]), end, None, {}),
-        (model, c(1, "density", i), bulk, i < L, {}),
-        (model, c(1, "density", L), end, None, {}),
-        (model, c(1, "current"), survival(L - 1) / loop, None, {}),
-        (model, c(1, "density", i), (1 + gamma / beta) / omega[i], i < L, {mu: 0}),
-        (model, c(1, "density", L), 1 / beta, None, {mu: 0}),
-        (model, c(1, "current"), 1 + gamma / beta, None, {mu: 0}),
-        (two_step.model, c(1, "density", i), 1 / two_step.k[i] + 1 / two_step.translocation, i < L, {}),
-        (two_step.model, c(1, "density", L), 1 / beta, None, {}),
-        (two_step.model, c(1, "current"), 1, None, {}),
-    ]
-    found: list[str] = []
-    seconds = timed(
-        lambda: found.extend(ms.verify(m, sympy.Eq(a, b), w, values=v).status for m, a, b, w, v in claims), 1
-    )
-    print(f"{found.count('proved')} of {len(claims)} first-order claims proved: {seconds:.1f} s")
-    seconds = timed(lambda: ms.derive(model, 2, {"L": 6, "ell": 2}).coefficients, 1)
+    for name, form in closed_forms.ALL.items():
+        start = time.perf_counter()
+        print(f"{name}: {form.verdict().status} in {time.perf_counter() - start:.1f} s")
+    seconds = timed(lambda: ms.derive(translation.model, 2, {"L": 6, "ell": 2}).coefficients, 1)
     print(f"order 2 with L = 6, ell = 2, every state and observable: {seconds:.1f} s")
 
 
