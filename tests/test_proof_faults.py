@@ -174,3 +174,13 @@ def test_derive_takes_values_as_verify_does():
         ms.derive(finite, 3)
     with pytest.raises(ms.InputError, match="depend on each other"):
         ms.derive(finite, 3, {"K": 2, "lam": mu, "mu": lam})
+
+
+@pytest.mark.parametrize("gap", [L - 5000, w - beta])
+def test_a_series_that_changes_where_a_denominator_loses_its_constant(gap):
+    """Where the gap is 0, the formula is 2 alpha."""
+    formula, values = alpha + alpha**2 / (gap**2 + alpha), {"ell": 1, "omega": w}
+    verdict = ms.verify(model, Eq(ms.stationary("current"), formula), values=values, order=1)
+    assert verdict.status == "proved" and verdict.when in (Ne(gap, 0), Ne(-gap, 0))
+    entering = model.variant(replace=[ms.Rule("entry", ms.nothing >> P[1], formula)])
+    assert ms.verify(entering, Eq(J, 1), values=values).status == "checked"

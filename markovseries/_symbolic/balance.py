@@ -14,8 +14,10 @@ from .._declaration.coefficients import Coefficient
 from .._declaration.rules import Flux, Rule
 from .._declaration.variables import Count, Kind, Occupancy, Total, Unplaced, Variable
 from .._types import Condition, Expression
+from .fragment import guarded, leading_divisors
 from .regions import Undecided, when, with_when
 from .setting import Setting
+from .signs import is_positive
 
 MOST_ENVIRONMENTS = 16
 Counts = tuple[int, ...]
@@ -65,7 +67,13 @@ class Balance:
     def powers(self, plain: Expression) -> dict[int, Expression]:
         small = sympy.Symbol(self.model.structure.expansion_parameter())
         series, _ = taylor(plain, small, self.order)
-        return {power: with_when(value) for power, value in series.items() if value != 0}
+        for divisor in leading_divisors(plain, small):
+            counts = {each: sympy.Dummy(nonnegative=True) for each in divisor.atoms(Variable)}
+            indices = [each for each in divisor.free_symbols if each.name not in self.setting.rates]
+            anywhere = self.region.within(variables=set(indices) - set(self.region.variables))
+            if not any(is_positive(sign * divisor.xreplace(counts), anywhere) for sign in (1, -1)):
+                raise Undecided(f"the series of {plain} changes where {divisor} is 0")
+        return {power: guarded(value, self.setting.rates) for power, value in series.items() if value != 0}
 
     def _checked_rates(self, rule: Rule) -> dict[int, Expression]:
         if any(isinstance(variable, Total) for _, variable in rule.reactants + rule.products):

@@ -60,6 +60,11 @@ class Claim:
         tests = sympy.And.make_args(self.domain)
         return sympy.And(*(test for test in tests if not test.has(Variable, Coefficient, *self.indices)))
 
+    @property
+    def limits_length(self) -> bool:
+        tests = (test for test in sympy.And.make_args(self.sizes) if not isinstance(test, sympy.Ne))
+        return any(self.setting.length in test.free_symbols for test in tests)
+
     @cached_property
     def everything(self) -> sympy.Tuple:
         """All formulas of the claim and of its model."""

@@ -79,3 +79,17 @@ def denominators(expr: Expression, rates: Collection[str]) -> list[Expression]:
     return sorted(
         {each for each in factors if not _is_linear(each.as_base_exp()[0], rates, whole=False)}, key=str
     )
+
+
+def leading_divisors(expr: Expression, small: sympy.Symbol) -> list[Expression]:
+    """Where one of these is 0, `expr` has another series in `small`, which its first terms may hide."""
+    bases = [power.base for power in expr.atoms(sympy.Pow) if _divides(power)]
+    bases += [each.args[0] for each in expr.atoms(sympy.log)]
+    found = set()
+    for base in (base for base in bases if base.has(small)):
+        for part in sympy.Mul.make_args(sympy.numer(sympy.together(base))):
+            if part.is_polynomial(small):
+                part = next(c for c in sympy.Poly(part, small).all_coeffs()[::-1] if c != 0)
+            factors = sympy.Mul.make_args(sympy.factor(part.xreplace({small: sympy.S.Zero})))
+            found |= {factor.as_base_exp()[0] for factor in factors if factor.free_symbols}
+    return sorted(found, key=str)

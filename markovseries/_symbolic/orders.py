@@ -13,8 +13,10 @@ from .._errors import InputError
 from .._types import Condition, Expression
 from .claims import Claim
 from .decision import decide
+from .fragment import leading_divisors
 from .search import Search
 from .setting import Setting
+from .signs import is_positive
 from .verdict import Verdict
 
 _SPARE_SITES = 3  # A claim holds on long lattices if it does at so many lengths in a row.
@@ -42,6 +44,13 @@ def coefficient_claims(claim: Claim, setting: Setting, last: int) -> Iterator[Cl
     }
     lhs, rhs = (_expanded(side.xreplace(series), small, last) for side in (claim.lhs, claim.rhs))
     when = sympy.And(*(test for test in sympy.And.make_args(claim.when) if not test.has(small)))
+    for divisor in leading_divisors(claim.lhs - claim.rhs, small):
+        known = setting.region.within(variables=[*claim.indices, *divisor.atoms(sympy.Dummy)])
+        if any(is_positive(sign * divisor, known) for sign in (1, -1)):
+            continue
+        if divisor.has(sympy.Dummy):
+            raise InputError(f"The claim's series in {small} changes where {divisor} is 0. Fix its sizes.")
+        when &= sympy.Ne(divisor, 0)
     for n in range(last + 1):
         subjects = tuple(at_order(symbol, n) for symbol in claim.subjects)
         if subjects or (lhs[n] - rhs[n]).has(Coefficient):
@@ -60,14 +69,16 @@ def _expanded(expr: Expression, small: sympy.Symbol, last: int) -> list[Expressi
     except InputError:
         pass
     masks = {symbol: sympy.Dummy() for symbol in expr.atoms(Coefficient, sympy.Indexed)}
-    is_plain = not expr.has(sympy.Sum, sympy.Product, sympy.Piecewise, sympy.Min, sympy.Max, sympy.Abs)
+    functions = expr.atoms(sympy.Function, sympy.Min, sympy.Max, sympy.Sum, sympy.Product)
+    is_plain = all(isinstance(each, sympy.exp | sympy.log) for each in functions)
     if is_plain and not any(power.exp.free_symbols for power in expr.atoms(sympy.Pow) if power.has(small)):
         series = sympy.expand(sympy.series(expr.xreplace(masks), small, 0, last + 1).removeO())
         if series.is_polynomial(small):
             shown = {mask: symbol for symbol, mask in masks.items()}
             return [sympy.factor(series.coeff(small, n)).xreplace(shown) for n in range(last + 1)]
     raise InputError(
-        f"The claim has no power series in {small} that is the same for all sizes. Fix its sizes."
+        f"The claim has no power series in {small} that is the same for all sizes. "
+        f"Multiply out any division by {small}, or fix its sizes."
     )
 
 
@@ -77,7 +88,7 @@ def decide_to_order(claims: list[Claim], given: list[Claim]) -> Verdict:
     starts: dict[tuple[int, ...], int] = {}
     for claim in claims:
         length = claim.setting.length
-        if length is not None and not claim.sizes.has(length):
+        if length is not None and not claim.limits_length:
             claim = replace(claim, when=claim.when & _long_enough(claim, starts))
         verdict = decide(claim, [each for each in given if (each.order or 0) <= (claim.order or 0)])
         if verdict.status == "refuted":

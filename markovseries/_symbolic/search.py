@@ -19,6 +19,7 @@ MOST_SIZES = 24
 _MOST_STATES, _MOST_WHOLE_STATES = 150, 30  # Past these, the next size is not tried.
 _LARGEST_HINT = 2000  # a length to the power of the order
 _LARGEST_OTHER, _LARGEST_WHOLE_LATTICE = 150, 8
+_MOST_RATES = 500  # A model that reads more at a small size is too slow to go on with.
 _THOROUGH = (0, 4)  # After so many sizes have held, the next one gets every draw.
 _MOST_SYMBOLS, _MOST_COEFFICIENTS = 12, 24  # Beyond these, a residual is given as a number only.
 
@@ -33,12 +34,17 @@ class Search:
         self._generic, self._special = draws_for(claim)
         self._tried: dict[tuple[int, ...], Verdict | None] = {}
         self._first = 0 if claim.setting.length is None else -1  # The sizes up to this one are done.
-        self._lengths_held, self._has_solved = 0, False
+        self._lengths_held, self._has_solved, self._most_rates = 0, False, 0
 
     def smallest(self, count: int) -> Verdict | None:
         """Go on until so many values of the first whole parameter have held."""
         most_states = _MOST_WHOLE_STATES if self.claim.order is None else _MOST_STATES
-        while self._lengths_held < count and self._first < 2 * MOST_SIZES and self.states <= most_states:
+        while (
+            self._most_rates <= _MOST_RATES
+            and self._lengths_held < count
+            and self._first < 2 * MOST_SIZES
+            and self.states <= most_states
+        ):
             self._first, before = self._first + 1, len(self.held)
             if (refuted := self._first_failure(self._sizes(self._first))) is not None or not self._wholes:
                 return refuted
@@ -120,7 +126,7 @@ class Search:
                 if isinstance(error, LimitError) and self.is_exact and claim.setting.length is not None:
                     break
                 continue
-            self._note(check)
+            self._note(check, point)
             if found:
                 return self._refutation(check, size, point, found)
             has_held |= bool(instances) and not check.candidates.is_sample
@@ -130,10 +136,11 @@ class Search:
         self.held += [_by_name(size)] * has_held
         return None
 
-    def _note(self, check: Check) -> None:
+    def _note(self, check: Check, point: Point) -> None:
         self._has_solved, self.error = True, ""
         self.is_exact &= check.solved.is_exact
         self.states = max(self.states, len(check.solved.states) if check.solved.is_exact else 0)
+        self._most_rates = max(self._most_rates, len(point))
 
     def _stays_undefined(self, check: Check, size: Bindings, draw: Draw, instances: list[Bindings]) -> bool:
         """Random rates can make a denominator 0 by chance, but not twice."""

@@ -103,7 +103,7 @@ def verify(
             with contextlib.suppress(InputError):  # It has no series.
                 claims, hints = by_orders(_HIGHEST_FAILURE)
                 verdict = replace(verdict, order=first_failing_order(claims, verdict.size))
-                if stated.setting.length is not None and not stated.sizes.has(stated.setting.length):
+                if stated.setting.length is not None and not stated.limits_length:
                     verdict = replace(
                         verdict, orders=decide_to_order(claims[: _USUAL_ORDER + 1], hints).orders
                     )
