@@ -159,7 +159,7 @@ def test_a_tolerance_is_not_met_by_the_series_of_a_false_peak():
     model = birth_death(e, between(30, 29_999, 0.05, 2)).variant(small=e)
     with pytest.warns(ms.AccuracyWarning):
         ms.solve(model, 6).estimate(0.1)
-    with pytest.raises(ms.InputError, match="no steady state"):
+    with pytest.raises(ms.ConvergenceError, match="no steady state"):
         ms.estimate(birth_death(e * (1 + n**2), n).variant(small=e), {e: 0.01}, tol=0.01)
 
 

@@ -126,3 +126,13 @@ def test_the_exact_steady_state_as_formulas(length):
 def test_bad_claims(call, message):
     with pytest.raises(ms.InputError, match=message):
         call()
+
+
+def test_an_unstable_queue_gets_no_proof():
+    form = forms.ALL["M/M/1"]._replace(values={"lam": 2, "mu": 1})
+    assert "diverges" in form.verdict().reason
+
+
+def test_rates_that_grow_as_powers():
+    rules = [ms.Rule("in", ms.nothing >> queue, 4**queue), ms.Rule("out", queue >> ms.nothing, 4**queue)]
+    assert ms.verify(ms.Model(rules), Eq(stationary(), 3 / 4 ** (queue + 1))).status == "proved"

@@ -53,7 +53,7 @@ def three_buffers(size):
         (lambda: ms.solve(tasep.model, 2, {"L": 25_000_000, "beta": 1}), "3.12e\\+14 states"),
         (lambda: ms.solve(tasep.model, 1, {"L": 25_000_000, "beta": 1}), "25,000,000 cells"),
         (
-            lambda: ms.solve(tasep.model, 3, {"L": 19_000, "beta": 1}, memory=100.0, exact=True),
+            lambda: ms.solve(tasep.model, 3, {"L": 19_000, "beta": 1}, memory=50.0, exact=True),
             "order that fits is 1",
         ),
         (lambda: ms.derive(tasep.model, 3, {"L": 12}, memory=0.2), "A formula on the way"),

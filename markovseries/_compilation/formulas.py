@@ -23,6 +23,8 @@ from .._errors import InputError
 from .._types import Expression, Scalar
 from . import floats
 
+_LARGEST_EXPONENT = 10**7
+
 
 @dataclass(frozen=True, slots=True)
 class Node:
@@ -37,6 +39,13 @@ def _elementwise(scalar: Callable[..., Any], vector: Callable[..., Any]) -> Call
     return lambda *args: (vector if any(isinstance(a, np.ndarray) for a in args) else scalar)(*args)
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    is_exact = isinstance(base, int | Fraction) and isinstance(exponent, int)
+    if is_exact and abs(exponent) > _LARGEST_EXPONENT and abs(base) not in (0, 1):
+        raise OverflowError  # Its digits would fill the memory.
+    return base**exponent
+
+
 def _are_equal(a: Any, b: Any) -> Any:
     """By order, which a formula refuses: it may equal another for some values only."""
     return (a <= b) & (b <= a)
@@ -46,7 +55,7 @@ BINARY: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "*": operator.mul,
     "/": operator.truediv,
-    "pow": _elementwise(operator.pow, np.power),  # A Fraction to the power of an array would be a float.
+    "pow": _elementwise(_power, np.power),  # A Fraction to the power of an array would be a float.
     "mod": operator.mod,
     "min": _elementwise(min, np.minimum),
     "max": _elementwise(max, np.maximum),

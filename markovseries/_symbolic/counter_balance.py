@@ -123,7 +123,9 @@ class CounterBalance:
             if not is_zero(terms.pop(sympy.S.One, sympy.S.Zero)):
                 raise Undecided("its probabilities were not shown to add up to 1")
             ratios |= {_ratio(tail) for tail in terms if len(tail.free_symbols & set(ends.values())) == 1}
-        return sorted(f"{ratio} < 1" for ratio in ratios if not (ratio.is_number and 0 < ratio < 1))
+        if any(is_positive(tidy(ratio - 1), size) for ratio in ratios):
+            raise Undecided("its sum over all states diverges, so there is no steady state")
+        return sorted(f"{ratio} < 1" for ratio in ratios if not is_positive(tidy(1 - ratio), size))
 
 
 def _by_tail(expr: Expression, ends: list[sympy.Symbol]) -> dict[Expression, Expression]:

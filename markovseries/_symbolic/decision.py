@@ -26,9 +26,10 @@ _SMALL_STATES, _SMALL_WHOLE_STATES = 100, 16  # of a model that can be solved in
 
 
 def decide(claim: Claim, given: list[Claim]) -> Verdict:
-    progress.stage("checking small sizes")
+    progress.stage("checking sizes")
     search = Search(claim)
-    refuted = search.smallest(_QUICK_SIZES)
+    if (refuted := search.smallest(_QUICK_SIZES)) is None:
+        refuted = search.around(claim.numbers)
     if refuted is not None and not isinstance(claim, MatrixClaim):
         return refuted
     progress.stage("proving")
@@ -38,8 +39,12 @@ def decide(claim: Claim, given: list[Claim]) -> Verdict:
         return _without_proof(claim, search, refuted, str(failure) or "it divides by zero")
     start = {str(whole): min(region.least(whole) for region in regions) for whole in claim.setting.wholes[:1]}
     progress.stage("trying the proof")
-    if refuted is not None or (refuted := search.around([*claim.numbers, *start.values()])) is not None:
+    if refuted is not None or (refuted := search.around(list(start.values()))) is not None:
         return refuted
+    if claim.order is None and not search.held and search.error and not search.is_too_large:
+        return Verdict(
+            "undecided", reason=f"the engine finds no steady state to try a proof on. {search.error}"
+        )
     return Verdict(
         "proved", start, _sorted(search.held), when=claim.when, assumes=_assumptions(claim, given, assumed)
     )
@@ -47,12 +52,11 @@ def decide(claim: Claim, given: list[Claim]) -> Verdict:
 
 def _without_proof(claim: Claim, search: Search, refuted: Verdict | None, reason: str) -> Verdict:
     progress.stage("looking for a counterexample")
-    if refuted is None and (refuted := search.smallest(MOST_SIZES)) is None:
-        refuted = search.around(claim.numbers)
-    if refuted is not None:
+    if refuted is not None or (refuted := search.smallest(MOST_SIZES)) is not None:
         return replace(refuted, reason=reason if isinstance(claim, MatrixClaim) else "")
     if not search.held:
         return Verdict("undecided", reason=f"{reason}, and no size could be checked. {search.error}".strip())
+    reason += "" if search.is_exact else ". The check was in floats, to 1e-10"
     return Verdict("checked", sizes=_sorted(search.held), reason=reason, when=claim.when)
 
 

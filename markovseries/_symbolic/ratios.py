@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -20,6 +21,12 @@ Result = TypeVar("Result")
 _BYTES_PER_TERM = 40  # in FLINT
 _BYTES_PER_RESULT_TERM = 8000  # SymPy takes about 1 kB, and a job with one such formula has many
 _limit: ContextVar[Limit] = ContextVar("limit")
+
+
+@functools.cache
+def _usual_limit() -> Limit:
+    """Asking the machine takes longer than most of the prover's small jobs."""
+    return Limit.of(None)
 
 
 def _check(terms: int, bytes_per_term: int) -> None:
@@ -155,7 +162,7 @@ class Field:
     @classmethod
     def run(cls, job: Callable[[Field], Result], limit: Limit | None = None) -> Result:
         """Run `job` in the smallest ring that holds its symbols, since spare ones cost time."""
-        room, token = 8, _limit.set(limit or Limit.of(None))
+        room, token = 8, _limit.set(limit or _usual_limit())
         try:
             while True:
                 try:

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
@@ -69,12 +69,17 @@ def _is_empty(rows: frozenset[Row]) -> bool:
     variables = {key for row in systems for key in row if not isinstance(key, int)}
     if not variables:
         return False
-    x = min(variables, key=lambda key: (sum(key in row for row in systems), str(key)))
-    kept = {row for row in rows if x not in dict(row)}
+    x = min(variables, key=lambda key: (sum(key in row for row in systems), key.name))
+    kept = [row for row in systems if x not in row]
     for low in (row for row in systems if row.get(x, 0) > 0):
         for high in (row for row in systems if row.get(x, 0) < 0):
-            kept.add(_tight({k: low.get(k, 0) * -high[x] + high.get(k, 0) * low[x] for k in low | high}))
-    return _is_empty(frozenset(kept))
+            kept.append(
+                dict(_tight({k: low.get(k, 0) * -high[x] + high.get(k, 0) * low[x] for k in low | high}))
+            )
+    # Of parallel rows only the strictest matters.
+    kept.sort(key=lambda row: -row.get(1, 0))
+    strictest = {frozenset(item for item in row.items() if not isinstance(item[0], int)): row for row in kept}
+    return _is_empty(frozenset(frozenset(row.items()) for row in strictest.values()))
 
 
 class _Split(Exception):
@@ -94,34 +99,47 @@ class Region:
         return Region((*variables, *self.variables), (*self.forms, *map(sympy.sympify, forms)), self.positive)
 
     def is_linear(self, form: Expression) -> bool:
-        return _row(form) is not None and form.free_symbols <= set(self.variables)
+        return (row := _row(form)) is not None and all(
+            isinstance(x, int) or x in self.variables for x, _ in row
+        )
+
+    def _checked_row(self, form: Expression) -> Row | None:
+        if not self.is_linear(form):
+            raise Undecided(f"{form} is not linear in sites and sizes")
+        return _row(form)
+
+    @cached_property
+    def _rows(self) -> frozenset[Row | None]:
+        return frozenset(map(self._checked_row, self.forms))
 
     @property
     def is_empty(self) -> bool:
-        for form in itertools.filterfalse(self.is_linear, self.forms):
-            raise Undecided(f"{form} is not linear in sites and sizes")
-        return _is_empty(frozenset(map(_row, self.forms)))
+        return _is_empty(self._rows)
+
+    def excludes(self, form: Expression) -> bool:
+        """Whether `form` is negative everywhere."""
+        return _is_empty(self._rows | {self._checked_row(form)})
 
     def implies(self, form: Expression) -> bool:
-        return self.within(-_whole(form) - 1).is_empty
+        return self.excludes(_opposite(form))
 
     def least(self, variable: sympy.Symbol) -> int:
         """The least value of a variable that has one, by bisection."""
         low, high = -1, 1
-        while not self.within(low - variable).is_empty and low > -_FARTHEST:
+        while not self.excludes(low - variable) and low > -_FARTHEST:
             low *= 2
-        while self.within(high - variable).is_empty:
+        while self.excludes(high - variable):
             high *= 2
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (middle, high) if self.within(middle - variable).is_empty else (low, middle)
+            low, high = (middle, high) if self.excludes(middle - variable) else (low, middle)
         return high
 
     def holds(self, form: Expression) -> bool:
         """Whether `form >= 0`, splitting the region if that varies."""
         form = _whole(form)
-        if self.implies(form) or self.within(form).is_empty:
-            return self.implies(form)
+        if (is_implied := self.implies(form)) or self.excludes(form):
+            return is_implied
         raise _Split(form)
 
     def equalities(self) -> dict[sympy.Symbol, Expression]:
@@ -150,10 +168,25 @@ class Region:
         return relations
 
 
+@lru_cache(maxsize=100_000)
+def _opposite(form: Expression) -> Expression:
+    """It is 0 or more where `form` is not."""
+    return -_whole(form) - 1
+
+
+@lru_cache(maxsize=100_000)
+def _has_cases(expr: Expression) -> bool:
+    return expr.has(When, sympy.Min, sympy.Max, sympy.Sum, sympy.Product)
+
+
+@lru_cache(maxsize=100_000)
 def _whole(form: Expression) -> Expression:
     """`form` times a positive number that clears its fractions."""
     form = sympy.expand(form)
     return form * math.lcm(*(value.q for value in form.as_coefficients_dict().values() if value.is_Rational))
+
+
+_sort_key = lru_cache(maxsize=100_000)(sympy.default_sort_key)
 
 
 def _truth(test: Condition, region: Region) -> bool:
@@ -161,7 +194,7 @@ def _truth(test: Condition, region: Region) -> bool:
         return bool(test)
     if isinstance(test, sympy.And | sympy.Or):
         decisive, pending = isinstance(test, sympy.Or), None
-        for part in sorted(test.args, key=sympy.default_sort_key):
+        for part in sorted(test.args, key=_sort_key):
             try:
                 if _truth(part, region) == decisive:
                     return decisive
@@ -178,12 +211,13 @@ def _truth(test: Condition, region: Region) -> bool:
     if test.rel_op in ("==", "!="):
         apart = region.implies(gap - 1) or region.implies(-gap - 1)
         return (not apart and region.holds(gap) and region.holds(-gap)) == (test.rel_op == "==")
-    return region.holds({">=": gap, ">": gap - 1, "<=": -gap, "<": -gap - 1}[test.rel_op])
+    lead = gap if test.rel_op[0] == ">" else -gap
+    return region.holds(lead if test.rel_op[-1] == "=" else lead - 1)
 
 
 def resolve(expr: Expression, region: Region) -> Expression:
     """`expr` with every condition decided. An empty Sum is 0, and an empty Product 1."""
-    if not expr.has(When, sympy.Min, sympy.Max, sympy.Sum, sympy.Product):
+    if not _has_cases(expr):
         return expr
     if isinstance(expr, When):
         return resolve(expr.args[1 if _truth(expr.args[0], region) else 2], region)

@@ -29,30 +29,32 @@ class Search:
         self.claim, self._wholes, self._is_thorough = claim, claim.setting.wholes, is_thorough
         self.held: list[dict[str, int]] = []
         self.error = ""  # why the engine failed, if it did at every size
-        self.states = 0  # the most that one size has had, or infinitely many
-        self.is_exact = True
+        self.states = 0  # the most that one size has had
+        self.is_exact, self.is_too_large = True, False
         self._generic, self._special = draws_for(claim)
         self._tried: dict[tuple[int, ...], Verdict | None] = {}
         self._first = 0 if claim.setting.length is None else -1  # The sizes up to this one are done.
         self._lengths_held, self._has_solved, self._most_rates = 0, False, 0
+        self._is_growing = True  # A far size says nothing of what the next small one costs.
 
     def smallest(self, count: int) -> Verdict | None:
         """Go on until so many values of the first whole parameter have held."""
-        most_states = _MOST_WHOLE_STATES if self.claim.order is None else _MOST_STATES
-        while (
-            self._most_rates <= _MOST_RATES
-            and self._lengths_held < count
-            and self._first < 2 * MOST_SIZES
-            and self.states <= most_states
-        ):
-            self._first, before = self._first + 1, len(self.held)
+        while self._lengths_held < count and self._can_grow:
+            self._first, self._is_growing = self._first + 1, True
             if (refuted := self._first_failure(self._sizes(self._first))) is not None or not self._wholes:
                 return refuted
-            self._lengths_held += len(self.held) > before
+            self._lengths_held += any(size[str(self._wholes[0])] == self._first for size in self.held)
         return None
+
+    @property
+    def _can_grow(self) -> bool:
+        most_states = _MOST_WHOLE_STATES if self.claim.order is None else _MOST_STATES
+        is_quick = self.states <= most_states and self._most_rates <= _MOST_RATES and not self.is_too_large
+        return is_quick and self._first < 2 * MOST_SIZES
 
     def around(self, numbers: Iterable[int]) -> Verdict | None:
         """Something may change where a whole parameter passes one of these."""
+        self._is_growing = False
         if not self._wholes:
             return None
         for first in sorted({n + k for n in numbers for k in range(-1, 4) if n + k > self._first}):
@@ -117,16 +119,19 @@ class Search:
             try:
                 check = Check(claim, size, point.__getitem__)
                 instances = check.instances(claim.when)
+                self._note(check, point, instances)
                 found = check.mismatch(
                     instances,
                     needs_value=draw.is_generic and self._stays_undefined(check, size, draw, instances),
                 )
             except (Error, Undefined) as error:  # such as a size too small for the model, or a negative rate
-                self.error = "" if self._has_solved else str(error)
-                if isinstance(error, LimitError) and self.is_exact and claim.setting.length is not None:
+                is_limit = isinstance(error, LimitError)
+                self.error = "" if self._has_solved else (is_limit and self.error) or str(error)
+                if is_limit and self.is_exact and claim.setting.length is not None:
+                    self.is_too_large |= self._is_growing
                     break
                 continue
-            self._note(check, point)
+            self._has_solved, self.error = True, ""
             if found:
                 return self._refutation(check, size, point, found)
             has_held |= bool(instances) and not check.candidates.is_sample
@@ -136,11 +141,12 @@ class Search:
         self.held += [_by_name(size)] * has_held
         return None
 
-    def _note(self, check: Check, point: Point) -> None:
-        self._has_solved, self.error = True, ""
+    def _note(self, check: Check, point: Point, instances: list[Bindings]) -> None:
         self.is_exact &= check.solved.is_exact
-        self.states = max(self.states, len(check.solved.states) if check.solved.is_exact else 0)
-        self._most_rates = max(self._most_rates, len(point))
+        if self._is_growing:
+            states = max(len(check.solved.states), len(instances) * self.claim.is_about_every_state)
+            self.states = max(self.states, states * check.solved.is_exact)
+            self._most_rates = max(self._most_rates, len(point))
 
     def _stays_undefined(self, check: Check, size: Bindings, draw: Draw, instances: list[Bindings]) -> bool:
         """Random rates can make a denominator 0 by chance, but not twice."""

@@ -26,7 +26,7 @@ def is_positive(rate: Expression, region: Region) -> bool:
     if rate.is_Pow and is_positive(rate.base, region):
         return True
     if region.is_linear(rate):
-        return region.within(-rate).is_empty
+        return region.excludes(-rate)
     signs = {x: sympy.Dummy(**_sign_of(x, region)) for x in rate.free_symbols & set(region.variables)}
     return any(
         _with_signs(rate if known == 1 else tidy(rate / known), signs).is_positive

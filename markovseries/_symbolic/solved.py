@@ -16,6 +16,7 @@ from .._compilation.preparation import prepare
 from .._declaration.coefficients import AnyState, Coefficient
 from .._declaration.variables import Count, Occupancy
 from .._engines.graph import Solution
+from .._errors import LimitError
 from .._inspection import configuration_of
 from .._states.budget import Endless
 from .._states.dynamics import RuleDynamics
@@ -48,16 +49,15 @@ class Solved:
             symbol=self._symbol,
         )
         self.space, self.is_exact = self.bound.space, True
+        dynamics = RuleDynamics(self.bound)
         try:
             most = _MOST_WHOLE_STATES if claim.order is None else _MOST_STATES
-            self.solution = Solution(
-                RuleDynamics(self.bound), claim.order or 0, limit.within(most), prune=False
-            )
+            self.solution = Solution(dynamics, claim.order or 0, limit.within(most), prune=False)
             self.states: list[Any] = list(self.solution.space.states)
             self._weights = self.solution.probabilities()
             self._means = self.solution.observables()[0]
-        except Endless:
-            if claim.order is not None:
+        except (Endless, LimitError):
+            if claim.order is not None or np.isfinite(dynamics.maxima).all():
                 raise
             self._solve_below_ceilings(limit.within(_MOST_CUT_STATES))
 
