@@ -9,6 +9,7 @@ import random
 import sys
 import warnings
 import zlib
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -85,10 +86,10 @@ def genes(options: argparse.Namespace) -> None:
     high = [row for name, row in zip(names, rows, strict=True) if usable[name]["alpha"] > HIGH_ALPHA]
     for label, group in (("random", rows[: len(sample)]), (f"alpha > {HIGH_ALPHA}", high)):
         within = sum(row["tol"] <= 0.01 + row["noise"] for row in group)
-        worst, by_series = max(row["tol"] for row in group), sum(row["method"] == "series" for row in group)
+        worst, methods = max(row["tol"] for row in group), dict(Counter(row["method"] for row in group))
         print(
             f"tol 0.01, {label}: {within} of {len(group)} within 1% plus noise, "
-            f"worst {worst:.2%}, {by_series} by series"
+            f"worst {worst:.2%}, by {methods}"
         )
 
 

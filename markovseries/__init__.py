@@ -24,6 +24,10 @@ __all__ = [
     "simulate",
     "closure",
     "estimate",
+    "sensitivity",
+    "fit",
+    "Fit",
+    "infer",
     "expand",
     "state_graph",
     "Expansion",
@@ -53,6 +57,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from ._batches.inference import infer
     from ._batches.scan import scan
     from ._biology.genes import Genes, read_genes
     from ._catalogue import load_model
@@ -66,10 +71,12 @@ if TYPE_CHECKING:
     from ._errors import AccuracyWarning, ConvergenceError, Error, InputError, LimitError
     from ._export.plots import plot
     from ._export.prism import to_prism
+    from ._fitting.fit import Fit, fit
     from ._inspection import Expansion, expand, state_graph
     from ._results.loading import load
     from ._results.records import Value
     from ._results.series import Estimate, ObservableSeries, Series
+    from ._sensitivity import sensitivity
     from ._solving import solve
     from ._symbolic.derivation import SteadyFormulas, derive, derive_steady_state
     from ._symbolic.equations import Equations, balance_equations
@@ -92,6 +99,9 @@ else:
         "_checks": ("steady_state", "simulate"),
         "_closing": ("closure",),
         "_tolerance.choice": ("estimate",),
+        "_sensitivity": ("sensitivity",),
+        "_fitting.fit": ("fit", "Fit"),
+        "_batches.inference": ("infer",),
         "_inspection": ("expand", "state_graph", "Expansion"),
         "_results.series": ("Series", "ObservableSeries", "Estimate"),
         "_results.records": ("Value",),

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +14,13 @@ import numpy as np
 from . import _progress as progress
 from ._arguments import checked_tolerance
 from ._compilation.binding import BoundModel
-from ._compilation.layout import Space, places_of
+from ._compilation.layout import Space, cumulants_of, places_of
 from ._compilation.limits import Limit
 from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._errors import ConvergenceError, InputError
-from ._results.records import as_value
+from ._results.arithmetic import combine_values, undefined
+from ._results.records import Value, by_output
 from ._results.series import Estimate, announced
 from ._states.chains import ChainDynamics
 from ._states.dynamics import Dynamics, RuleDynamics, dynamics_of
@@ -88,7 +89,15 @@ def solve_exactly(
 
     dynamics = dynamics_of(model, values, None, limit, observables=observables)
     found = steady.steady_state(dynamics, limit)
-    result = as_estimate(model, dynamics, "steady_state", found.means, found.errors)
+    means, errors = found.means, found.errors
+    if cumulants := cumulants_of(dynamics.outputs):
+        from ._engines import graph
+
+        # With nothing small, order 0 is the steady state.
+        counted, rounding = graph.solve(dynamics, 0, limit).observables()
+        for place in map(places_of(dynamics.outputs).get, cumulants):
+            means[place], errors[place] = counted[0][place], rounding[0][place]
+    result = as_estimate(model, dynamics, "steady_state", means, errors)
     space = dynamics.space if isinstance(dynamics, RuleDynamics) else None
     result.probabilities = functools.partial(_by_state, space, found.states, found.probabilities)
     for name, item in result.items():
@@ -238,7 +247,7 @@ def simulate_to(
 def _as_simulated(model: Model | Chain, bound: Simulated, run: Averages) -> Estimate:
     if isinstance(bound, ChainDynamics):
         bound.finish()
-    result = as_estimate(model, bound, "simulation", run.values, run.errors)
+    result = as_estimate(model, bound, "simulation", run.values, run.errors, run.combined)
     result.events = run.events
     if run.absorbed_in is not None:
         result.warnings.append(f"The run ended in '{run.absorbed_in}', which it never leaves.")
@@ -246,15 +255,22 @@ def _as_simulated(model: Model | Chain, bound: Simulated, run: Averages) -> Esti
 
 
 def as_estimate(
-    model: Model | Chain, source: BoundModel | Dynamics, method: str, values: Floats, errors: Floats
+    model: Model | Chain,
+    source: BoundModel | Dynamics,
+    method: str,
+    values: Floats,
+    errors: Floats,
+    combined: Mapping[str, Value] | None = None,
 ) -> Estimate:
-    places = places_of(source.outputs).items()
-    items = {
-        name: as_value(values[place], errors[place], source.outputs[name].sites()) for name, place in places
-    }
+    """`combined` has the combinations of observables, if the method knows how their parts' errors relate."""
+    items = by_output(source.outputs, values, errors)
+    items |= combined or {name: combine_values(recipe, items) for name, recipe in source.recipes.items()}
+    items = {name: items[name] for name in source.names}
     if model.small is None or model.small not in source.values:
-        return Estimate(items, model.name, None, None, method)
-    return Estimate(items, model.name, model.small, float(source.values[model.small]), method)
+        return Estimate(items, model.name, None, None, method, undefined(items))
+    return Estimate(
+        items, model.name, model.small, float(source.values[model.small]), method, undefined(items)
+    )
 
 
 def _count(value: object, name: str, least: int) -> int | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,7 +18,10 @@ from ._errors import InputError
 from ._results.series import Estimate, announced
 from ._types import Floats, Values
 
-_ITERATION_ERROR = 1e-5
+if TYPE_CHECKING:
+    from ._engines.closure.ladder import Ladder
+
+ITERATION_ERROR = 1e-5
 _UNTRUSTED = 0.1  # the relative error from which a warning is given
 
 
@@ -72,19 +76,15 @@ def closure(
     >>> found.method, round(found["current"].value, 4)
     ('closure', 0.16)
     """
-    from ._engines.closure.ladder import Ladder
-    from ._engines.closure.moves import LocalModel
-
-    if window is not None and (
-        isinstance(window, bool) or not isinstance(window, numbers.Integral) or window < 1
-    ):
-        raise InputError(f"The window is a whole number of sites, 1 or more, not {window!r}.")
-    limit = Limit.of(memory)
+    window, limit = checked_window(window), Limit.of(memory)
     with progress.job("closure"):
         bound = BoundModel(model, values, None, observables=observables, limit=limit)
-        ladder = Ladder(LocalModel(bound), limit, _ITERATION_ERROR, window and int(window))
+        ladder = ladder_for(bound, limit, ITERATION_ERROR, window)
         found, errors = ladder.solved_at(window or ladder.usual_window)
-    result = as_closed(model, bound, found, errors)
+    return announced(with_warning(as_closed(model, bound, found, errors)))
+
+
+def with_warning(result: Estimate) -> Estimate:
     if loose := {
         name: item.relative_error for name, item in result.items() if item.relative_error > _UNTRUSTED
     }:
@@ -93,7 +93,22 @@ def closure(
             f"The closure cannot be trusted: the error of {', '.join(loose)} reaches {worst:.0%}. "
             "Correlations reach past the window, as they do near a wandering shock. Widen it, or simulate."
         )
-    return announced(result)
+    return result
+
+
+def checked_window(window: object) -> int | None:
+    if window is None:
+        return None
+    if isinstance(window, bool) or not isinstance(window, numbers.Integral) or int(window) < 1:
+        raise InputError(f"The window is a whole number of sites, 1 or more, not {window!r}.")
+    return int(window)
+
+
+def ladder_for(bound: BoundModel, limit: Limit, tolerance: float, window: int | None) -> Ladder:
+    from ._engines.closure.ladder import Ladder  # It loads Numba.
+    from ._engines.closure.moves import LocalModel
+
+    return Ladder(LocalModel(bound), limit, tolerance, window)
 
 
 def as_closed(model: Model, bound: BoundModel, values: Floats, errors: Floats) -> Estimate:

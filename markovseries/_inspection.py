@@ -25,7 +25,7 @@ from ._engines.graph import Solution, solve
 from ._engines.graph_diagnostics import diagnostics_of
 from ._errors import InputError
 from ._results.series import Series
-from ._solving import as_series
+from ._solving import in_full, series_of
 from ._states.budget import Footprint
 from ._states.dynamics import Dynamics, RuleDynamics, dynamics_of
 from ._states.exploration import cut
@@ -163,9 +163,7 @@ def expansion_of(
 ) -> Expansion:
     """`to_formula` converts the engine's numbers, if they are symbolic."""
     diagnostics = None if to_formula else diagnostics_of(solution)
-    result = Expansion(
-        **vars(as_series(model, solution.dynamics, "graph", *solution.observables(), diagnostics))
-    )
+    result = Expansion(**vars(series_of(model, solution, diagnostics)))
     result.solution, result.to_formula = solution, to_formula
     if to_formula:
         progress.stage("factoring the formulas")
@@ -219,9 +217,13 @@ def expand(
     (3, 7)
     """
     order, limit = checked_order(order), Limit.of(memory)
-    with progress.job("expand"):
-        dynamics = dynamics_of(model, values, order, limit, observables=observables, exact=exact)
+
+    def expand_to(order: int, names: Iterable[str] | None) -> Expansion:
+        dynamics = dynamics_of(model, values, order, limit, observables=names, exact=exact)
         return expansion_of(model, solve(dynamics, order, limit, prune=False))
+
+    with progress.job("expand"):
+        return in_full(expand_to, order, observables)
 
 
 def state_graph(

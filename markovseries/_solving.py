@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import functools
+import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -17,12 +20,20 @@ from ._declaration.chain import Chain
 from ._declaration.model import Model
 from ._engines.growth import out_of_range
 from ._errors import ConvergenceError, InputError, LimitError, unknown
+from ._results.arithmetic import combine_series, no_series
 from ._results.diagnostics import Diagnostics
 from ._results.series import ObservableSeries, Series
 from ._states.chains import ChainDynamics
 from ._states.dynamics import Dynamics, RuleDynamics, dynamics_of
-from ._types import Values
+from ._types import Floats, Scalars, Values
 
+if TYPE_CHECKING:
+    from ._engines.graph import Solution
+
+Found = TypeVar("Found", bound=Series)
+
+UNBOUNDED = -math.inf, math.inf
+_MOST_FURTHER_ORDERS = 12
 _MOST_CANCELLATION = 1e4  # of the terms of a rate, before a small model leaves the sweep
 _QUICK_GRAPH_STATES = 2_000_000
 
@@ -88,10 +99,35 @@ def solve(
     if engine == "sweep" and (exact or isinstance(model, Chain)):
         raise InputError("The sweep engine runs lattice rules in floats. Leave the engine out.")
     with progress.job("solve"):
-        if exact or engine == "graph":
-            dynamics = dynamics_of(model, values, order, limit, observables=observables, exact=exact)
+        if not exact and engine != "graph":
+            return solve_within(model, order, values, observables, limit, cores, must_sweep=engine == "sweep")
+
+        def on_graph(order: int, names: Iterable[str] | None) -> Series:
+            dynamics = dynamics_of(model, values, order, limit, observables=names, exact=exact)
             return _on_graph(model, dynamics, order, limit)
-        return solve_within(model, order, values, observables, limit, cores, must_sweep=engine == "sweep")
+
+        return in_full(on_graph, order, observables)
+
+
+def in_full(
+    solve_to: Callable[[int, Iterable[str] | None], Found], order: int, observables: Iterable[str] | None
+) -> Found:
+    """A division by a series that starts late costs orders. Such an observable is solved again, further."""
+    found, further = solve_to(order, observables), order
+    items = dict(found.observables)
+    while short := [name for name, item in items.items() if len(item.coefficients) <= order]:
+        further += order + 1 - min(len(items[name].coefficients) for name in short)
+        if further > 2 * order + _MOST_FURTHER_ORDERS:
+            raise no_series(short[0], "it divides by something that is 0 at every order tried")
+        try:
+            higher = solve_to(further, short)
+        except LimitError as error:
+            raise LimitError(f"Order {order} of '{short[0]}' needs order {further}. {error}") from None
+        for name in short:
+            rows, rounding = higher[name].coefficients[: order + 1], higher[name].rounding[: order + 1]
+            items[name] = replace(higher[name], coefficients=rows, rounding=rounding)
+    found.observables = items
+    return found
 
 
 def solve_within(
@@ -104,6 +140,22 @@ def solve_within(
     must_sweep: bool = False,
 ) -> Series:
     """In floats, on the sweep if it covers the model."""
+    return in_full(
+        lambda order, names: _in_floats(model, order, values, names, limit, cores, must_sweep),
+        order,
+        observables,
+    )
+
+
+def _in_floats(
+    model: Model | Chain,
+    order: int,
+    values: Values | None,
+    observables: Iterable[str] | None,
+    limit: Limit,
+    cores: int,
+    must_sweep: bool,
+) -> Series:
     if isinstance(model, Chain):
         return _on_graph(model, ChainDynamics(model, values, order, observables=observables), order, limit)
     bound = BoundModel(
@@ -128,7 +180,14 @@ def _on_graph(model: Model | Chain, dynamics: Dynamics, order: int, limit: Limit
     from ._engines.graph_diagnostics import diagnostics_of
 
     solution = graph.solve(dynamics, order, limit)
-    return as_series(model, dynamics, "graph", *solution.observables(), diagnostics_of(solution))
+    return series_of(model, solution, diagnostics_of(solution))
+
+
+def series_of(model: Model | Chain, solution: Solution, diagnostics: Diagnostics | None) -> Series:
+    coefficients, rounding = solution.observables()
+    return as_series(
+        model, solution.dynamics, "graph", coefficients, rounding, diagnostics, solution.lost_orders
+    )
 
 
 def _swept(
@@ -150,7 +209,7 @@ def _swept(
         return str(reason)
     except ConvergenceError:
         return "its iteration over the model's cycles did not converge"
-    return as_series(model, bound, "sweep", sweep.coefficients, sweep.rounding, sweep.diagnostics(bound))
+    return as_series(model, bound, "sweep", sweep.coefficients, sweep.rounding, sweep.diagnostics(bound), {})
 
 
 def sweep_seconds(model: Model | Chain, values: Values | None, order: int) -> float | None:
@@ -192,20 +251,32 @@ def as_series(
     coefficients: np.ndarray,
     rounding: np.ndarray,
     diagnostics: Diagnostics | None,
+    lost_orders: Mapping[str, int],
 ) -> Series:
-    order = len(coefficients) - 1
-    if coefficients.dtype != object:
-        _check_range(coefficients, rounding)
-    items = {}
-    for name, part in places_of(source.outputs).items():
-        sites = source.outputs[name].sites()
-        shape = (order + 1, *map(len, sites))
-        rows, errors = coefficients[:, part].reshape(shape), rounding[:, part].reshape(shape)
-        items[name] = ObservableSeries(rows, sites, errors, source.bounds(name))
+    order, items = len(coefficients) - 1, plain_series(source, coefficients, rounding, lost_orders)
+    for name, recipe in source.recipes.items():
+        parts = {part: items[part] for part in recipe.parts}
+        items[name] = ObservableSeries(*combine_series(name, recipe, parts), UNBOUNDED, recipe, parts)
+    items = {name: items[name] for name in source.names}
     small = model.small or ""
     at = source.values.get(small)
     diagnostics = diagnostics or Diagnostics(np.zeros((order + 1, 0)), np.zeros(0))
     return Series(items, model.name, small, order, engine, at, None, diagnostics)
+
+
+def plain_series(
+    source: BoundModel | Dynamics, coefficients: Scalars, rounding: Floats, lost_orders: Mapping[str, int]
+) -> dict[str, ObservableSeries]:
+    """From an engine's flat rows. An observable that has `lost_orders` is so much shorter: see `in_full`."""
+    if coefficients.dtype != object:
+        _check_range(coefficients, rounding)
+    items = {}
+    for name, part in places_of(source.outputs).items():
+        sites, known = source.outputs[name].sites(), len(coefficients) - lost_orders.get(name, 0)
+        shape = (known, *map(len, sites))
+        rows, errors = coefficients[:known, part].reshape(shape), rounding[:known, part].reshape(shape)
+        items[name] = ObservableSeries(rows, sites, errors, source.bounds(name))
+    return items
 
 
 def _check_range(coefficients: np.ndarray, rounding: np.ndarray) -> None:

@@ -15,8 +15,8 @@ from references import ROOT
 import markovseries as ms
 
 LAYERS = """_errors _types _arguments _progress _files _declaration _compilation _states _results _engines
-    _solving _checks _closing _tolerance _inspection _symbolic _catalogue _biology _export _batches
-    _cli""".split()  # noqa: SIM905
+    _solving _checks _closing _tolerance _slopes _sensitivity _fitting _inspection _symbolic _catalogue
+    _biology _export _batches _cli""".split()  # noqa: SIM905
 MODULES = {
     path.relative_to(ROOT / "markovseries").with_suffix("").parts: ast.parse(path.read_text("utf-8"))
     for path in ROOT.glob("markovseries/**/*.py")

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import itertools
 import numbers
 import pickle
-import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
-from concurrent import futures
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -35,14 +32,14 @@ from .._results.series import Estimate, Series
 from .._solving import solve
 from .._tolerance.choice import estimate
 from .._types import FilePath, ParameterValue, Values
-from .workers import Workers, workers
+from .dispatch import Outcome, Row, check_some_solved, digest, outcomes
+from .workers import workers
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SECONDS_PER_TASK = 0.2  # long enough to hide the cost of sending, short enough to lose little to a kill
 _PROBED_STATES = 10_000
-Row = dict[str, Any]
+_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
 @dataclass(frozen=True)
@@ -55,87 +52,28 @@ class _Job:
     observables: list[str]
     cores: int | None
 
-
-@dataclass
-class _Outcome:
-    row: Row
-    result: Series | Estimate | None = None
-    too_large: bool = False
-
-
-_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
-
-
-def _solve_case(job: _Job, values: Values, keep: bool, memory: float) -> _Outcome:
-    model, _ = _unpickled(job.model)
-    options: dict[str, Any] = {"observables": job.observables, "memory": memory, "cores": job.cores}
-    result: Series | Estimate
-    try:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), _progress.hidden():
-            if job.tol is None:
-                found = (result := solve(model, job.order, values, **options)).estimate()
-            else:
-                found = result = estimate(model, values, tol=job.tol, **options)
-    except Error as error:
-        return _Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
-    row: Row = {
-        "method": found.method,
-        "order": found.series.order if found.method == "series" and found.series else None,
-    }
-    for name, item in found.items():
-        if item.sites:
-            row[f"{name}_relative_error"] = item.relative_error
-        else:
-            row |= {name: item.value, f"{name}_error": item.error}
-    return _Outcome(row | {"warning": " ".join(found.warnings) or None}, result if keep else None)
-
-
-def _task(job: _Job, cases: list[tuple[Values, bool]], memory: float) -> tuple[list[_Outcome], float]:
-    start = time.perf_counter()
-    return [_solve_case(job, *case, memory) for case in cases], time.perf_counter() - start
-
-
-def _outcomes(
-    job: _Job, cases: dict[Hashable, tuple[Values, bool]], pool: Workers
-) -> Iterator[tuple[Hashable, _Outcome]]:
-    """As they finish. A case too large for its share of the memory runs at the end, alone."""
-    waiting, alone, size = deque(cases), [], 1
-    running: dict[futures.Future[tuple[list[_Outcome], float]], list[Hashable]] = {}
-    while waiting or running:
-        while waiting and len(running) < 2 * pool.count - 1:
-            names = [
-                waiting.popleft()
-                for _ in range(min(size, 1 + len(waiting) // (4 * pool.count), len(waiting)))
-            ]
-            running[pool.submit(_task, job, [cases[name] for name in names], pool.share)] = names
-        for future in pool.wait(running):
-            outcomes, seconds = future.result()
-            size = max(1, min(2 * size, int(_SECONDS_PER_TASK * len(outcomes) / max(seconds, 1e-6))))
-            for name, outcome in zip(running.pop(future), outcomes, strict=True):
-                if outcome.too_large and pool.whole > pool.share:
-                    alone.append(name)
+    def __call__(self, case: tuple[Values, bool], memory: float) -> Outcome:
+        (values, keep), (model, _) = case, _unpickled(self.model)
+        options: dict[str, Any] = {"observables": self.observables, "memory": memory, "cores": self.cores}
+        result: Series | Estimate
+        try:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning), _progress.hidden():
+                if self.tol is None:
+                    found = (result := solve(model, self.order, values, **options)).estimate()
                 else:
-                    yield name, outcome
-    for name in alone:
-        (future,) = pool.wait([pool.submit(_task, job, [cases[name]], pool.whole)])
-        (outcome,), _ = future.result()
-        yield name, outcome
-
-
-def _digest(*parts: object) -> str:
-    def spelled(part: object) -> object:
-        if isinstance(part, Mapping):
-            return sorted((name_of(name), spelled(value)) for name, value in part.items())
-        if hasattr(part, "__array__"):  # The repr of a long one leaves entries out.
-            array = np.asarray(part)
-            return (
-                (array.shape, hashlib.sha256(array.tobytes()).digest())
-                if array.dtype == float
-                else array.tolist()
-            )
-        return [spelled(each) for each in part] if isinstance(part, list | tuple) else part
-
-    return "k" + hashlib.sha256(repr(spelled(parts)).encode()).hexdigest()[:24]
+                    found = result = estimate(model, values, tol=self.tol, **options)
+        except Error as error:
+            return Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
+        row: Row = {
+            "method": found.method,
+            "order": found.series.order if found.method == "series" and found.series else None,
+        }
+        for name, item in found.items():
+            if item.sites:
+                row[f"{name}_relative_error"] = item.relative_error
+            else:
+                row |= {name: item.value, f"{name}_error": item.error}
+        return Outcome(row | {"warning": " ".join(found.warnings) or None}, result if keep else None)
 
 
 def _identity(model: Model | Chain) -> object:
@@ -150,7 +88,7 @@ def _identity(model: Model | Chain) -> object:
     for state in itertools.islice(model.states or states, None if model.states else _PROBED_STATES):
         moves = model.transitions(state) or ()
         moves = list(moves.items() if isinstance(moves, Mapping) else moves)
-        found.append(_digest(state, moves, [function(state) for function in model.observables.values()]))
+        found.append(digest(state, moves, [function(state) for function in model.observables.values()]))
         states += (unseen := [target for target in dict(moves) if target not in seen])
         seen.update(unseen)
     return found
@@ -227,7 +165,7 @@ class Batch:
         packed = cloudpickle.dumps((model, uuid.uuid4() if fresh else None))
         # One thread a case, so that its last digits do not depend on where it runs.
         job = _Job(packed, self.order, self.tol, self.observables, cores if len(names) == 1 else 1)
-        settings = out and _digest(version("markovseries"), _identity(model), self.order, self.tol)
+        settings = out and digest(version("markovseries"), _identity(model), self.order, self.tol)
         journal = Journal(out, given + computed) if out is not None else None
         todo: dict[Hashable, tuple[Values, bool]] = {}
         results: dict[Hashable, Series | Estimate | None] = {}
@@ -243,7 +181,7 @@ class Batch:
             except InputError as error:
                 rows[name]["failure"] = str(error)
                 continue
-            keys[name] = _digest(settings, name, values) if journal else ""
+            keys[name] = digest(settings, name, values) if journal else ""
             if journal and keys[name] in journal.rows and name not in keep:
                 rows[name] |= {column: journal.rows[keys[name]][column] for column in computed}
             else:
@@ -261,7 +199,7 @@ class Batch:
             workers(len(todo), cores, memory, scheduler, fresh) as pool,
         ):
             stage = _progress.stage(f"{len(todo):,} of {len(names):,} cases to solve", len(todo))
-            for name, outcome in _outcomes(job, todo, pool):
+            for name, outcome in outcomes(job, todo, pool):
                 rows[name] |= outcome.row
                 results[name] = outcome.result
                 if journal and "failure" not in outcome.row:
@@ -277,11 +215,6 @@ class Batch:
         elif journal and not journal.rows:
             journal.discard()
         return given + computed, list(rows.values())
-
-
-def check_some_solved(rows: list[Row]) -> None:
-    if rows and all(row.get("failure") for row in rows):
-        raise InputError(f"All {len(rows)} failed. The first: " * (len(rows) > 1) + rows[0]["failure"])
 
 
 def scan(

@@ -15,6 +15,7 @@ from .._files.tables.rates import as_float, checked, holds_times, rates_in
 from .._files.tables.table import Table
 
 TRANSLOCATION = 35.0  # per second (Ciandrini, Stansfield and Romano, 2013)
+CODON_COLUMNS = ("codon", "codons", "triplet")
 _ELONGATION = ("omega", "ω", "elongation_rate")
 
 
@@ -52,7 +53,7 @@ def read_codon_rates(
 ) -> dict[str, dict[str, float]]:
     """By codon: for `k` the rate of delivery, for `omega` that of delivery and then translocation."""
     preferred = ["k", *_ELONGATION] if "k" in lists else [*_ELONGATION, "k"]
-    table = Table(path, [*preferred, "rate", *TIMES], ["codon", "codons", "triplet"])
+    table = Table(path, [*preferred, "rate", *TIMES], CODON_COLUMNS)
     key = _codon_column(table)
     column = table.value_column(other_than=key)
     heading = table.heading(column)
@@ -82,7 +83,7 @@ def read_codon_rates(
 
 
 def _codon_column(table: Table) -> int:
-    if (column := table.named(["codon", "codons", "triplet"])) is not None:
+    if (column := table.named(CODON_COLUMNS)) is not None:
         return column
     columns = [k for k in table.holding("codon") if not re.search("anti_?codon", table.heading(k).name)]
     columns = [k for k in columns if table.heading(k).has_word("codon")] or columns

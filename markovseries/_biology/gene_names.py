@@ -14,7 +14,17 @@ from .._files.tables.rates import as_float, rate_column, rates_in
 from .._files.tables.table import Table
 from .fasta import Record, without_version
 
-_KEYS = ("gene", "name", "id", "orf", "gene_id", "gene_name", "locus_tag", "transcript", "transcript_id")
+NAME_COLUMNS = (
+    "gene",
+    "name",
+    "id",
+    "orf",
+    "gene_id",
+    "gene_name",
+    "locus_tag",
+    "transcript",
+    "transcript_id",
+)
 _ALPHAS = (
     "alpha",
     "α",
@@ -76,8 +86,8 @@ class Names:
 
 def read_alphas(path: str | PathLike[str], names: Names) -> tuple[dict[str, float | InputError], list[str]]:
     """By key the rate, or why it has none. Also the names whose rate several isoforms share."""
-    table = Table(path, _ALPHAS, _KEYS)
-    first_guess = table.named(_KEYS[:1])
+    table = Table(path, _ALPHAS, NAME_COLUMNS)
+    first_guess = table.named(NAME_COLUMNS[:1])
     first_guess = next(iter(table.holding("text")), 0) if first_guess is None else first_guess
     column = rate_column(table, "alpha", other_than=first_guess)
     key = _name_column(table, column, names)
@@ -113,7 +123,7 @@ def _name_column(table: Table, value_column: int, names: Names) -> int:
 
     def merit(column: int) -> tuple[bool, int, bool, bool]:
         fitting = sum(bool(names.find(cell)) for cell in set(table.cells(column)))
-        is_name = any(map(table.heading(column).has_word, (*_KEYS, "symbol")))
+        is_name = any(map(table.heading(column).has_word, (*NAME_COLUMNS, "symbol")))
         is_name &= not re.search("paralog|ortholog|homolog|neighbo|partner", table.heading(column).name)
         return is_name and fitting > 0, fitting, is_name, column in texts
 
@@ -121,7 +131,7 @@ def _name_column(table: Table, value_column: int, names: Names) -> int:
     if not (columns := [k for k in range(table.width) if k != value_column]):
         raise table.fault(table.rows[0], "a column is missing. Give a name and its rate in each row.")
     # Row numbers could fit genes that are called 1, 2, ... by chance.
-    labelled = [k for k in columns if k in texts or table.heading(k).name in _KEYS]
+    labelled = [k for k in columns if k in texts or table.heading(k).name in NAME_COLUMNS]
     headed = [k for k in columns if table.heading(k).name]
     return max(labelled or headed or columns, key=merit)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import atexit
 import gc
+import importlib
 import os
 import sys
 import traceback
@@ -34,6 +35,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "model": {"metavar": "MODEL", "help": "a name from `markovseries models`, or the path of a .py file"},
     "fasta": {"metavar": "FASTA", "help": "coding sequences, or `examples` for four yeast genes"},
     "--alpha": {"metavar": "NUMBER|TABLE", "help": "the initiation rate of all genes, or a table by gene"},
+    "counts": {"metavar": "COUNTS", "help": "A-site counts from codon 2 to the stop, of one gene or many"},
+    "--density": {"metavar": "NUMBER|TABLE", "help": "ribosomes a codon, of all genes or in a table by gene"},
+    "--by-codon": {"action": "store_true", "help": "fit one rate for each of the 61 codons to all genes"},
     "--order": {"type": int, "metavar": "K", "help": "the highest power of the small parameter"},
     "--tol": {"type": float, "metavar": "T", "help": "the relative error to reach, such as 0.01"},
     "--set": {
@@ -85,6 +89,10 @@ _COMMANDS = {
         "fasta --alpha --order|--tol --gene --set --codon-rates --genetic-code --model --observable "
         "--out --profiles --plot --json --memory --cores --scheduler",
     ),
+    "infer": (
+        "elongation rates from Ribo-seq counts",
+        "counts --density! --gene --set --by-codon --out --plot --json --memory --cores --scheduler",
+    ),
     "steady-state": (
         "the exact steady state of a finite model",
         "model --set --observable --out --plot --json --memory",
@@ -134,9 +142,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(action="always", category=AccuracyWarning):
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            from . import commands
-
-            getattr(commands, options.command.replace("-", "_"))(options)
+            home = "batches" if options.command in ("genes", "infer") else "commands"
+            getattr(importlib.import_module(f".{home}", __package__), options.command.replace("-", "_"))(
+                options
+            )
             sys.stdout.flush()
         return 0
     except BrokenPipeError:

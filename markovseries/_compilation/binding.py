@@ -18,6 +18,7 @@ from .formulas import Node, Residual, Scope, walk
 from .layout import Instances, Layout, Output, layout_for
 from .limits import Limit
 from .preparation import Monomial, prepare
+from .recipes import recipe_of
 from .sizing import check_lattice
 from .values import is_negative, resolve
 
@@ -35,6 +36,7 @@ class Rates:
 class RateTable:
     instances: Instances
     rates: list[Rates]
+    is_signed: bool = False  # as the derivative of a rate is
 
     @property
     def is_density(self) -> bool:
@@ -47,6 +49,7 @@ class BoundModel:
     """A model bound to values. With `order` None the small parameter is a number like any other.
 
     With a `limit`, a lattice that is too long for it or for `most_states` is refused before it is laid out.
+    `names` are the observables asked for. Engines find the `outputs`, and `recipes` make the others of those.
     """
 
     def __init__(
@@ -71,10 +74,16 @@ class BoundModel:
         self.layout: Layout = layout_for(prepared, self.values)
         self.space = self.layout.space
         lists = {name: self._reader(name) for name in model.structure.per_site if name in self.values}
-        self._scope = Scope(self.values, exact, lists, self.space.cell)
+        self.scope = Scope(self.values, exact, lists, self.space.cell)
         self._tables: dict[Instances, RateTable] = {}
         self.rules = [self.table(instances) for parts in self.layout.rules.values() for instances in parts]
-        self.outputs: dict[str, Output] = {n: self.layout.output(n) for n in chosen(model, observables)}
+        self.names, structure = chosen(model, observables), model.structure
+        self.recipes = {
+            name: recipe_of(structure, name) for name in self.names if name in structure.combinations
+        }
+        plain = [name for name in self.names if name not in self.recipes]
+        plain += [part for recipe in self.recipes.values() for part in recipe.parts]
+        self.outputs: dict[str, Output] = {name: self.layout.output(name) for name in plain}
         self.width = sum(math.prod(output.shape) for output in self.outputs.values())
 
     def observed(self) -> Iterator[tuple[RateTable, np.ndarray]]:
@@ -142,7 +151,7 @@ class BoundModel:
 
     def _rates(self, instances: Instances, monomial: Monomial) -> Rates:
         weights = np.empty(len(instances), object if self.exact else float)
-        weights[:] = instances.evaluate(monomial.weight, self._scope)
+        weights[:] = instances.evaluate(monomial.weight, self.scope)
         broken = [isinstance(w, float) for w in weights] if self.exact else ~np.isfinite(weights)
         if np.any(broken):
             raise self._bad(instances, instances.where(int(np.argmax(broken))), "is not finite")
@@ -156,7 +165,7 @@ class BoundModel:
         )
         known, factors = instances.cache.get((monomial.factor, self.exact), (None, None))
         if not reusable or known != used:
-            factors = [each.evaluate(monomial.factor) for each in instances.scopes(self._scope)]
+            factors = [each.evaluate(monomial.factor) for each in instances.scopes(self.scope)]
             instances.cache[monomial.factor, self.exact] = (used if reusable else None), factors
         return Rates(monomial.power, weights, factors)
 

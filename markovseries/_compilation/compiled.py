@@ -60,6 +60,8 @@ class Walker(NamedTuple):
     stack: Floats
     touched: Unsigned  # the instances to refresh after an event
     trail: Integers  # a scout's hash of its state, before each event
+    fired: Integers  # if firings are counted: the instance of each event
+    waits: Floats  # and the mean time before it
     allowance: Integers  # one number: the powers that a scout may still use before it is back at its start
     least_factors: Floats  # by rule, the least positive state-dependent part of its rate that a scout has met
     slowest_states: Integers  # [rule], where that was
@@ -88,6 +90,8 @@ def walker_at(table: CompiledRules, state: Integers) -> Walker:
         stack=np.zeros(int(np.diff(table.code_starts).max(initial=0)) + 1),
         touched=np.zeros(2 * len(instance) + 1, np.uint64),
         trail=_NONE,
+        fired=_NONE,
+        waits=np.zeros(0),
         allowance=np.zeros(1, np.int64),
         least_factors=np.full(rules, np.inf),
         slowest_states=np.zeros((rules, len(state)), np.int64),

@@ -18,7 +18,7 @@ import numpy as np
 import sympy
 
 from .._declaration.networks import Lookup, Table
-from .._declaration.variables import Count, Kind, Occupancy
+from .._declaration.variables import Count, Kind, Occupancy, as_rational
 from .._errors import InputError
 from .._types import Expression, Scalar
 from . import floats
@@ -109,9 +109,7 @@ def parse(expr: Expression, kinds: tuple[Kind, ...] = ()) -> Node:
     if expr in (sympy.true, sympy.false):
         return Node("number", (bool(expr),))
     if expr.is_Rational or expr.is_Float:
-        return Node(
-            "number", (Fraction(expr.p, expr.q) if expr.is_Rational else Fraction(repr(float(expr))),)
-        )
+        return Node("number", (Fraction(*map(int, as_rational(expr).as_numer_denom())),))
     if expr.is_NumberSymbol:
         return Node("irrational", (float(expr),))
     if isinstance(expr, sympy.Symbol):
@@ -238,7 +236,7 @@ class Scope:
             return self.evaluate(args[1] if test else args[2])
         if op in ("sum", "product"):
             terms = [scope.evaluate(args[3]) for scope in self.loop(node)]
-            return self._combine("+" if op == "sum" else "*", terms or [int(op == "product")])
+            return self.combine("+" if op == "sum" else "*", terms or [int(op == "product")])
         values = list(args) if op == "irrational" else [self.evaluate(arg) for arg in args]
         if (
             op == "+"
@@ -247,7 +245,7 @@ class Scope:
             and (precise := self._precisely(node)) is not None
         ):
             return precise
-        return self._combine(op, values)
+        return self.combine(op, values)
 
     def _entries(self, table: Table, sites: list[Any]) -> Any:
         found = np.frompyfunc(lambda *key: table.entries.get(key, 0), len(sites), 1)(*sites)
@@ -263,7 +261,7 @@ class Scope:
             return None
         return float(Scope({name: _as_meant(value) for name, value in names.items()}, True).evaluate(node))
 
-    def _combine(self, op: str, values: list[Any]) -> Any:
+    def combine(self, op: str, values: list[Any]) -> Any:
         if op == "pow" and self.exact and not isinstance(values[1], Node):
             values[1] = whole(values[1], "In exact arithmetic an exponent")
             values[1] = values[1].astype(object) if isinstance(values[1], np.ndarray) else values[1]
@@ -274,7 +272,7 @@ class Scope:
         if op == "irrational":
             return values[0]
         if op in ("/", "pow"):
-            values[0] = self._combine("*", [Fraction(1) if self.exact else np.float64(1), values[0]])
+            values[0] = self.combine("*", [Fraction(1) if self.exact else np.float64(1), values[0]])
         if any(isinstance(value, Node) for value in values):
             return Node(op, tuple(values))
         return _applied(op, *values)

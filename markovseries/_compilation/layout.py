@@ -158,6 +158,10 @@ class Instances:
             self.indices = {name: values[mask] for name, values in self.indices.items()}
             self.takes, self.puts = self.takes[mask], self.puts[mask]
 
+    def taken(self, rows: Integers) -> Instances:
+        indices = {name: values[rows] for name, values in self.indices.items()}
+        return replace(self, indices=indices, takes=self.takes[rows], puts=self.puts[rows], cache={})
+
     def scopes(self, scope: Scope) -> Iterator[Scope]:
         columns = {name: values.tolist() for name, values in self.indices.items()}
         return (scope.given({name: column[n] for name, column in columns.items()}) for n in range(len(self)))
@@ -165,7 +169,7 @@ class Instances:
     def evaluate(self, node: Node, scope: Scope) -> Any:
         """A state-free tree at every instance: an array, or one value for all."""
         if node not in self.cache:
-            self.cache[node] = _is_straight(node)
+            self.cache[node] = is_straight(node)
         if not self.cache[node]:
             values = [each.evaluate(node) for each in self.scopes(scope)]
             values = [math.nan if isinstance(value, Node) else value for value in values]
@@ -212,7 +216,8 @@ def distinct(cells: np.ndarray) -> np.ndarray:
     return cells
 
 
-def _is_straight(node: Node) -> bool:
+def is_straight(node: Node) -> bool:
+    """Whether it can be evaluated for all instances at once."""
     return not any(each.op in ("if", "sum", "product") for each in walk(node))
 
 
@@ -223,6 +228,12 @@ class Output:
     axes: tuple[np.ndarray, ...]
     families: list[tuple[Instances, np.ndarray]]
     bounds: tuple[float, float]
+    cumulant: int = 1
+
+    @property
+    def rules(self) -> frozenset[str]:
+        """Those of a flux."""
+        return frozenset(instances.family.name for instances, _ in self.families if instances.family.is_rule)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -231,9 +242,7 @@ class Output:
     @property
     def is_limited_by_arrivals(self) -> bool:
         """True for a flux of moves. A change in place can repeat any number of times."""
-        return any(instances.family.is_rule for instances, _ in self.families) and all(
-            instances.moves for instances, _ in self.families
-        )
+        return self.cumulant == 1 and bool(self.rules) and all(each.moves for each, _ in self.families)
 
     def sites(self) -> tuple[np.ndarray, ...]:
         """A copy of the axes, for a result to keep."""
@@ -244,6 +253,11 @@ def places_of(outputs: Mapping[str, Output]) -> dict[str, slice]:
     """Where each observable's entries lie in the flat rows of the engines."""
     ends = itertools.accumulate((math.prod(output.shape) for output in outputs.values()), initial=0)
     return {name: slice(*pair) for name, pair in zip(outputs, itertools.pairwise(ends), strict=True)}
+
+
+def cumulants_of(outputs: Mapping[str, Output]) -> dict[str, Output]:
+    """Those above the first."""
+    return {name: output for name, output in outputs.items() if output.cumulant > 1}
 
 
 class Layout:
@@ -308,7 +322,7 @@ class Layout:
                 first = axis[0] if len(axis) else 0
                 entry = entry * len(axis) + position - first
             families.append((each, entry))
-        return Output(axes, families, summed.bounds)
+        return Output(axes, families, summed.bounds, summed.cumulant)
 
     def _rear_sites(self, instances: Instances) -> Integers:
         """Of the rearmost particle taken, or else put. Across a ring's seam that is not the lowest site."""
@@ -428,7 +442,7 @@ class Layout:
         ):
             if tree and len(instances) and any(node.op == "item" for node in walk(tree)):
                 together = [self.scope.given(instances.indices)]
-                for scope in together if _is_straight(tree) else instances.scopes(self.scope):
+                for scope in together if is_straight(tree) else instances.scopes(self.scope):
                     visit(tree, scope)
 
 

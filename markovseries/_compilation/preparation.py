@@ -97,6 +97,7 @@ class ObservableSum:
     axes: tuple[Range, ...] | None  # empty for one number; None for a flux by site, which takes the rule's
     fixed_sites: tuple[Particle, ...]
     bounds: tuple[float, float]
+    cumulant: int = 1  # Above 1 it is no sum, and an engine must count the firings of these rules.
 
 
 @dataclass
@@ -230,13 +231,13 @@ class _Preparation:
             for rule in model.rules:
                 label = f"Rule '{rule.name}'"
                 rules[rule.name] = self.rule(rule, label)
-            for name, observable in model.observables.items():
+            for name, observable in model.structure.observables.items():
                 label = f"Observable '{name}'"
                 if isinstance(observable, Flux):
                     families = tuple(rules[rule] for rule in observable.rules)
-                    observables[name] = ObservableSum(
-                        families, None if observable.per_site else (), (), (0, float("inf"))
-                    )
+                    bounds = (0 if observable.cumulant <= 2 else -float("inf")), float("inf")
+                    axes = None if observable.per_site else ()
+                    observables[name] = ObservableSum(families, axes, (), bounds, observable.cumulant)
                 else:
                     observables[name] = self.mean(observable, name, label)
         except InputError as error:

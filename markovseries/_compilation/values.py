@@ -14,6 +14,7 @@ import numpy as np
 import sympy
 
 from .._declaration.model import Model, name_of
+from .._declaration.variables import as_rational
 from .._errors import InputError, unknown
 from .._types import ParameterValue, Scalar, Scalars, Values
 from .formulas import Node, Scope, walk
@@ -52,6 +53,8 @@ def _parsed(text: str) -> Fraction:
 def _read(value: Any) -> Fraction:
     if isinstance(value, complex):
         raise TypeError
+    if isinstance(value, sympy.Float) and 0 < abs(float(value)) < math.inf:
+        return Fraction(*map(int, as_rational(value).as_numer_denom()))
     if isinstance(value, sympy.Float | np.longdouble) and value != 0 and float(value) in (0, math.inf):
         return _parsed(str(value))
     return Fraction(repr(float(value)))
@@ -89,7 +92,10 @@ def named(model: Model, values: Values | None) -> dict[str, ParameterValue]:
         raise InputError(f"`values` must map parameters to numbers, as in {{'beta': 1}}, not {values!r}.")
     given = {name_of(key): value for key, value in (values or {}).items()}
     for name in given.keys() - set(model.parameters):
-        if any(name in model.structure.indices(part) for part in (*model.rules, *model.observables.values())):
+        if any(
+            name in model.structure.indices(part)
+            for part in (*model.rules, *model.structure.observables.values())
+        ):
             raise InputError(f"'{name}' is a site index. To make it a parameter, list it in `defaults`.")
         raise unknown("parameter", name, model.parameters)
     return given

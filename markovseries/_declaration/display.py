@@ -22,7 +22,7 @@ def text(name: str, model: Structure) -> str:
         else:
             lines.append(f"  counter {kind.name}" + ("" if kind.size == sympy.oo else f": 0..{kind.size}"))
     lines += ["rules", *(f"  {rule}" for rule in model.rules)]
-    lines += ["observables", *(f"  {name} = {value}" for name, value in model.observables.items())]
+    lines += ["observables", *(f"  {name} = {value}" for name, value in model.declared.items())]
     return "\n".join([*lines, "parameters", f"  {parameters(model)}"])
 
 

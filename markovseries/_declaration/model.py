@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
@@ -11,7 +12,8 @@ import sympy
 from .._errors import InputError, unknown
 from .._types import Condition, Expression, Parameter, ParameterValue
 from . import display
-from .rules import Flux, Observable, Rule
+from .combinations import Combination, Observable, as_observable
+from .rules import Flux, Mean, Rule
 from .structure import Structure
 from .variables import condition, expression, nothing, reactants_of
 
@@ -37,7 +39,7 @@ class Model:
         The parameter to expand in. Rates must be rational in it, and finite at 0. A model that is only
         simulated or solved exactly needs none.
     observables : mapping
-        By name, from `mean`, `probability` or `flux`.
+        By name, from `mean`, `probability` or `flux`, or from arithmetic on those and on parameters.
     defaults : mapping, optional
         By parameter: a number, a list, a formula in other parameters, or None for "must be given".
     requires : list of sympy conditions
@@ -69,7 +71,7 @@ class Model:
         self,
         rules: Iterable[Rule],
         small: Parameter | None = None,
-        observables: Mapping[str, Observable] | None = None,
+        observables: Mapping[str, Observable | Expression] | None = None,
         *,
         defaults: Mapping[Any, ParameterValue | None] | None = None,
         requires: Iterable[Condition] = (),
@@ -89,7 +91,7 @@ class Model:
 
     @property
     def observables(self) -> Mapping[str, Observable]:
-        return MappingProxyType(self.structure.observables)
+        return MappingProxyType(self.structure.declared)
 
     def variant(
         self,
@@ -97,7 +99,7 @@ class Model:
         add: Iterable[Rule] = (),
         replace: Iterable[Rule] = (),
         remove: Iterable[str] = (),
-        observables: Mapping[str, Observable | None] | None = None,
+        observables: Mapping[str, Observable | Expression | None] | None = None,
         defaults: Mapping[Any, ParameterValue | None] | None = None,
         small: Parameter | None = None,
         initial: Expression | None = None,
@@ -110,7 +112,7 @@ class Model:
         add, replace : list of Rule
             A replacement has the name of the rule that it replaces.
         remove : list of str
-            A removed rule leaves every flux, and a flux with no rule left is dropped.
+            A removed rule leaves every flux, and an observable with a flux of no rule is dropped.
         observables, defaults : mapping, optional
             Merged into this model's. An observable set to None is dropped.
         small, initial, name : optional
@@ -135,12 +137,17 @@ class Model:
         removed = {remove} if isinstance(remove, str) else set(remove)
         for missing in (replacements.keys() | removed) - rules.keys():
             raise unknown("rule", missing, rules)
-        kept: dict[str, Observable] = {}
-        for key, observable in self.structure.observables.items():
+
+        def without_removed(observable: Mean | Flux) -> Mean | Flux | None:
             if not isinstance(observable, Flux):
-                kept[key] = observable
-            elif left := tuple(rule for rule in observable.rules if rule not in removed):
-                kept[key] = Flux(left, observable.per_site)
+                return observable
+            left = tuple(rule for rule in observable.rules if rule not in removed)
+            return dataclasses.replace(observable, rules=left) if left else None
+
+        kept = {
+            key: each.mapped(without_removed) if isinstance(each, Combination) else without_removed(each)
+            for key, each in self.observables.items()
+        }
         return Model(
             [rule for key, rule in (rules | replacements).items() if key not in removed]
             + list(_checked_rules(add)),
@@ -171,13 +178,13 @@ def _checked_rules(rules: Iterable[Rule]) -> tuple[Rule, ...]:
 
 
 def _checked_observables(
-    observables: Mapping[str, Observable], rules: tuple[Rule, ...]
+    observables: Mapping[str, Observable | Expression], rules: tuple[Rule, ...]
 ) -> dict[str, Observable]:
     names = [rule.name for rule in rules]
-    for key, observable in observables.items():
-        if not isinstance(observable, Observable):
-            raise InputError(f"Observable '{key}' must be made with mean(), probability() or flux().")
-        for rule in observable.rules if isinstance(observable, Flux) else ():
+    checked = {key: as_observable(given, key) for key, given in observables.items()}
+    for key, whole in checked.items():
+        parts = [part.observable for part in whole.parts] if isinstance(whole, Combination) else [whole]
+        for rule in (rule for part in parts if isinstance(part, Flux) for rule in part.rules):
             if rule not in names:
                 raise InputError(f"Observable '{key}': {unknown('rule', rule, names)}")
-    return dict(observables)
+    return checked

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 
 import sympy
 
 from .._errors import InputError
 from .._types import Condition, Expression, Formula, Span
-from .variables import Change, checked_name, condition, expression, reactants_of
+from .variables import Change, Part, checked_name, condition, expression, reactants_of
+
+_HIGHEST_CUMULANT = 100  # Its factorial must be a float.
 
 
 class Rule:
@@ -70,8 +73,43 @@ class Rule:
         return f"{self.name}: {takes} -> {puts}  at {self.rate}{guard}{_shown(self.over)}"
 
 
+class Arithmetic:
+    """Observables add, multiply and divide as SymPy's expressions do."""
+
+    __array_ufunc__ = None  # A NumPy number then leaves the operation to this class.
+
+    def _sympy_(self) -> Expression:
+        return Part(self)
+
+    def __add__(self, other: Arithmetic | Formula) -> Expression:
+        return self._sympy_() + other
+
+    def __sub__(self, other: Arithmetic | Formula) -> Expression:
+        return self._sympy_() - other
+
+    def __rsub__(self, other: Formula) -> Expression:
+        return other - self._sympy_()
+
+    def __mul__(self, other: Arithmetic | Formula) -> Expression:
+        return self._sympy_() * other
+
+    def __truediv__(self, other: Arithmetic | Formula) -> Expression:
+        return self._sympy_() / other
+
+    def __rtruediv__(self, other: Formula) -> Expression:
+        return other / self._sympy_()
+
+    def __pow__(self, exponent: Formula) -> Expression:
+        return self._sympy_() ** exponent
+
+    def __neg__(self) -> Expression:
+        return -self._sympy_()
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
 @dataclass(frozen=True)
-class Mean:
+class Mean(Arithmetic):
     quantity: Expression
     over: tuple[sympy.Symbol, Expression, Expression] | None
     is_probability: bool = False
@@ -87,18 +125,17 @@ class Mean:
 
 
 @dataclass(frozen=True)
-class Flux:
+class Flux(Arithmetic):
     rules: tuple[str, ...]
     per_site: bool
+    cumulant: int = 1
 
     def expressions(self) -> list[Expression]:
         return []
 
     def __repr__(self) -> str:
-        return f"flux({', '.join(self.rules)})" + (" per site" if self.per_site else "")
-
-
-Observable = Mean | Flux
+        cumulant = f", cumulant={self.cumulant}" * (self.cumulant > 1)
+        return f"flux({', '.join(self.rules)}{cumulant})" + " per site" * self.per_site
 
 
 def _span(over: Span | None) -> tuple[sympy.Symbol, Expression, Expression] | None:
@@ -181,8 +218,11 @@ def probability(event: Expression | Condition, over: Span | None = None) -> Mean
     return Mean(sympy.Mul(*factors), _span(over), True)
 
 
-def flux(*rules: str, per_site: bool = False) -> Flux:
+def flux(*rules: str, per_site: bool = False, cumulant: int = 1) -> Flux:
     """Declare how often rules fire per unit time: the sum of P(C) * rate(C) over all states C.
+
+    If they fire N(t) times up to time t, that is the limit of mean(N(t)) / t. The k-th cumulant of N(t) grows
+    in proportion to t too, and its slope measures the noise: for k = 2 it is the limit of var(N(t)) / t.
 
     Parameters
     ----------
@@ -190,6 +230,8 @@ def flux(*rules: str, per_site: bool = False) -> Flux:
         Their names.
     per_site : bool
         Give a profile, by the site of the rearmost particle taken.
+    cumulant : int
+        The k above. It counts all sites together.
 
     Returns
     -------
@@ -199,13 +241,20 @@ def flux(*rules: str, per_site: bool = False) -> Flux:
     Raises
     ------
     InputError
-        If no rule is named, or one twice.
+        If no rule is named, or one twice, or a cumulant is asked for by site.
 
     Examples
     --------
     >>> ms.flux("hop", per_site=True)
     flux(hop) per site
+    >>> ms.flux("exit", cumulant=2) / ms.flux("exit")
+    flux(exit, cumulant=2)/flux(exit)
     """
     if not rules or len(set(rules)) < len(rules):
         raise InputError("flux() needs one or more rule names, each given once.")
-    return Flux(tuple(checked_name(name, "rule") for name in rules), per_site)
+    is_whole = isinstance(cumulant, numbers.Integral) and not isinstance(cumulant, bool)
+    if not (is_whole and 1 <= cumulant <= _HIGHEST_CUMULANT):
+        raise InputError(f"The cumulant is a whole number from 1 to {_HIGHEST_CUMULANT}, not {cumulant!r}.")
+    if per_site and cumulant > 1:
+        raise InputError("A cumulant counts all sites together. To count at one site, give it its own rule.")
+    return Flux(tuple(checked_name(name, "rule") for name in rules), per_site, int(cumulant))

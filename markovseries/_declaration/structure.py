@@ -8,12 +8,16 @@ import sympy
 
 from .._errors import InputError, unknown
 from .._types import Condition, Expression, ParameterValue
-from .rules import Flux, Observable, Rule
+from .combinations import Combination, Observable
+from .rules import Flux, Mean, Rule
 from .variables import Kind, Occupancy, StateSum, Total, by_name, names_in
 
 
 class Structure:
-    """All that the layers below a `Model` read of it. Making one checks that the parts fit together."""
+    """All that the layers below a `Model` read of it. Making one checks that the parts fit together.
+
+    `declared` are the user's observables. `observables` are the plain ones, with the parts of all others.
+    """
 
     def __init__(
         self,
@@ -24,7 +28,12 @@ class Structure:
         requires: tuple[Condition, ...],
         initial: Expression,
     ) -> None:
-        self.rules, self.small, self.observables = rules, small, observables
+        self.rules, self.small, self.declared = rules, small, observables
+        self.observables = {name: each for name, each in observables.items() if isinstance(each, Mean | Flux)}
+        self.combinations = {
+            name: each for name, each in observables.items() if isinstance(each, Combination)
+        }
+        self.name_of_part = self._name_parts()
         self.defaults, self.requires, self.initial = dict(defaults), requires, initial
         self.kinds = self._find_kinds()
         geometry = [kind.size for kind in self.kinds]
@@ -44,6 +53,21 @@ class Structure:
         self.symbols = {symbol.name: symbol for symbol in everything.atoms(sympy.Symbol)}
         self.symbols |= {item.base.name: item.base for item in indexed}
 
+    def _name_parts(self) -> dict[Mean | Flux, str]:
+        """One that is not declared by itself is called as it prints, and joins the `observables`."""
+        names = {observable: name for name, observable in self.observables.items()}
+        for part in (part.observable for each in self.combinations.values() for part in each.parts):
+            if part not in names:
+                name = repr(part)
+                while name in self.declared or name in self.observables:
+                    name += "'"
+                names[part], self.observables[name] = name, part
+        return names
+
+    def is_mean(self, name: str) -> bool:
+        """Whether an observable is the mean of a function of the state, as a plain flux is too."""
+        return name not in self.combinations and getattr(self.observables[name], "cumulant", 1) == 1
+
     def expansion_parameter(self) -> str:
         if self.small is None:
             raise InputError(
@@ -56,7 +80,7 @@ class Structure:
         owners = (*self.rules, *self.observables.values())
         return [self.initial, *(expr for owner in owners for expr in owner.expressions())]
 
-    def indices(self, owner: Rule | Observable) -> list[str]:
+    def indices(self, owner: Rule | Mean | Flux) -> list[str]:
         """A symbol in a site is an index unless it is declared as a parameter."""
         if isinstance(owner, Flux):
             return []
@@ -71,8 +95,19 @@ class Structure:
 
     def axes(self, name: str) -> int:
         """How many indices an observable takes."""
+        if name in self.combinations:
+            return len(set().union(*self.axes_of_parts(name)))
         observable = self.observables[name]
         return int(observable.per_site) if isinstance(observable, Flux) else len(self.indices(observable))
+
+    def axes_of_parts(self, name: str) -> tuple[tuple[int, ...], ...]:
+        """Of a combination, whose indices are in alphabetical order. A flux by site takes the first."""
+        parts = [part.observable for part in self.combinations[name].parts]
+        indices = sorted(set().union(*map(self.indices, parts)))
+        return tuple(
+            (0,) * part.per_site if isinstance(part, Flux) else tuple(map(indices.index, self.indices(part)))
+            for part in parts
+        )
 
     def kinds_of(self, kind: Kind) -> list[Kind]:
         """The kinds that `kind` stands for: itself, or all on its lattice."""
@@ -118,7 +153,7 @@ class Structure:
 
     def _free_names(self) -> set[str]:
         """The symbols of the rules and observables that are not indices."""
-        owners: dict[str, Rule | Observable] = {f"Rule '{rule.name}'": rule for rule in self.rules}
+        owners: dict[str, Rule | Mean | Flux] = {f"Rule '{rule.name}'": rule for rule in self.rules}
         owners |= {f"Observable '{key}'": value for key, value in self.observables.items()}
         indices = set().union(*(self.indices(owner) for owner in owners.values()))
         found = set()

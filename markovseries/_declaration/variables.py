@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import sympy
 from sympy.printing.printer import Printer
@@ -162,6 +163,27 @@ class StateSum(sympy.Sum):
     """A sum over sites. With fixed ends SymPy would take it for a number, and try to compare it."""
 
     is_number = False
+
+
+class Part(sympy.AtomicExpr):
+    """A mean or a flux, inside a formula that combines several."""
+
+    observable: Any  # Its classes come later, in rules.py.
+    is_commutative = True
+
+    def __new__(cls, observable: Any) -> Part:
+        part = super().__new__(cls)
+        part.observable = observable
+        return part
+
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return (self.observable,)
+
+    def _hashable_content(self) -> tuple[object, ...]:
+        return repr(self.observable), sympy.Tuple(*self.observable.expressions())
+
+    def _sympystr(self, printer: Printer) -> str:
+        return repr(self.observable)
 
 
 nothing = Quantity(sympy.S.Zero)
@@ -350,6 +372,11 @@ def expression(value: object, what: str, is_initial: bool = False) -> Expression
         raise InputError(f"{what} must be a number or a SymPy expression, not {value!r}.")
     for particle in () if is_initial else expr.atoms(Unplaced):
         raise InputError(f"{what} uses '{particle}' without a site. Write {particle}[i].")
+    for part in expr.atoms(Part):
+        raise InputError(
+            f"{what} uses {part}, which is no function of the state. "
+            "Combine observables outside mean(), as in mean(n**2) - mean(n)**2."
+        )
     return _unwrapped(expr)
 
 
@@ -390,6 +417,14 @@ def reactants_of(pattern: Expression, what: str) -> list[tuple[Expression, Varia
             raise InputError(f"{what} has lattice[{variable.site}]. Name the kind of particle instead.")
         found.append((count, variable))
     return found
+
+
+def as_rational(number: Expression) -> sympy.Rational:
+    """A float is the decimal that it prints as, with all the digits that it was given."""
+    if not number.is_Float:
+        return number
+    is_double = math.isfinite(float(number)) and sympy.Rational(float(number)) == sympy.Rational(number)
+    return sympy.Rational(repr(float(number)) if is_double else str(number))
 
 
 def by_name(expr: Expression) -> Expression:

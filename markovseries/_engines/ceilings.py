@@ -20,7 +20,7 @@ from .._states.terms import Overflow
 from .._types import Floats, Mask, Scalars
 from .tails import LEAST_WEIGHT, Pile, Tail, far_attractor, largest_step, pile_at, tail_of
 
-_FIRST_STEPS = 16  # up to the first ceiling
+FIRST_STEPS = 16  # up to the first ceiling
 # Up to so many states, the share of each value that the cut may cost.
 _TOLERANCES = ((100_000, 1e-12), (1_000_000, 1e-6), (math.inf, 1e-3))
 _CHANGE_MARGIN = 3  # A heavy tail leaves more to come than the last rise has changed.
@@ -87,7 +87,7 @@ class _Search:
         self._lowered: set[int] = set()
 
     def _first_ceiling(self, counter: int) -> int:
-        return self._uncut.initial[1][counter] + _FIRST_STEPS * largest_step(self._uncut, counter)
+        return self._uncut.initial[1][counter] + FIRST_STEPS * largest_step(self._uncut, counter)
 
     def cut(self, counter: int) -> None:
         self.ceilings[counter] = self._first_ceiling(counter)

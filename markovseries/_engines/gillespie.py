@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,9 +16,11 @@ import numpy as np
 
 from .. import _progress as progress
 from .._compilation.binding import BoundModel
-from .._compilation.layout import places_of
+from .._compilation.layout import cumulants_of, places_of
+from .._compilation.recipes import Recipe
 from .._errors import InputError
-from .._results.records import relative
+from .._results.arithmetic import Alignment, combine_rows
+from .._results.records import Value, as_value, by_output
 from .._states.budget import examples
 from .._states.chains import ChainDynamics
 from .._states.dynamics import RuleDynamics
@@ -70,6 +72,7 @@ class Averages:
     unseen: Sequence[str] = ()  # the observables that can differ from 0, and did not
     absorbed_in: object = None
     unlikely: float = 0.0  # a relative error that the true one of any observable hardly exceeds
+    combined: Mapping[str, Value] | None = None
 
 
 @dataclass
@@ -118,6 +121,27 @@ def _quiet_averages(
     return values, np.hypot(errors, one_contact), deviations
 
 
+@np.errstate(invalid="ignore")
+def _combined(
+    recipe: Recipe, found: Mapping[str, Value], spreads: Mapping[str, Floats]
+) -> tuple[Value, Floats]:
+    """A combination and its deviations, by the jackknife, since the noise of its parts is related."""
+    alignment = Alignment(recipe, [found[name].sites for name in recipe.parts])
+    values, without_one, unshown = [], [], []
+    for name, entries in zip(recipe.parts, alignment.entries, strict=True):
+        value, error, deviations = np.ravel(found[name].value), np.ravel(found[name].error), spreads[name]
+        values.append(value[entries])
+        without_one.append((value - deviations / (BATCHES - 1))[:, entries])
+        shown = np.minimum(_standard_errors(deviations)[0] / np.maximum(error, 1e-300), 1)
+        unshown.append((error * np.sqrt(1 - shown**2))[entries])  # the error that batches do not show
+    value, floor = combine_rows(recipe, values, unshown)
+    jackknifed, _ = combine_rows(recipe, without_one, [0 * each for each in without_one])
+    deviations = (BATCHES - 1) * (value - jackknifed)
+    floor[np.isnan(deviations).any(axis=0)] = np.inf
+    deviations = np.nan_to_num(deviations)
+    return as_value(value, np.hypot(_standard_errors(deviations)[0], floor), alignment.sites), deviations
+
+
 class Simulation:
     """A run that can be doubled. Unless `burn_in` is given, its first fifth is left out."""
 
@@ -132,7 +156,8 @@ class Simulation:
         self._length = -(-events // BATCHES)
         self._batches: list[Batch] = []
         self._balance = balance_of(bound) if isinstance(bound, BoundModel) else None
-        self._observables = list(places_of(bound.outputs).values())
+        self._places, self._cumulants = places_of(bound.outputs), cumulants_of(bound.outputs)
+        self._observables = list(self._places.values())
 
     def run(self) -> Averages:
         """Averages over the events asked for, and at each further call over twice as many."""
@@ -160,13 +185,31 @@ class Simulation:
                 averages = values[part] + deviations[:, part] * times.mean() / times[:, None]
                 quiet = _quiet_averages(averages, noise[:, part], times, errors[part])
                 values[part], errors[part], deviations[:, part] = quiet
+        settled &= self._count(values, errors, deviations, times)
         errors += 1e-9 * np.abs(values)
-        parts = places_of(self.bound.outputs)
-        shares = np.array([relative(errors[part], values[part]) for part in self._observables])
-        multiples = np.array([_unlikely_multiple(deviations[:, part]) for part in self._observables])
-        unseen = [n for n, part in parts.items() if not values[part].any() and self.bound.bounds(n) != (0, 0)]
+        found = by_output(self.bound.outputs, values, errors)
+        spreads = {name: deviations[:, place] for name, place in self._places.items()}
+        for name, recipe in self.bound.recipes.items():
+            found[name], spreads[name] = _combined(recipe, found, spreads)
+        shares = np.array([found[name].relative_error for name in self.bound.names])
+        multiples = np.array([_unlikely_multiple(spreads[name]) for name in self.bound.names])
+        unseen = [
+            n for n, part in self._places.items() if not values[part].any() and self.bound.bounds(n) != (0, 0)
+        ]
         worst, unlikely = (float(each.max(initial=0)) for each in (shares, multiples * shares))
-        return Averages(values, errors, events, settled, worst, unseen, unlikely=unlikely)
+        combined = {name: found[name] for name in self.bound.recipes}
+        return Averages(values, errors, events, settled, worst, unseen, unlikely=unlikely, combined=combined)
+
+    def _count(self, values: Floats, errors: Floats, deviations: Floats, times: Floats) -> bool:
+        """Put the cumulants in place of their means. Returns whether the run is long enough for them."""
+        is_long_enough = True
+        for name, output in self._cumulants.items():
+            assert isinstance(self._trajectory, RuleRun)
+            found = self._trajectory.tallies[output.rules].cumulant(output.cumulant, times.sum(), BATCHES)
+            entry = self._places[name].start
+            values[entry], errors[entry], deviations[:, entry] = found.value, found.error, found.deviations
+            is_long_enough &= found.has_levelled
+        return is_long_enough
 
     def _noise(self) -> tuple[Floats, Floats | None]:
         """Each batch's time, and the noise in its averages that the balance of flows reveals."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +12,13 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from .. import _progress as progress
+from .._compilation.layout import cumulants_of, places_of
 from .._compilation.limits import Limit
+from .._results.arithmetic import no_series
 from .._states.budget import Footprint
 from .._states.dynamics import Dynamics
 from .._states.exploration import cut
+from .._states.links import firings
 from .._types import Floats, Scalars
 from .blocks import Blocks
 from .ceilings import Weighted, below_ceilings
@@ -22,11 +27,15 @@ from .growth import Meter, check_range
 from .linear import ROUNDING
 from .maps import SparseMap, fast, plain, zeros
 from .measuring import Sums, measure
-from .singular import class_weights
+from .perturbation import Graded, Operator, Tilted, lowered
+from .singular import RootChain
+
+Result = TypeVar("Result")
 
 # A coefficient in floats has copies that measure its rounding error.
 _IN_FLOATS = Footprint(state=25, coefficient=32, in_cycle=450)
 _EXACTLY = Footprint(state=30, edge=120, coefficient=250, in_cycle=2000)
+_BYTES_PER_RESPONSE = 120
 _UNLIKELY_ROOT = 10  # the odds against a root from which a likelier one is taken
 _DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
 _DISTURBED_RUNS, _SAFETY = 3, 15
@@ -49,7 +58,7 @@ class Solution:
     cut_errors: Floats | float = 0.0
 
     def __init__(self, dynamics: Dynamics, order: int, limit: Limit, prune: bool = True) -> None:
-        self.dynamics, self.order, self._limit = dynamics, order, limit
+        self.dynamics, self.order, self.limit = dynamics, order, limit
         footprint = _EXACTLY if dynamics.exact else _IN_FLOATS
         self.space, self.roots, self.surroundings = cut(
             dynamics, order, limit, prune, census_of(dynamics), footprint
@@ -60,7 +69,7 @@ class Solution:
             job = f"Order {order} has {len(space):,} states with a coefficient for each order,"
             raise limit.refuse(job, needed, "Lower the order.")
         progress.stage("factoring")
-        self._value = fast(space.value, dynamics.exact)
+        self.rates = fast(space.value, dynamics.exact)
         self.zero, self.one = fast([0, 1], dynamics.exact)
         self._small_moves = self._by_power()
         self._disturbance: np.random.Generator | None = None
@@ -72,7 +81,7 @@ class Solution:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             if not dynamics.exact:
                 self._choose_likely_roots()
-            self.coefficients = self._expand("solving")
+            self.coefficients, self._root_chain = self._expand("solving")
 
     def _by_power(self) -> dict[int, SparseMap]:
         """Q1, Q2, ... from the states whose coefficients they act on."""
@@ -84,7 +93,7 @@ class Solution:
             rows, own = source[powers == power], edges[powers == power]
             # Each edge gives an entry on the diagonal, and one at its target unless that is past the cut.
             columns = np.column_stack([rows, space.target[own]]).ravel()
-            values = np.column_stack([-self._value[own], self._value[own]]).ravel()
+            values = np.column_stack([-self.rates[own], self.rates[own]]).ravel()
             inside = columns >= 0
             found[power] = SparseMap(
                 np.repeat(rows, 2)[inside], columns[inside], values[inside], columns.max() + 1
@@ -93,9 +102,9 @@ class Solution:
 
     def _factor(self) -> None:
         space, watch = self.space, self._meter.watch if self._meter else lambda number: None
-        self._blocks = Blocks(space, self.roots, self._value, self._limit, watch)
+        self.blocks = Blocks(space, self.roots, self.rates, self.limit, watch)
         source, edges = self.space.fast_edges_of(np.array(self.roots))
-        self._from_roots = SparseMap(source, space.target[edges], self._value[edges], space.within(0))
+        self._from_roots = SparseMap(source, space.target[edges], self.rates[edges], space.within(0))
 
     def _choose_likely_roots(self) -> None:
         """Later orders would be small differences of large numbers unless each root is a likely state."""
@@ -108,27 +117,35 @@ class Solution:
                 from .steady import stationary  # It loads Numba, which most solves do without.
 
                 source, edges = self.space.fast_edges_of(members)
-                links = (self._value[edges], (source, np.searchsorted(members, self.space.target[edges])))
-                ranks = stationary(sparse.csr_array(links, shape=(len(members),) * 2), self._limit).exponent
+                links = (self.rates[edges], (source, np.searchsorted(members, self.space.target[edges])))
+                ranks = stationary(sparse.csr_array(links, shape=(len(members),) * 2), self.limit).exponent
             self.roots[k] = int(members[np.argmax(ranks)])
         self._factor()
 
-    def _step(self, earlier: list[Scalars], pinned: ArrayLike) -> tuple[Scalars, Scalars]:
+    def _step(
+        self, earlier: list[Scalars], pinned: ArrayLike, source: Scalars | None = None
+    ) -> tuple[Scalars, Scalars]:
         """The next order with its values at the roots given, and what flows into each root."""
         space, order = self.space, len(earlier)
-        x, at_roots = zeros(space.within(order), self._value), zeros(len(self.roots), self._value)
+        x, at_roots = zeros(space.within(order), self.rates), zeros(len(self.roots), self.rates)
         at_roots[:] = pinned
         x[: space.within(0)] = self._from_roots(at_roots)
+        if source is not None:
+            x += source[: len(x)]
         for power, matrix in self._small_moves.items():
             if power <= order:
                 fed = x[: matrix.width]
                 fed += matrix(earlier[-power])[: len(fed)]
                 if self._disturbance:
                     fed += matrix.magnitude(earlier[-power])[: len(fed)] * self._noise(len(fed))
-        self._blocks.solve(x, self._noise(min(4 << len(x).bit_length(), _MOST_NOISE)))
+        self.solve_fast(self.blocks, x)
         inflow = x[self.roots]
         x[self.roots] = at_roots
         return x, inflow
+
+    def solve_fast(self, blocks: Blocks, x: Scalars) -> None:
+        """With the errors of this run."""
+        blocks.solve(x, self._noise(min(4 << len(x).bit_length(), _MOST_NOISE)))
 
     def _noise(self, count: int) -> Floats:
         """Relative errors, and none unless this run is disturbed."""
@@ -160,11 +177,12 @@ class Solution:
             flows.append(flow)
         return np.array(flows).T
 
-    def _expand(self, description: str) -> list[Scalars]:
+    def _expand(self, description: str) -> tuple[list[Scalars], RootChain | None]:
         stage = progress.Stage("") if self._meter else progress.stage(description, self.order + 1)
-        weights = np.full((1, 1), self.one)
+        weights, root_chain = np.full((1, 1), self.one), None
         if len(self.roots) > 1:
-            weights = class_weights(self.space, self.roots, self._exchange, self.order, self._disturbed)
+            root_chain = RootChain(self.space, self.roots, self._exchange, self.order, self._disturbed)
+            weights = root_chain.weights
         first, _ = self._step([], weights[0])
         scales = [self.one / first.sum()]
         coefficients = [first * scales[0]]
@@ -177,30 +195,105 @@ class Solution:
             scales.append(-total * scales[0])
             x[: len(first)] += self._disturbed(first * scales[n])
             coefficients.append(x)
-        return coefficients
+        return coefficients, root_chain
+
+    def _as_table(self, rows: list[Scalars]) -> Scalars:
+        table = zeros((self.order + 1, len(self.space)), self.rates)
+        for padded, row in zip(table, rows, strict=True):
+            padded[: len(row)] = row
+        return table
 
     def probabilities(self) -> Scalars:
         """c_n(C), with a row for each order."""
-        table = zeros((self.order + 1, len(self.space)), self._value)
-        for row, coefficients in zip(table, self.coefficients, strict=True):
-            row[: len(coefficients)] = coefficients
-        return plain(table)
+        return plain(self._as_table(self.coefficients))
+
+    def response(self, source: Graded) -> Graded:
+        """An x with x Q = -source, for a source that adds up to 0."""
+        lowest, pinned = 0, zeros((self.order + 1, len(self.roots)), self.rates)
+        rows, inflows = self._fed_by(source.rows, pinned)
+        if self._root_chain:
+            lowest, pinned = self._root_chain.fed_by(inflows)
+            rows, _ = self._fed_by(lowered(source.rows, -lowest), pinned)
+        return Graded(source.power + lowest, rows)
+
+    def _fed_by(self, sources: Scalars, pinned: Scalars) -> tuple[Scalars, Scalars]:
+        rows: list[Scalars] = []
+        inflows = []
+        for source, at_roots in zip(sources, pinned, strict=True):
+            x, inflow = self._step(rows, at_roots, source)
+            rows.append(x)
+            inflows.append(inflow)
+        return self._as_table(rows), np.array(inflows)
+
+    def noise_for(self, sizes: Callable[[], Floats]) -> Floats | int:
+        """What rounding may add to sums whose terms have these sizes, magnified as this run does."""
+        if not self._disturbance:
+            return 0
+        found = sizes()
+        return found * np.resize(self._noise(min(found.size, _MOST_NOISE)), found.shape)
 
     @property
     def _is_iterated(self) -> bool:
-        return any(block.is_iterated for block in self._blocks.factored.values())
+        return any(block.is_iterated for block in self.blocks.factored.values())
+
+    def _in_each_run(self, job: Callable[[list[Scalars]], Result]) -> list[Result]:
+        """Later orders can magnify the errors of earlier ones, so further runs have errors put in."""
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            found = [job(self.coefficients)]
+            if not self.dynamics.exact:
+                self._disturbance = np.random.default_rng(0)
+                count = (
+                    1 if self._is_iterated else _DISTURBED_RUNS
+                )  # An iterated block's loss has room to spare.
+                found += [job(self._expand("measuring rounding errors")[0]) for _ in range(count)]
+                self._disturbance = None
+        return found
 
     @cached_property
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def sums(self) -> Sums:
-        """Later orders can magnify the errors of earlier ones, so further runs have errors put in."""
-        runs = [self.coefficients]
-        if not self.dynamics.exact:
-            self._disturbance = np.random.default_rng(0)
-            count = 1 if self._is_iterated else _DISTURBED_RUNS  # An iterated block's loss has room to spare.
-            runs += [self._expand("measuring rounding errors") for _ in range(count)]
-            self._disturbance = None
-        return measure(self.dynamics, self.space, runs)
+        return measure(self.dynamics, self.space, self._in_each_run(lambda coefficients: coefficients))
+
+    def derived(self, job: Callable[[Graded], Mapping[str, Graded]]) -> dict[str, tuple[Scalars, Floats]]:
+        """The series that `job` makes of the steady state, with their rounding errors.
+
+        One that has passed through negative powers is so many rows short.
+        """
+        if (needed := _BYTES_PER_RESPONSE * (self.order + 1) * len(self.space)) > self.limit.bytes:
+            job_size = (
+                f"A cumulant or derivative on {len(self.space):,} states has several vectors for each order,"
+            )
+            raise self.limit.refuse(job_size, needed, "Lower the order.")
+        self._meter = None
+        runs, found = self._in_each_run(lambda rows: job(Graded(0, self._as_table(rows)))), {}
+        for name, (power, rows) in runs[0].items():
+            errors = self._rounding(np.array([run[name].rows for run in runs]), 0.0)
+            is_pole = rows[:-power] != 0 if self.dynamics.exact else np.abs(rows[:-power]) > errors[:-power]
+            if is_pole.any():
+                raise no_series(name, "it is infinite where the small parameter is 0")
+            found[name] = rows[-power:], errors[-power:]
+        return found
+
+    @cached_property
+    def _cumulants(self) -> dict[str, tuple[Scalars, Floats]]:
+        if not (outputs := cumulants_of(self.dynamics.outputs)):
+            return {}
+        progress.stage("counting firings")
+        links = {
+            output.rules: firings(self.dynamics, self.space, self.order, output.rules)
+            for output in outputs.values()
+        }
+        counted = {rules: Operator(each, len(self.space)) for rules, each in links.items()}
+
+        def job(steady: Graded) -> dict[str, Graded]:
+            tilted = {rules: Tilted(self, steady, each) for rules, each in counted.items()}
+            return {name: tilted[output.rules].cumulant(output.cumulant) for name, output in outputs.items()}
+
+        return self.derived(job)
+
+    @property
+    def lost_orders(self) -> dict[str, int]:
+        return {name: self.order + 1 - len(rows) for name, (rows, _) in self._cumulants.items()}
 
     def weighted(self) -> Weighted:
         return Weighted(self.space.states, self.coefficients, *self._rounded())
@@ -210,14 +303,22 @@ class Solution:
         coefficients, rounding = self._rounded()
         return coefficients, rounding + self.cut_errors
 
-    @np.errstate(over="ignore", invalid="ignore")
     def _rounded(self) -> tuple[Scalars, Floats]:
-        (result, *disturbed), magnitude = self.sums.values, self.sums.magnitudes
+        result, errors = self.sums.values[0].copy(), self._rounding(self.sums.values, self.sums.magnitudes)
+        for name, (rows, own_errors) in self._cumulants.items():
+            place = np.s_[: len(rows), places_of(self.dynamics.outputs)[name]]
+            result[place], errors[place] = rows, own_errors
+        return plain(result), errors
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _rounding(self, runs: Scalars, magnitude: Floats | float) -> Floats:
+        """`runs` is [run, order, entry], and `magnitude` the sum of the sizes of the first run's terms."""
+        result, *disturbed = runs
         if self.dynamics.exact:
-            return plain(result), magnitude
-        loss = max((block.loss for block in self._blocks.factored.values()), default=0.0)
+            return np.zeros(result.shape)
+        loss = max((block.loss for block in self.blocks.factored.values()), default=0.0)
         unit = ROUNDING * (4 + len(self.space) ** 0.25) + _SAFETY * max(loss - 2 * ROUNDING, 0)
         # Like rates are rounded alike, so their errors add up with each order, as random ones do not.
         systematic = 2 * np.arange(self.order + 1)[:, None] * np.abs(result)
         response = _SAFETY * np.abs(np.array(disturbed) - result).max(axis=0) / _DISTURBANCE
-        return result, unit * (magnitude + systematic) + response
+        return unit * (magnitude + systematic) + response

@@ -44,7 +44,12 @@ def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: list[Floats]
         highest = max((rates.power for table in rules for rates in table.rates), default=0)
         last = max((_order_of(family, free, highest) for family in families), default=0)
         is_linear = all(_is_linear(table, free) for table in rules if _changed(table) & free)
-        if not is_linear or last == math.inf or counts[: space.within(0)][:, sorted(free)].any():
+        if (
+            output.cumulant > 1
+            or not is_linear
+            or last == math.inf
+            or counts[: space.within(0)][:, sorted(free)].any()
+        ):
             continue
         capped = [k for k in sorted(free) if bound.space.maxima[k] < math.inf]
         environment = np.unique(counts[:, sorted(relevant - free)], axis=0, return_inverse=True)[1].ravel()

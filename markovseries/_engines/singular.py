@@ -45,49 +45,70 @@ class _Leading:
         return replace(self, power=self.power - other.power, terms=terms)
 
 
-def class_weights(
-    space: StateSpace,
-    roots: list[int],
-    exchange: Callable[[int, int], np.ndarray],
-    order: int,
-    rounded: Callable[[Scalars], Scalars],
-) -> Scalars:
-    """The series of each root's probability up to a common factor, as one row for each order."""
-    graph = nx.DiGraph()
-    arrival = {root: -1 - k for k, root in enumerate(roots)}  # paths end at the first root they reach
-    edges = zip(space.power.tolist(), space.source.tolist(), space.target.tolist(), strict=True)
-    graph.add_weighted_edges_from(
-        (a, arrival.get(b, b), power) for power, a, b in sorted(edges, reverse=True)
-    )
-    rates: dict[tuple[int, int], _Leading] = {}
-    for a, root in enumerate(roots):
-        distance = nx.single_source_dijkstra_path_length(graph, root)
-        powers = {b: distance[-1 - b] for b in range(len(roots)) if b != a and -1 - b in distance}
-        flows = exchange(a, max(powers.values()) + order + 1)
-        rates |= {(a, b): _Leading(p, flows[b, p : p + order + 1], rounded) for b, p in powers.items()}
-    found = _relative_to(0, rates, len(roots))
-    lowest = min(series.power for series in found)
-    leading = [k for k, series in enumerate(found) if series.power == lowest]
-    is_exact = found[0].terms.dtype == object
-    # Relative to the largest class, the series have no spurious pole nearby.
-    if largest := leading[0] if is_exact else max(leading, key=lambda k: found[k].terms[0]):
-        found = _relative_to(largest, rates, len(roots))
-    weights = zeros((order + 1, len(roots)), found[0].terms)
-    for k, series in enumerate(found):
-        weights[series.power :, k] = series.terms[: max(order + 1 - series.power, 0)]
-    return weights
+class RootChain:
+    """The chain of the roots. `exchange(root, terms)` gives the series of the flows from one to all."""
 
+    def __init__(
+        self,
+        space: StateSpace,
+        roots: list[int],
+        exchange: Callable[[int, int], np.ndarray],
+        order: int,
+        rounded: Callable[[Scalars], Scalars],
+    ) -> None:
+        graph = nx.DiGraph()
+        arrival = {root: -1 - k for k, root in enumerate(roots)}  # paths end at the first root they reach
+        edges = zip(space.power.tolist(), space.source.tolist(), space.target.tolist(), strict=True)
+        graph.add_weighted_edges_from(
+            (a, arrival.get(b, b), power) for power, a, b in sorted(edges, reverse=True)
+        )
+        self._count, self._rounded = len(roots), rounded
+        self._rates: dict[tuple[int, int], _Leading] = {}
+        for a, root in enumerate(roots):
+            distance = nx.single_source_dijkstra_path_length(graph, root)
+            powers = {b: distance[-1 - b] for b in range(len(roots)) if b != a and -1 - b in distance}
+            flows = exchange(a, max(powers.values()) + order + 1)
+            self._rates |= {
+                (a, b): _Leading(p, flows[b, p : p + order + 1], rounded) for b, p in powers.items()
+            }
+        found = self._relative_to(0)
+        lowest = min(series.power for series in found.values())
+        leading = [k for k in sorted(found) if found[k].power == lowest]
+        is_exact = found[0].terms.dtype == object
+        # Relative to the largest class, the series have no spurious pole nearby.
+        if largest := leading[0] if is_exact else max(leading, key=lambda k: found[k].terms[0]):
+            found = self._relative_to(largest)
+        self.weights = self._as_rows(found, 0)  # of each root, up to a common factor
 
-def _relative_to(held: int, rates: dict[tuple[int, int], _Leading], count: int) -> list[_Leading]:
-    """Each root's weight, with one held at 1. Flow into that one is a leak."""
-    others = [k for k in range(count) if k != held]
-    number = {k: n for n, k in enumerate(others)} | {held: -1}
-    rest = Elimination(
-        count - 1, ((number[a], number[b], rate) for (a, b), rate in rates.items() if a != held)
-    )
-    found = rest.solve_sparse({number[b]: rate for (a, b), rate in rates.items() if a == held})
-    any_rate = next(iter(rates.values()))
-    one = zeros(len(any_rate.terms), any_rate.terms)
-    one[0] += 1
-    found[-1] = replace(any_rate, power=0, terms=one)
-    return [found[number[k]] for k in range(count)]
+    def _relative_to(self, held: int) -> dict[int, _Leading]:
+        """Each root's weight, with one held at 1. Flow into that one is a leak."""
+        self._others = [k for k in range(self._count) if k != held]
+        number = {k: n for n, k in enumerate(self._others)} | {held: -1}
+        self._rest = Elimination(
+            self._count - 1,
+            ((number[a], number[b], rate) for (a, b), rate in self._rates.items() if a != held),
+        )
+        found = self._rest.solve_sparse(
+            {number[b]: rate for (a, b), rate in self._rates.items() if a == held}
+        )
+        any_rate = next(iter(self._rates.values()))
+        one = zeros(len(any_rate.terms), any_rate.terms)
+        one[0] += 1
+        return {self._others[n]: series for n, series in found.items()} | {
+            held: replace(any_rate, power=0, terms=one)
+        }
+
+    def fed_by(self, inflows: Scalars) -> tuple[int, Scalars]:
+        """The weights that balance these flows into the roots: their lowest power, and their series."""
+        fed = {n: _Leading(0, inflows[:, k], self._rounded) for n, k in enumerate(self._others)}
+        found = {self._others[n]: series for n, series in self._rest.solve_sparse(fed).items()}
+        lowest = min(series.power for series in found.values())
+        return lowest, self._as_rows(found, lowest)
+
+    def _as_rows(self, found: dict[int, _Leading], lowest: int) -> Scalars:
+        terms = next(iter(found.values())).terms
+        rows = zeros((len(terms), self._count), terms)
+        for k, series in found.items():
+            gap = series.power - lowest
+            rows[gap:, k] = series.terms[: max(len(terms) - gap, 0)]
+        return rows

@@ -14,10 +14,11 @@ from .._compilation.bytecode import evaluate
 from .._compilation.compiled import CompiledRules, Walker, compile_rules, initial_state, is_crowded, walker_at
 from .._compilation.inlining import OPTIONS
 from .._compilation.jit import kernel
-from .._compilation.layout import Label
+from .._compilation.layout import Label, cumulants_of
 from .._errors import InputError
 from .._progress import Stage
 from .._types import Floats, Integers
+from .counting import Tally
 
 _EVENTS_PER_CALL = 2_000_000  # Python sees Ctrl-C between calls.
 RUNNING, ABSORBED = -1, -2  # any other status is an instance with a bad value
@@ -82,6 +83,7 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
     """
     groups, values, state, one = walker.groups, walker.values, walker.state, uint64(1)
     touched, is_scout, signature = walker.touched, len(table.powers) > 0, 0
+    is_counting = len(walker.fired) > 0
     walker.areas[:] = 0.0
     for variable in range(len(table.keys)):
         signature += state[variable] * table.keys[variable]
@@ -101,6 +103,8 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
             return ABSORBED, event, clock
         # The mean holding time gives the same averages as a random one, with less noise.
         clock += 1.0 / groups[last]
+        if is_counting:
+            walker.waits[event], walker.fired[event] = 1.0 / groups[last], table.rules
         left, group = uniforms[event] * groups[last], uint64(0)
         while group + one < last and left >= groups[group]:
             left -= groups[group]
@@ -117,6 +121,8 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
             bits &= bits - one
         if is_scout:
             walker.trail[event] = signature
+        if is_counting:
+            walker.fired[event] = chosen
         count = uint64(0)
         for change in range(table.change_starts[chosen], table.change_starts[chosen + one]):
             variable, step = uint64(table.changes[change, 0]), table.changes[change, 1]
@@ -180,11 +186,20 @@ class Trajectory:
         self.starts, self.table = starts, compile_rules(bound, self.members)
         self.walker = walker_at(self.table, initial_state(bound))
         self.stage = Stage("simulating")
+        self.tallies = {
+            output.rules: self._tally(output.rules) for output in cumulants_of(bound.outputs).values()
+        }
+
+    def _tally(self, rules: frozenset[str]) -> Tally:
+        tables = [table.instances for table in self.bound.rules if table.rates]
+        is_counted = [np.full(len(each), each.family.name in rules) for each in tables]
+        return Tally(np.concatenate([*is_counted, [False]]))  # The last stands for no event.
 
     def restarted(self, state: Integers) -> Self:
         """Another run of the same model from `state`, which draws on the same random numbers."""
         other = copy.copy(self)
         other.walker, other.events, other.absorbed = walker_at(self.table, state), 0, False
+        other.tallies = {}
         return other
 
     def advance(self, events: int) -> Batch:
@@ -192,7 +207,7 @@ class Trajectory:
         time, areas, rules = 0.0, np.zeros(len(self.walker.areas)), self.table.rules
         for start in range(0, events, _EVENTS_PER_CALL):
             uniforms = self.random.random(min(_EVENTS_PER_CALL, events - start))
-            status, done, clock = run_events(self.table, self.walker, uniforms)
+            status, done, clock = self._run(uniforms)
             if status >= 0:
                 member = int(np.searchsorted(self.starts, status, "right")) - 1
                 instances, instance = self.members[member].instances, status - self.starts[member]
@@ -206,6 +221,17 @@ class Trajectory:
             time += clock
             areas += self.walker.areas + clock * now
         return Batch(time, self._read(areas), areas[:rules])
+
+    def _run(self, uniforms: Floats) -> tuple[int | np.int64, int, float]:
+        if not self.tallies:
+            return run_events(self.table, self.walker, uniforms)
+        fired, waits = np.empty(len(uniforms), np.int64), np.empty(len(uniforms))
+        status, done, clock = run_events(self.table, self.walker._replace(fired=fired, waits=waits), uniforms)
+        # The spread of a count needs true holding times, where a mean does not.
+        waits = waits[:done] * self.random.standard_exponential(done)
+        for tally in self.tallies.values():
+            tally.add(fired[:done], waits)
+        return status, done, clock
 
     def _read(self, by_instance: Floats) -> Floats:
         result = np.zeros(self.bound.width)

@@ -16,6 +16,7 @@ from .._types import FilePath, Floats, Number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_ORDERS = 4
 _LABELS = {"series": "estimate", "steady_state": "exact"}
@@ -142,15 +143,23 @@ def figure_format(path: FilePath, *inputs: FilePath | None) -> str:
 
 def save_panels(path: FilePath, rows: Mapping[str, Series | Estimate], observables: list[str]) -> None:
     """A row of panels for each result, and a column for each observable. It needs no screen."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7 * len(observables), 2.8 * len(rows)), layout="constrained")
+    figure = new_figure(len(rows), len(observables))
     for axes, (title, result) in zip(
         figure.subplots(len(rows), len(observables), squeeze=False), rows.items(), strict=True
     ):
         for ax, name in zip(axes, observables, strict=True):
             at = _where(result) * bool(result[name].sites)
             plot(result, name, ax=ax).set_title(title + at, parse_math=False)
+    save_figure(figure, path)
+
+
+def new_figure(rows: int, columns: int) -> Figure:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(7 * columns, 2.8 * rows), layout="constrained")
+
+
+def save_figure(figure: Figure, path: FilePath) -> None:
     with replacing(path) as stream:
         figure.savefig(stream, format=figure_format(path), dpi=110)
 

@@ -36,7 +36,8 @@ def to_prism(model: Model | Chain, values: Values | None = None, *, memory: floa
     """Write a finite model as a program for PRISM or Storm.
 
     `R{"name"}=? [ S ]` gives an observable. The entries of a profile are called `density_1`, `density_2` and
-    so on. A keyword of the language gets an underscore, as in `max_`.
+    so on. A keyword of the language gets an underscore, as in `max_`. Rewards are means, so cumulants
+    and arithmetic on observables are left out.
 
     Parameters
     ----------
@@ -67,10 +68,11 @@ def to_prism(model: Model | Chain, values: Values | None = None, *, memory: floa
 
 
 def _program(model: Model | Chain, values: Values | None, limit: Limit) -> str:
+    means = filter(model.structure.is_mean, model.observables) if isinstance(model, Model) else None
     source: BoundModel | Dynamics = (
         ChainDynamics(model, values, None)
         if isinstance(model, Chain)
-        else BoundModel(model, values, None, limit=limit)
+        else BoundModel(model, values, None, observables=means, limit=limit)
     )
     if isinstance(source, BoundModel) and not _needs_listing(source):
         module, rewards = _RuleWriter(source, limit).program()

@@ -79,6 +79,7 @@ class Journal:
     def _resume(self, path: Path) -> None:
         data = path.read_bytes() if path.is_file() else b""
         data = data[: data.rfind(b"\n") + 1]  # A kill can cut the last line.
+        csv.field_size_limit(max(csv.field_size_limit(), len(data)))  # A cell may hold a whole profile.
         lines = list(csv.reader(data.decode(errors="replace").replace("\0", "").split("\n")[:-1]))
         if lines and lines[0][-1:] != ["key"]:
             raise InputError(f"{path} is in the way, and is not from an earlier run. Move it.")

@@ -16,7 +16,6 @@ from .diagnostics import Diagnostics
 from .records import relative
 from .resummation import Outlook, Resummation
 
-_UNTRUSTED = 0.1  # the relative error from which a warning is given
 _SHARED_ERROR = 0.5  # of the relative error of the occupancy, which every observable takes on
 _MOST_COMPARED = 64  # lower orders; later ones add nothing to a resummation
 _SECOND_ORDER_MARGIN = 1.5  # on the traffic, where the error rests on one step
@@ -48,21 +47,21 @@ class _Order(NamedTuple):
     is_past_singularity: bool
 
 
+class Assessed(NamedTuple):
+    found: dict[str, Summed]
+    unphysical: list[str]  # warnings
+    remedy: str  # for an error that is too large
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def assess(
-    observables: Mapping[str, Terms],
-    diagnostics: Diagnostics,
-    small: str,
-    at: float,
-    order: int,
-    compare: bool = True,
-) -> tuple[dict[str, Summed], list[str]]:
-    """Values and errors by name, and the warnings that go with them.
-
-    With `compare`, an order reports no more than any lower one whose error covers its value.
-    """
+    observables: Mapping[str, Terms], diagnostics: Diagnostics, at: float, order: int, compare: bool = True
+) -> Assessed:
+    """With `compare`, an order reports no more than any lower one whose error covers its value."""
     if at == 0:
-        return {name: Summed(each.terms[0], each.rounding[0]) for name, each in observables.items()}, []
+        return Assessed(
+            {name: Summed(each.terms[0], each.rounding[0]) for name, each in observables.items()}, [], ""
+        )
     model = _Assessment(observables, diagnostics, at)
     history: dict[str, list[Summed]] = {name: [] for name in observables}
     for n in [*range(1, min(order, _MOST_COMPARED) if compare else 0), order]:
@@ -72,15 +71,8 @@ def assess(
                 low.error for low in history[name] if np.abs(value - low.value).sum() <= low.error.sum()
             ]
             history[name].append(Summed(value, min([error, *agreeing], key=lambda e: relative(e, value))))
-    found, notes = {name: estimates[-1] for name, estimates in history.items()}, latest.unphysical
-    shares = {name: relative(each.error, each.value) for name, each in found.items()}
-    if loose := {name: share for name, share in shares.items() if share > _UNTRUSTED}:
-        size = f"reaches {worst:.0%}" if (worst := max(loose.values())) < 10 else "exceeds the value"
-        notes.append(
-            f"Order {order} cannot be trusted at {small} = {at:.6g}: "
-            f"the error of {', '.join(loose)} {size}. {model.remedy(latest, order)}"
-        )
-    return found, notes
+    found = {name: estimates[-1] for name, estimates in history.items()}
+    return Assessed(found, latest.unphysical, model.remedy(latest, order))
 
 
 class _Assessment:

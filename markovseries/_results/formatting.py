@@ -71,10 +71,10 @@ def profile_rows(estimate: AnyEstimate, names: Sequence[str]) -> list[list[float
     return table.tolist()
 
 
-def text(title: str, observables: Columns) -> str:
+def text(title: str, observables: Columns, heading: str = "observable") -> str:
     rows: list[list[str]] = []
     for name, (sites, columns) in observables.items():
-        rows = rows or [["observable", *columns]]
+        rows = rows or [[heading, *columns]]
         for label, place in _entries(name, sites):
             cells = columns.items() if place is not None else ()
             rows.append([label, *(shown(np.asarray(c)[place], 2 if k == "error" else 6) for k, c in cells)])

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compilation.recipes import Recipe
 from .._errors import InputError
 from .._files.text import read_text
 from .._types import FilePath, Integers
@@ -32,7 +33,8 @@ def load(path: FilePath) -> Any:
     -------
     Series, Estimate or dict
         Whichever the file holds. The lines of `genes --json` load as a dict by gene, in which a gene
-        that could not be solved has its error message in place of a result.
+        that could not be solved has its error message in place of a result. So do those of `infer
+        --json`, with a dict for each gene.
 
     Raises
     ------
@@ -46,7 +48,7 @@ def load(path: FilePath) -> Any:
     2
     """
     text, position = read_text(path).strip(), 0
-    found: list[tuple[str | None, Series | Estimate | str]] = []
+    found: list[tuple[str | None, Series | Estimate | Json | str]] = []
     try:
         while position < len(text) or not found:
             start = next(_NEXT.finditer(text, position)).start()
@@ -72,14 +74,18 @@ def load(path: FilePath) -> Any:
     return genes
 
 
-def _result(entry: Json) -> Series | Estimate:
+def _result(entry: Json) -> Series | Estimate | Json:
+    if entry["kind"] == "rates":
+        return {
+            key: _numbers(value) if key in ("rates", "rate_errors") else value for key, value in entry.items()
+        }
     series = None if entry["order"] is None else _series(entry)
     if entry["kind"] == "series" and series is not None:
         return series
     if entry["kind"] != "estimate":
         raise KeyError(entry["kind"])
     values = {
-        name: Value(_numbers(each["estimate"]), _numbers(each["error"]), _sites(each))
+        name: Value(_numbers(each["estimate"], math.nan), _numbers(each["error"]), _sites(each))
         for name, each in entry["observables"].items()
     }
     details = entry["warnings"], series, entry["events"], entry.get("probabilities")
@@ -87,13 +93,19 @@ def _result(entry: Json) -> Series | Estimate:
     return Estimate(values, entry["model"], entry["small"], at, entry["method"], *details)
 
 
+def _observable(entry: Json) -> ObservableSeries:
+    sites, (low, high) = _sites(entry), entry["bounds"]
+    shape = (len(entry["coefficients"]), *map(len, sites))
+    rows, rounding = (_numbers(entry[key]).reshape(shape) for key in ("coefficients", "rounding"))
+    recipe = Recipe(*entry["recipe"]) if "recipe" in entry else None
+    parts = {name: _observable(part) for name, part in entry.get("parts", {}).items()}
+    return ObservableSeries(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)), recipe, parts)
+
+
 def _series(entry: Json) -> Series:
-    items = {}
-    for name, each in entry["observables"].items():
-        sites, (low, high) = _sites(each), each["bounds"]
-        shape = (entry["order"] + 1, *map(len, sites))
-        rows, rounding = (_numbers(each[key]).reshape(shape) for key in ("coefficients", "rounding"))
-        items[name] = ObservableSeries(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)))
+    items = {name: _observable(each) for name, each in entry["observables"].items()}
+    if any(len(item.coefficients) != entry["order"] + 1 for item in items.values()):
+        raise ValueError("the coefficients do not match the order")
     at = None if entry["at"] is None else _numbers(entry["at"])
     how = entry["order"], entry["engine"], at, entry["fallback"], _diagnostics(entry["gauge"])
     return Series(items, entry["model"], entry["small"], *how)

@@ -10,6 +10,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from .._compilation.layout import Output, places_of
+from .._compilation.recipes import Recipe
 from .._errors import InputError, unknown
 from .._types import Floats, Integers, Scalars, State
 from .diagnostics import Diagnostics
@@ -81,6 +83,9 @@ class Coefficients:
     sites: tuple[Integers, ...] = field(repr=False)
     rounding: Floats = field(repr=False)
     bounds: tuple[float, float] = field(repr=False)
+    # A combination is estimated from its parts, since the model's diagnostics speak of those.
+    recipe: Recipe | None = field(default=None, repr=False)
+    parts: Mapping[str, Coefficients] = field(default_factory=dict, repr=False)
 
 
 OfOneObservable = TypeVar("OfOneObservable", bound=Coefficients, covariant=True)
@@ -126,7 +131,7 @@ def is_numeric(series: AnySeries) -> bool:
 
 def relative(error: Floats | float, value: Floats | float) -> float:
     total, size = float(np.sum(error)), float(np.abs(value).sum())
-    return total / size if size else math.inf if total else 0.0
+    return total / size if size > 0 else math.inf if total else 0.0
 
 
 def as_value(flat: Floats, errors: Floats, sites: tuple[Integers, ...]) -> Value:
@@ -135,3 +140,9 @@ def as_value(flat: Floats, errors: Floats, sites: tuple[Integers, ...]) -> Value
         return Value(flat.item(), errors.item(), sites)
     shape = [len(axis) for axis in sites]
     return Value(flat.reshape(shape), errors.reshape(shape), sites)
+
+
+def by_output(outputs: Mapping[str, Output], values: Floats, errors: Floats) -> dict[str, Value]:
+    """From the flat rows of an engine."""
+    places = places_of(outputs).items()
+    return {name: as_value(values[place], errors[place], outputs[name].sites()) for name, place in places}

@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._files.text import path_of, replacing
 from .._types import FilePath
 from .diagnostics import Diagnostics
-from .records import AnyEstimate, AnySeries, is_numeric
+from .records import AnyEstimate, AnySeries, Coefficients, is_numeric
 from .summation import partial_sum
 
 FORMAT = 1
@@ -68,7 +68,19 @@ def document(result: AnySeries | AnyEstimate, series: AnySeries | None, estimate
         entry["sites"] = [axis.tolist() for axis in result[name].sites]
         if series is not None:
             entry |= {"bounds": _plain(series[name].bounds), "rounding": _plain(series[name].rounding)}
+            if recipe := series[name].recipe:
+                parts = {key: _part(part, exact) for key, part in series[name].parts.items()}
+                entry |= {"recipe": list(recipe), "parts": parts}
     return found | {"observables": observables}
+
+
+def _part(part: Coefficients, exact: bool) -> Json:
+    return {
+        "coefficients": _plain(part.coefficients, exact),
+        "sites": [axis.tolist() for axis in part.sites],
+        "bounds": _plain(part.bounds),
+        "rounding": _plain(part.rounding),
+    }
 
 
 def _diagnostics(diagnostics: Diagnostics) -> Json:

@@ -11,7 +11,10 @@ from .._compilation.values import number
 from .._errors import InputError
 from .._types import Floats, Number
 from . import error_estimate, resummation
+from .arithmetic import combine_values, undefined
 from .records import AnySeries, Coefficients, Value, as_value
+
+_UNTRUSTED = 0.1  # the relative error from which a warning is given
 
 
 class Resummed(NamedTuple):
@@ -36,9 +39,26 @@ def partial_sum(series: Coefficients, at: Any, order: int | None = None) -> Any:
 
 def resum(series: AnySeries, at: float, order: int, compare: bool = True) -> Resummed:
     """`compare` lets a lower order's error stand where it covers this order's value, and takes longer."""
-    terms = {name: _terms(item, at, order) for name, item in series.items()}
-    found, warnings = error_estimate.assess(terms, series.diagnostics, series.small, at, order, compare)
-    return Resummed({name: as_value(*pair, series[name].sites) for name, pair in found.items()}, warnings)
+    plain = {name: item for name, item in series.items() if not item.recipe}
+    plain |= {name: part for item in series.values() for name, part in item.parts.items()}
+    terms = {name: _terms(item, at, order) for name, item in plain.items()}
+    assessed = error_estimate.assess(terms, series.diagnostics, at, order, compare)
+    found = {name: as_value(*pair, plain[name].sites) for name, pair in assessed.found.items()}
+    for name, item in series.items():
+        if item.recipe and at == 0:
+            found[name] = as_value(in_floats(item)[0], item.rounding[:1].ravel(), item.sites)
+        elif item.recipe:
+            found[name] = combine_values(item.recipe, found)
+    found = {name: found[name] for name in series}
+    notes = assessed.unphysical + undefined(found)
+    loose = {name: item.relative_error for name, item in found.items() if item.relative_error > _UNTRUSTED}
+    if at and loose:
+        size = f"reaches {worst:.0%}" if (worst := max(loose.values())) < 10 else "exceeds the value"
+        notes.append(
+            f"Order {order} cannot be trusted at {series.small} = {at:.6g}: "
+            f"the error of {', '.join(loose)} {size}. {assessed.remedy}"
+        )
+    return Resummed(found, notes)
 
 
 def radius(series: Coefficients) -> float | None:

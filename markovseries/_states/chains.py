@@ -15,6 +15,7 @@ from .._compilation.binding import chosen
 from .._compilation.formulas import Scope, parse
 from .._compilation.layout import Output
 from .._compilation.preparation import taylor
+from .._compilation.recipes import Recipe
 from .._compilation.values import is_negative, number
 from .._declaration.chain import Chain
 from .._declaration.model import name_of
@@ -64,6 +65,8 @@ class ChainDynamics:
             name: Output(tuple(map(np.arange, np.shape(function(self.initial)))), [], (-math.inf, math.inf))
             for name, function in self._functions.items()
         }
+        self.names = list(self.outputs)
+        self.recipes: dict[str, Recipe] = {}
         self.width = sum(math.prod(output.shape) for output in self.outputs.values())
 
     def _small(self) -> Any:
@@ -72,7 +75,7 @@ class ChainDynamics:
             raise InputError(f"Parameter '{self.chain.small}' has no value. Give one in `values`.")
         return self.values[self.chain.small]
 
-    def _monomials(self, rate: object) -> list[tuple[int, Any]]:
+    def monomials(self, rate: object) -> list[tuple[int, Any]]:
         if isinstance(rate, sympy.Expr):
             if rate not in self._formulas:
                 self._formulas[rate] = self._expand(by_name(rate))
@@ -105,7 +108,8 @@ class ChainDynamics:
             monomials = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
         return [part for part in monomials if part[1] != 0]
 
-    def moves(self, state: State, max_power: float) -> Iterator[Move]:
+    def pairs(self, state: State) -> Iterator[tuple[State, Any]]:
+        """Each next state, with its rate as the function gives it."""
         found = self.chain.transitions(state)
         for pair in found.items() if isinstance(found, Mapping) else found or ():
             try:
@@ -116,8 +120,12 @@ class ChainDynamics:
                     f"The transitions of {state!r} must be (next state, rate) pairs with hashable "
                     f"states, such as numbers or tuples, but one is {pair!r}."
                 ) from None
+            yield target, rate
+
+    def moves(self, state: State, max_power: float) -> Iterator[Move]:
+        for target, rate in self.pairs(state):
             try:
-                monomials = self._monomials(rate)
+                monomials = self.monomials(rate)
                 if any(_is_broken(value, self.exact) for _, value in monomials):
                     raise ZeroDivisionError
                 for _, leading in monomials[:1]:

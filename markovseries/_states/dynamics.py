@@ -47,6 +47,7 @@ class RuleDynamics:
     def __init__(self, bound: BoundModel, ceilings: Mapping[int, int] | None = None) -> None:
         self.exact, self.values, self.outputs = bound.exact, bound.values, bound.outputs
         self.bound, self.width, self.is_symbolic = bound, bound.width, bound.is_symbolic
+        self.names, self.recipes = bound.names, bound.recipes
         self.space, self.has_lattice = bound.space, bound.space.cells > 0
         self.maxima = [(ceilings or {}).get(k, most) for k, most in enumerate(self.space.maxima)]
         self.rules = Terms(bound, bound.rules, self.maxima)
@@ -93,28 +94,7 @@ class RuleDynamics:
         self, states: Any, max_powers: MaxPowers = None, ground: Any = None, is_checked: bool = True
     ) -> Iterator[Readings]:
         """With `ground` they are less its `background`, so that a nearly full lattice is quick to read."""
-        (terms, entries), inverted = self._observed, self._background_terms(ground)
-        index = (
-            terms.inverted_index(states.reference, inverted)
-            if inverted.any()
-            else terms.index(states.reference)
-        )
-        room = min(len(index.filed) * len(states), max(len(index.filed), _TERMS_PER_CHUNK))
-        first = 0
-        while first < len(states):
-            stop = min(first + STATES_PER_CHUNK, len(states))
-            chunk = max_powers(slice(first, stop)) if max_powers else np.zeros(stop - first, np.int64)
-            term, value = np.empty(room, np.int32), np.empty(room)
-            listed = kernels.Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
-            count = kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
-            own, starts = slice(first, first + count), listed.starts[: count + 1]
-            term, value = term[: starts[-1]], value[: starts[-1]]
-            numbers = terms.decide(states[own], starts, term, value, is_checked)
-            if self.exact:
-                numbers[inverted[term]] *= -1
-            source = np.repeat(np.arange(count), np.diff(starts))
-            yield Readings(own, source, entries[term], terms.powers[term], numbers)
-            first += count
+        return read(*self._observed, states, max_powers, self._background_terms(ground), is_checked)
 
     def numbers_in_factors(self) -> Floats:
         """Of the rules and of the observables."""
@@ -168,6 +148,36 @@ class RuleDynamics:
 
     def finish(self) -> None:
         """Every name was checked when the values were bound."""
+
+
+def read(
+    terms: Terms,
+    entries: Integers,
+    states: PackedStates,
+    max_powers: MaxPowers,
+    inverted: Mask,
+    is_checked: bool,
+) -> Iterator[Readings]:
+    """Each term adds to its entry. One that is `inverted` is taken away where it does not hold."""
+    index = (
+        terms.inverted_index(states.reference, inverted) if inverted.any() else terms.index(states.reference)
+    )
+    room = min(len(index.filed) * len(states), max(len(index.filed), _TERMS_PER_CHUNK))
+    first = 0
+    while first < len(states):
+        stop = min(first + STATES_PER_CHUNK, len(states))
+        chunk = max_powers(slice(first, stop)) if max_powers else np.zeros(stop - first, np.int64)
+        term, value = np.empty(room, np.int32), np.empty(room)
+        listed = kernels.Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
+        count = kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
+        own, starts = slice(first, first + count), listed.starts[: count + 1]
+        term, value = term[: starts[-1]], value[: starts[-1]]
+        numbers = terms.decide(states[own], starts, term, value, is_checked)
+        if terms.exact:
+            numbers[inverted[term]] *= -1
+        source = np.repeat(np.arange(count), np.diff(starts))
+        yield Readings(own, source, entries[term], terms.powers[term], numbers)
+        first += count
 
 
 Dynamics = RuleDynamics | ChainDynamics

@@ -60,13 +60,20 @@ class PackedFrontier:
     """The frontier of a rule model, on which the kernels work."""
 
     def __init__(
-        self, rules: Terms, roots: PackedStates, is_checked: bool = True, allowed: Mask | None = None
+        self,
+        rules: Terms,
+        roots: PackedStates,
+        is_checked: bool = True,
+        allowed: Mask | None = None,
+        keeps_loops: bool = False,
     ) -> None:
-        """With `allowed`, only those terms apply."""
+        """With `allowed`, only those terms apply. A loop is a firing that leaves the state as it was."""
         self._rules, self._reference, self._is_checked = rules, roots.reference, is_checked
         self._index, self._changes = rules.index(roots.reference), rules.changes(roots.reference)
         if allowed is not None:
             self._index = self._index._replace(weights=np.where(allowed, self._index.weights, 0.0))
+        if keeps_loops:
+            self._changes = self._changes._replace(may_idle=np.zeros_like(self._changes.may_idle))
         roots = roots[np.arange(len(roots))]
         self._store = Store(roots.packed, np.zeros(0, np.int64), np.array([len(roots), 0]))
         self._edges = Edges(np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))

@@ -285,7 +285,7 @@ class Balance:
         """The condition that a coefficient names a state, or an entry of its observable."""
         if not symbol.observable:
             return self.in_order(symbol.particles)
-        observable, at = self.model.observables[symbol.observable], symbol.args[2:]
+        observable, at = self.model.structure.observables[symbol.observable], symbol.args[2:]
         if isinstance(observable, Flux):
             return (
                 sympy.Or(*(self._fires_at(r, at[0]) for r in self.model.rules if r.name in observable.rules))

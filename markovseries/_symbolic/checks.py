@@ -19,7 +19,7 @@ from .instances import Instances
 from .ratios import Field
 from .regions import Undecided
 from .signs import factors_that_may_vanish
-from .solved import Solved
+from .solved import Solved, Unresolved
 
 # Of floats: a steady state below ceilings, or a function such as exp.
 _RELATIVE, _ABSOLUTE = 1e-7, 1e-10
@@ -50,24 +50,28 @@ class Check:
                     places = [self._evaluate(place, bound) for place in subject.places]
                     if self.solved.value(subject, places, bound) is None:
                         return False
-                return bool(self._evaluate(test, bound))
-            except Undefined:
+                return bool(self._evaluate(test, bound)) and (self.solved.is_exact or self._can_tell(bound))
+            except (Undefined, Unresolved):
                 return False
 
         return list(filter(is_claimed, self.candidates.all()))
 
-    def residual(self, instance: Bindings) -> Any:
+    def _can_tell(self, instance: Bindings) -> bool:
+        """In floats a side may overflow, and two tiny sides may differ by rounding or by mistake."""
+        return self.residual(instance, 0.0) == self.residual(instance) is not None
+
+    def residual(self, instance: Bindings, absolute: float = _ABSOLUTE) -> Any:
         """Left side minus right side, or None."""
         try:
             lhs, rhs = (self._evaluate(side, instance) for side in (self.claim.lhs, self.claim.rhs))
             residual = lhs - rhs
+            if self.solved.is_exact and not isinstance(residual, float):
+                return residual
+            terms = (term for side in (self.claim.lhs, self.claim.rhs) for term in sympy.Add.make_args(side))
+            scale = sum(abs(self._evaluate(term, instance)) for term in terms)
+            return residual if abs(residual) > _RELATIVE * scale + absolute else 0
         except (Undefined, OverflowError):
             return None
-        if not isinstance(residual, float):
-            return residual
-        terms = (term for side in (self.claim.lhs, self.claim.rhs) for term in sympy.Add.make_args(side))
-        scale = sum(abs(self._evaluate(term, instance)) for term in terms)
-        return residual if abs(residual) > _RELATIVE * scale + _ABSOLUTE else 0
 
     def mismatch(self, instances: list[Bindings], needs_value: bool) -> Mismatch | None:
         found = (Mismatch(instance, self.residual(instance)) for instance in instances)

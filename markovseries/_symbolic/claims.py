@@ -128,6 +128,11 @@ def _check_symbol(model: Model, symbol: Coefficient) -> None:
         return
     if name not in model.observables:
         raise unknown("observable", name, model.observables)
+    if not model.structure.is_mean(name):
+        raise InputError(
+            f"Claims are about means and fluxes, and '{name}' is {model.observables[name]}. "
+            "State the claim in those, or use derive for one size."
+        )
     if len(symbol.places) != (needed := model.structure.axes(name)):
         raise InputError(f"Observable '{name}' takes {needed} indices, but {symbol} has another number.")
 

@@ -87,7 +87,7 @@ class Correlations:
             if len(particles) >= symbol.order:
                 return self.symbol(symbol.order, particles, counts)
             return self._mean(symbol.order, particles, counts, lambda others: sympy.Integer(not others))
-        observable = self.balance.model.observables[symbol.observable]
+        observable = self.balance.model.structure.observables[symbol.observable]
         if isinstance(observable, Mean):
             return self._of_mean(observable, symbol)
         return sympy.Add(*self._of_flux(observable, symbol))

@@ -30,7 +30,7 @@ def gaps_in(expr: sympy.Basic) -> Iterator[Expression]:
 def whole_parameters(model: Model) -> set[str]:
     """Sizes, sites, amounts, limits and exponents, and what is compared with one of them or with a count."""
     everything = sympy.Tuple(*model.structure.expressions())
-    owners = (*model.rules, *model.observables.values())
+    owners = (*model.rules, *model.structure.observables.values())
     places = [*geometry_of(model), model.structure.initial]
     places += [side for rule in model.rules for side in (rule.change.takes, rule.change.puts)]
     places += [end for owner in owners for end in getattr(owner, "over", None) or ()]

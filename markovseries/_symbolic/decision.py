@@ -56,7 +56,7 @@ def _without_proof(claim: Claim, search: Search, refuted: Verdict | None, reason
         return replace(refuted, reason=reason if isinstance(claim, MatrixClaim) else "")
     if not search.held:
         return Verdict("undecided", reason=f"{reason}, and no size could be checked. {search.error}".strip())
-    reason += "" if search.is_exact else ". The check was in floats, to 1e-10"
+    reason += "" if search.is_exact else ". The check was in floats"
     return Verdict("checked", sizes=_sorted(search.held), reason=reason, when=claim.when)
 
 

@@ -14,7 +14,9 @@ from .._compilation.values import named
 from .._declaration.chain import Chain
 from .._declaration.model import Model
 from .._engines.graph import Solution
+from .._errors import InputError
 from .._inspection import Expansion, expansion_of
+from .._solving import in_full
 from .._states.dynamics import dynamics_of
 from .._types import Expression, Values
 from .ratios import Field
@@ -67,7 +69,10 @@ def derive(
         model, values = with_small_in_rules(model, in_one_another(named(model, values)))
 
     def job(field: Field) -> Expansion:
-        return expansion_of(model, _solution(model, order, values, observables, limit, field), field.formula)
+        def derive_to(order: int, names: Iterable[str] | None) -> Expansion:
+            return expansion_of(model, _solution(model, order, values, names, limit, field), field.formula)
+
+        return in_full(derive_to, order, observables)
 
     with progress.job("derive"):
         return Field.run(job, limit)
@@ -134,6 +139,8 @@ def derive_steady_state(
     def job(field: Field) -> SteadyFormulas:
         solution = _solution(model, None, values, observables, limit, field)
         expansion = expansion_of(model, solution, field.formula)
+        for name in (name for name, item in expansion.items() if not len(item.coefficients)):
+            raise InputError(f"'{name}' divides by 0. Leave it out with `observables`.")
         found = SteadyFormulas({name: item.coefficients[0] for name, item in expansion.items()})
         found.probabilities = dict(zip(expansion.states, expansion.coefficients[0], strict=True))
         return found

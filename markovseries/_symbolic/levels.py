@@ -128,7 +128,7 @@ class Levels:
             if isinstance(own, Coefficient):
                 more = self._correlations.of(symbol).xreplace({own: sympy.S.Zero})
                 yield own, formula - more, with_when(claim.domain)
-        elif isinstance(observable := balance.model.observables[symbol.observable], Mean):
+        elif isinstance(observable := balance.model.structure.observables[symbol.observable], Mean):
             at = dict(
                 zip(
                     map(sympy.Symbol, balance.model.structure.indices(observable)), symbol.places, strict=True

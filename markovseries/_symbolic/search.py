@@ -13,6 +13,7 @@ from .checks import Check, Mismatch, residual_formula, state_at
 from .claims import Claim
 from .draws import Draw, Point, draws_for
 from .evaluation import Bindings, Evaluator, Undefined
+from .solved import Unresolved
 from .verdict import Verdict
 
 MOST_SIZES = 24
@@ -124,7 +125,11 @@ class Search:
                     instances,
                     needs_value=draw.is_generic and self._stays_undefined(check, size, draw, instances),
                 )
-            except (Error, Undefined) as error:  # such as a size too small for the model, or a negative rate
+            except (
+                Error,
+                Undefined,
+                Unresolved,
+            ) as error:  # such as a size too small for the model, or a negative rate
                 is_limit = isinstance(error, LimitError)
                 self.error = "" if self._has_solved else (is_limit and self.error) or str(error)
                 if is_limit and self.is_exact and claim.setting.length is not None:

@@ -10,6 +10,8 @@ from .._types import Expression
 from .identities import tidy
 from .regions import Region
 
+_MOST_TERMS = 4  # SymPy seeks the roots of a sum, which can take a minute for a longer one.
+
 
 def is_positive(rate: Expression, region: Region) -> bool:
     """For every site and size in `region`."""
@@ -29,9 +31,15 @@ def is_positive(rate: Expression, region: Region) -> bool:
         return region.excludes(-rate)
     signs = {x: sympy.Dummy(**_sign_of(x, region)) for x in rate.free_symbols & set(region.variables)}
     return any(
-        _with_signs(rate if known == 1 else tidy(rate / known), signs).is_positive
+        _is_above_zero(_with_signs(rate if known == 1 else tidy(rate / known), signs))
         for known in (1, *region.positive)
     )
+
+
+def _is_above_zero(signed: Expression) -> bool:
+    if signed.is_Add and len(signed.args) > _MOST_TERMS:
+        return all(term.is_positive for term in signed.args)
+    return bool(signed.is_positive)
 
 
 def _sign_of(variable: sympy.Symbol, region: Region) -> dict[str, bool]:
@@ -50,7 +58,7 @@ def _with_signs(expr: Expression, signs: dict[Expression, Expression]) -> Expres
 def has_one_sign(expr: Expression) -> bool:
     """If all its symbols are positive."""
     signed = _with_signs(expr, {})
-    return bool(signed.is_positive or signed.is_negative)
+    return _is_above_zero(signed) or _is_above_zero(-signed)
 
 
 def factors_that_may_vanish(formulas: Iterable[Expression], region: Region) -> list[Expression]:

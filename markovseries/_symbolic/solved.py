@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -15,17 +16,24 @@ from .._compilation.limits import Limit
 from .._compilation.preparation import prepare
 from .._declaration.coefficients import AnyState, Coefficient
 from .._declaration.variables import Count, Occupancy
+from .._engines.ceilings import FIRST_STEPS
 from .._engines.graph import Solution
 from .._errors import LimitError
 from .._inspection import configuration_of
 from .._states.budget import Endless
 from .._states.dynamics import RuleDynamics
+from .._states.packing import PackedStates
 from .._types import Expression, ParameterValue
 from .claims import Claim
 from .evaluation import Bindings, Evaluator
 
 _MOST_STATES, _MOST_WHOLE_STATES, _MOST_CUT_STATES = 6000, 300, 30_000
 _MEMORY = 0.5  # gigabytes
+_LEAST_PROBABILITY, _ACCURACY = 1e-290, 1e-9  # of a steady state in floats
+
+
+class Unresolved(Exception):
+    """Floats cannot tell this value, since it is too small, or lies too near the ceiling of a counter."""
 
 
 class Solved:
@@ -57,7 +65,7 @@ class Solved:
             self._weights = self.solution.probabilities()
             self._means = self.solution.observables()[0]
         except (Endless, LimitError):
-            if claim.order is not None or np.isfinite(dynamics.maxima).all():
+            if claim.order is not None or dynamics.is_bounded:
                 raise
             self._solve_below_ceilings(limit.within(_MOST_CUT_STATES))
 
@@ -67,7 +75,14 @@ class Solved:
         bound = BoundModel(self._model, self.values(), None, observables=self._observables)
         found = steady_state(RuleDynamics(bound), limit)
         self.states, self.is_exact = list(found.states), False
-        self._weights, self._means = found.probabilities[None], found.means[None]
+        assert isinstance(found.states, PackedStates)
+        counts, is_cut = found.states.counts, np.isinf(self.space.maxima)
+        # A counter that stays low is taken to end there by its rules.
+        self._ceilings = np.where(is_cut & (counts.max(axis=0) >= FIRST_STEPS), counts.max(axis=0), np.inf)
+        at_ceiling = found.probabilities[(counts >= self._ceilings).any(axis=1)].sum()
+        is_resolved = found.probabilities > max(at_ceiling / _ACCURACY, _LEAST_PROBABILITY)
+        self._weights = np.where(is_resolved, found.probabilities, np.nan)[None]
+        self._means = np.where(found.errors <= _ACCURACY * np.abs(found.means), found.means, np.nan)[None]
 
     def _number(self, name: str) -> Any:
         return self._evaluate(self._claim.setting.values.get(name, sympy.Symbol(name)), self._size)
@@ -104,6 +119,12 @@ class Solved:
 
     def value(self, symbol: Coefficient, places: Sequence[Any], bound: Bindings) -> Any:
         """None if there is no such state or entry."""
+        found = self._value(symbol, places, bound)
+        if isinstance(found, float) and math.isnan(found):
+            raise Unresolved
+        return found
+
+    def _value(self, symbol: Coefficient, places: Sequence[Any], bound: Bindings) -> Any:
         if any(place % 1 for place in places):
             return None
         if name := symbol.observable:
@@ -123,4 +144,6 @@ class Solved:
             counts = {kind.name: next(numbers) for kind in symbol.counts}
         if (state := configuration_of(self.space, particles, counts, ordered=True)) is None:
             return None
-        return self._weights[symbol.order, self._index[state]] if state in self._index else 0
+        if state in self._index:
+            return self._weights[symbol.order, self._index[state]]
+        return 0 if self.is_exact or (2 * np.array(state[1], float) < self._ceilings).all() else math.nan

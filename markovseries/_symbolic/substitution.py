@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 import sympy
 
 from .._compilation.values import number
+from .._declaration.combinations import Combination
 from .._declaration.model import Model
-from .._declaration.rules import Mean, Rule
-from .._declaration.variables import by_name, names_in
+from .._declaration.rules import Flux, Mean, Rule
+from .._declaration.variables import as_rational, by_name, names_in
 from .._errors import InputError
 from .._types import Expression, ParameterValue
 
@@ -28,7 +30,7 @@ def substituted(expr: Expression, values: Mapping[str, Expression]) -> Expressio
             result = loop.func(result.xreplace({index: fresh}), (fresh, low, high))
         return result
 
-    expr = expr.xreplace({each: sympy.Rational(repr(float(each))) for each in expr.atoms(sympy.Float)})
+    expr = expr.xreplace({each: as_rational(each) for each in expr.atoms(sympy.Float)})
     expr = by_name(expr).replace(lambda part: isinstance(part, sympy.Sum | sympy.Product), renamed)
     return _put_in(expr, values)
 
@@ -84,10 +86,13 @@ def with_small_in_rules(model: Model, values: Mapping[str, Value]) -> tuple[Mode
         Rule(rule.name, rule.change, _put_in(rule.rate, moved), _put_in(rule.when, moved), over=rule.over)
         for rule in model.rules
     ]
-    means = {
-        name: Mean(_put_in(each.quantity, moved), each.over, each.is_probability)
+
+    def with_values(each: Mean | Flux) -> Mean | Flux:
+        return replace(each, quantity=_put_in(each.quantity, moved)) if isinstance(each, Mean) else each
+
+    observables = {
+        name: each.mapped(with_values) if isinstance(each, Combination) else with_values(each)
         for name, each in model.observables.items()
-        if isinstance(each, Mean)
     }
-    changed = model.variant(replace=rules, observables=means)
+    changed = model.variant(replace=rules, observables=observables)
     return changed, {name: value for name, value in values.items() if name in changed.parameters}

@@ -85,7 +85,7 @@ def estimate(
     tol, limit, cores = checked_tolerance(tol), Limit.of(memory), available_cores(cores)
     with progress.job("estimate"):
         bound = for_simulation(model, values, observables, limit)
-        result = _reach(Task(model, values, list(bound.outputs), tol, seed, limit, cores, bound))
+        result = _reach(Task(model, values, bound.names, tol, seed, limit, cores, bound))
     return announced(result)
 
 

@@ -12,13 +12,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from .. import _checks as checks
-from .._closing import as_closed
+from .._closing import as_closed, ladder_for
 from .._compilation.binding import BoundModel
 from .._compilation.limits import Limit
 from .._compilation.sizing import least_states
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
 from .._errors import ConvergenceError, Error, InputError, LimitError
+from .._results.arithmetic import NotASeries
 from .._results.series import Estimate, Series
 from .._solving import solve_within, sweep_seconds
 from .._states.budget import Endless
@@ -127,7 +128,7 @@ def series_within(
     per_state = _SECONDS_PER_PYTHON_STATE if isinstance(model, Chain) else _SECONDS_PER_GRAPH_STATE
     try:
         return solve_within(model, order, values, observables, limit.within(seconds / per_state), cores)
-    except (LimitError, ConvergenceError, Endless):
+    except (LimitError, ConvergenceError, Endless, NotASeries):
         return None
 
 
@@ -238,11 +239,8 @@ class WideningWindow:
     def _ladder(self) -> Ladder | None:
         if not isinstance(bound := self.task.bound, BoundModel) or not bound.space.cells:
             return None
-        from .._engines.closure.ladder import Ladder
-        from .._engines.closure.moves import LocalModel
-
         try:
-            return Ladder(LocalModel(bound), self.task.limit, self.task.tol)
+            return ladder_for(bound, self.task.limit, self.task.tol, None)
         except InputError:
             return None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..._compilation.limits import Limit
 from ..._errors import InputError, LimitError
 from ..._types import Floats
 from .cells import bits
-from .distant import far_error
+from .distant import far_error, pair_errors
 from .extrapolation import Extrapolation, Rung
 from .imbalance import imbalance
 from .iteration import Iteration
@@ -28,6 +29,7 @@ _BYTES_PER_STATE, _SECONDS_PER_STATE, _SECONDS_PER_SWEEP = 60, 2.5e-8, 3e-5  # a
 _USUAL_SWEEPS, _JAMMED_SWEEPS, _MOST_SWEEPS = 12, 1200, 100_000
 _NEAR_FOOTPRINTS, _NEAR_SITES = 2, 3  # A jump within their sum is no far one.
 _FEW_PLACES = 2
+_SLOPE_MARGIN = 3  # An error that grows as the cube of a rate has a derivative three times as large.
 _EXACT_TOLERANCE = 1e-4  # of the usual one, where the iteration makes the only error
 
 
@@ -39,7 +41,7 @@ class Ladder:
         """
         self.model, self._limit = model, limit
         self.rungs: list[Rung] = []
-        self._system: System | None = None
+        self.systems: list[System] = []  # of the last rungs
         self._is_jammed, self._sweeps = False, 0
         footprint = model.cells.footprint
         self._whole = model.sites + footprint - 1  # the window from which the closure is exact
@@ -123,34 +125,73 @@ class Ladder:
     def climb(self, seconds: float) -> None:
         """Solve the next window, or fail after about so long."""
         self._check_size(window := self._windows[len(self.rungs)])
-        system = System(self.model, window)
+        system, narrower = System(self.model, window), self.systems[-1] if self.systems else None
         tolerance = self._tolerance * (_EXACT_TOLERANCE if window == self._whole else 1)
         iteration = Iteration(system, tolerance, min(seconds / self._sweep_seconds(window), _MOST_SWEEPS))
         # The narrowest window is crude, and can jam where the others do not.
-        self._is_jammed = iteration.run(self._system, self._is_jammed and len(self.rungs) > 1)
-        self._system, self._sweeps = system, iteration.sweeps
+        self._is_jammed = iteration.run(narrower, self._is_jammed and len(self.rungs) > 1)
+        self.systems, self._sweeps = [*self.systems[-2:], system], iteration.sweeps
         self.rungs.append(Rung(min(window, self.model.sites), system.observables(), system.density()))
 
-    def solved_at(self, window: int) -> tuple[Floats, Floats]:
+    def solved_at(self, window: int, most_sweeps: float = math.inf) -> tuple[Floats, Floats]:
         """Values and errors. A window too narrow to have an error of its own takes it from wider ones."""
         window = min(window, self.model.sites)
         self._check_size(self._whole if window == self.model.sites else window)
         while not self.has_error or self.rungs[-1].window < window:
-            self.climb(math.inf)
+            self.climb(most_sweeps * self._sweep_seconds(self._windows[len(self.rungs)]))
         values = next(rung.values for rung in self.rungs if rung.window == window)
         return values, self.errors() + np.abs(values - self.rungs[-1].values)
 
+    @property
+    def narrowest_window(self) -> int:
+        return self._windows[0]
+
+    def system_at(
+        self, window: int, start: System | None, most_sweeps: float, is_jammed: bool
+    ) -> tuple[System, bool]:
+        """One window alone, from a `start` that is narrower or has other rates. Then whether it is jammed."""
+        self._check_size(window := self._whole if window >= self.model.sites else window)
+        system = System(self.model, window)
+        return system, Iteration(system, self._tolerance, min(most_sweeps, _MOST_SWEEPS)).run(
+            start, is_jammed
+        )
+
+    def wider(self, window: int) -> int:
+        return next((each for each in self._windows if each > window), self._whole)
+
     def errors(self) -> Floats:
         """Of the last rung."""
-        assert self._system
-        places, sizes = places_of(self.model.outputs).values(), np.abs(self.rungs[-1].values)
+        return self._errors(
+            [rung.values for rung in self.rungs[-3:]], list(places_of(self.model.outputs).values())
+        )
+
+    def derived_at(self, window: int, slopes_of: Callable[[System], Floats]) -> tuple[Floats, Floats]:
+        """Derivatives as [entry, parameter] and their errors, once it is `solved_at` this window."""
+        systems = self.systems[-1:] if self.is_exact and window >= self.model.sites else self.systems
+        slopes = [slopes_of(system) for system in systems]
+        (_, width), rows = slopes[0].shape, [each.ravel() for each in slopes]
+        places = [
+            slice(width * each.start, width * each.stop) for each in places_of(self.model.outputs).values()
+        ]
+        own = next(
+            (row for row, system in zip(rows, systems, strict=True) if system.length == window), rows[-1]
+        )
+        errors = _SLOPE_MARGIN * self._errors(rows, places) + np.abs(own - rows[-1])
+        return own.reshape(slopes[0].shape), errors.reshape(slopes[0].shape)
+
+    def _errors(self, rows: list[Floats], places: list[slice]) -> Floats:
+        """Of the last of `rows`, which belong to the last rungs."""
+        system, sizes = self.systems[-1], np.abs(rows[-1])
         # A share in the L1 norm can fall on any entry.
         for place in (place for place in places if place.stop > place.start):
             sizes[place] = (sizes[place] + sizes[place].mean()) / 2
-        unsettled = max(self._tolerance, imbalance(self._system))
+        unsettled = max(self._tolerance, imbalance(system))
         if self.is_exact:
             return unsettled * sizes
-        extrapolation = Extrapolation(self.rungs[-3:], self._windows[len(self.rungs) :], self._is_jammed)
-        unseen = far_error(self._system) + population_error(self._system)
-        share = unsettled + unseen + self._system.negativity().mean()
-        return extrapolation.errors(places) + share * sizes
+        rungs = [rung._replace(values=row) for rung, row in zip(self.rungs[-3:], rows, strict=True)]
+        extrapolation = Extrapolation(rungs, self._windows[len(self.rungs) :], self._is_jammed)
+        unseen = far_error(system) + population_error(system)
+        share = unsettled + unseen + system.negativity().mean()
+        values = np.abs(self.rungs[-1].values)
+        of_pairs = np.repeat(pair_errors(system) / (values + 1e-300), len(sizes) // max(len(values), 1))
+        return extrapolation.errors(places) + share * sizes + of_pairs * np.abs(rows[-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compilation.binding import BoundModel, RateTable
+from ..._compilation.derivatives import Derivatives, Slope
 from ..._compilation.formulas import walk
+from ..._compilation.layout import cumulants_of
+from ..._states.slopes import opens_states
 from ..._types import Floats, Integers
 from ..environments import counts_after, environments_of
 from .cells import Cells, bits
@@ -48,6 +52,7 @@ class Placed(NamedTuple):
     instances: Integers
     label: str
     uses_counters: bool
+    parameters: Integers | None = None  # if the weights are derivatives: by which number
 
 
 class LocalModel:
@@ -60,6 +65,8 @@ class LocalModel:
         (track,) = bound.layout.prepared.lattices
         if track.is_ring or track.is_network:
             raise not_local(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
+        for name in cumulants_of(bound.outputs):
+            raise not_local(f"'{name}' is a cumulant", is_observable=True)
         if isinstance(environments := environments_of(bound), str):
             raise not_local(environments)
         self.environments, self.width, self.outputs = environments, bound.width, bound.outputs
@@ -72,11 +79,33 @@ class LocalModel:
             for table, entries in bound.observed()
             for each in (known[id(table)] if id(table) in known else self._placed(table))
         ]
+        self.move_slopes: list[Placed] = []
+        self.observed_slopes: list[tuple[Placed, Integers, bool]] = []
         self._check_conservation()
         weights = np.concatenate([[], *(each.weights[each.weights > 0] for each in self.moves)])
         if len(weights) and weights.max() / _WIDEST_RATES > weights.min():
             raise not_local(f"its rates differ by a factor of over {_WIDEST_RATES:g}")
         self.stiffness = float(weights.max() / weights.min()) if len(weights) else 1.0
+
+    def with_slopes(self, derivatives: Derivatives) -> LocalModel:
+        """A move whose rate is 0, but not its derivative, joins the others with a weight of 0."""
+
+        def placed(slope: Slope) -> Iterator[Placed]:
+            return (
+                each._replace(parameters=slope.columns[each.instances]) for each in self._placed(slope.table)
+            )
+
+        other = copy.copy(self)
+        other.move_slopes = [
+            each for slope in derivatives.rules for each in placed(slope) if _changes(each.shape)
+        ]
+        other.moves = self.moves + [each._replace(weights=0 * each.weights) for each in other.move_slopes]
+        other.observed_slopes = [
+            (each, entries[each.instances], False)
+            for slope, entries in derivatives.observed()
+            for each in placed(slope)
+        ]
+        return other
 
     @property
     def is_forward(self) -> bool:
@@ -98,6 +127,8 @@ class LocalModel:
         )
         for before, counts in enumerate(self.environments if table.rates else ()):
             if (reached := counts_after(table, counts)) not in self.environments:
+                if table.is_signed and reached is not None and table.rates[0].weights.any():
+                    raise opens_states(family.label)
                 continue
             for count, group in enumerate(groups_of(table, self.cells, counts)):
                 if count == _MOST_SHAPES:

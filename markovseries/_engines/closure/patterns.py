@@ -78,7 +78,7 @@ def _with_factors(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Gr
         for others in arrangements:
             occupied = [start + cell for cell in bits(takes | others)]
             value = (factor := _value(function, occupied, counts)) * rates.weights[n]
-            if not math.isfinite(value) or (value < 0 and family.is_rule):
+            if not math.isfinite(value) or (value < 0 and family.is_rule and not table.is_signed):
                 raise bad_value(instances, n, instances.space.label(occupied, counts), value)
             if factor:
                 rows[Pattern(takes | others, watched & ~others, takes, puts)].append((n, origin, factor))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -22,26 +22,43 @@ class System:
         self.model, self.length, self._margin = model, length, margin_for(length)
         self.weights = weights = Weights(model, length, self._margin)
         shapes, environments = tuple(weights.moves), len(model.environments)
-        self.window, self._tables = tables_for(model.cells, length, shapes, weights.is_rare, environments)
-        self._levels = weights.levels(self._tables.reaches)
-        rows, states, ratios = len(weights.table), self._tables.states, len(self._tables.defaults)
+        self.window, self.tables = tables_for(model.cells, length, shapes, weights.is_rare, environments)
+        self.levels = weights.levels(self.tables.reaches)
+        rows, states, ratios = len(weights.table), self.tables.states, len(self.tables.defaults)
         widths = self.window.columns, ratios, 2 * ratios
         self.vector = np.zeros(rows * sum(widths))  # all unknowns, for an iteration to extrapolate
-        self._unknowns = Unknowns(*np.split(self.vector, rows * np.cumsum(widths[:-1])))
-        self._values = self._unknowns.values.reshape(rows, -1)
+        self.unknowns = Unknowns(*np.split(self.vector, rows * np.cumsum(widths[:-1])))
+        self._values = self.unknowns.values.reshape(rows, -1)
         self._anchors = self._values[self._margin : -self._margin, :states]
         self._environments = self._values[:, self.window.environment_column(0) :]
-        self._scratch = Scratch(np.empty(len(self._tables.rates)), *np.empty((4, states)))
+        self._scratch = Scratch(np.empty(len(self.tables.rates)), *np.empty((4, states)))
         self._no_inertia = np.zeros(model.sites)
 
     def start_from(self, narrower: System | None) -> None:
-        """With what a narrower closure implies for the sites that it does not see, or else empty."""
+        """With what a narrower closure implies for the sites that it does not see, or else empty.
+
+        One that is as wide, at other rates, is taken as it is.
+        """
+        if narrower and narrower.tables is self.tables:
+            self.vector[:] = narrower.vector
+            self.weights.update(self.conditional, self.window)
+            return
         self._values[:] = 0
-        self._unknowns.ratios.reshape(len(self._values), -1)[:] = self._tables.defaults
-        self._unknowns.shares[:] = 1
+        self.unknowns.ratios.reshape(len(self._values), -1)[:] = self.tables.defaults
+        self.unknowns.shares[:] = 1
         self._environments[:] = self.weights.update(self.conditional, self.window)
         if narrower:
             self._extend(narrower)
+
+    def restrict_from(self, wider: System) -> None:
+        """With the probabilities that a closure has found which is at least as wide."""
+        self.start_from(None)
+        self._anchors[:] = wider._evaluated(
+            _restriction(wider.window, self.window), np.arange(self.model.sites)
+        )
+        self._environments[:] = wider._environments[0]
+        self._sweep(self._no_inertia, step=1.0, solves=False)
+        self.weights.update(self.conditional, self.window)
 
     def _extend(self, narrower: System) -> None:
         sources, ratio_of, terms, defaults = _extension(narrower.window, self.window)
@@ -65,9 +82,7 @@ class System:
 
     def _sweep(self, inertia: Floats, step: float, solves: bool) -> float:
         weights = self.weights.table.ravel()
-        return sweep(
-            self._tables, self._unknowns, weights, self._levels, self._scratch, inertia, step, solves
-        )
+        return sweep(self.tables, self.unknowns, weights, self.levels, self._scratch, inertia, step, solves)
 
     def _evaluated(self, terms: Terms, sites: Integers) -> Floats:
         """[site, form], with the forms' anchor at each of these sites."""
@@ -127,6 +142,17 @@ class System:
                 entries, placed.weights * self.joint(placed.shape, placed.origins), len(found)
             )
         return found
+
+
+@lru_cache(maxsize=16)
+def _restriction(wider: Window, narrower: Window) -> Terms:
+    """The probability of each narrower state."""
+    shifted = partial(wider.cells.shifted, sites=wider.anchor - narrower.anchor)
+    forms = [
+        wider.probability(shifted(particles), shifted(narrower.inside & ~particles), environment)
+        for particles, environment in narrower.states
+    ]
+    return Terms.of(forms)
 
 
 @lru_cache(maxsize=16)

@@ -38,14 +38,14 @@ class Weights:
     def __init__(self, model: LocalModel, length: int, margin: int) -> None:
         self._model, self._margin = model, margin
         self.switches = [placed for placed in model.moves if placed.shape.before != placed.shape.after]
-        self.jumps = [jump for placed in model.moves for jump in _jumps(placed, model, length)]
+        self.jumps = [jump for placed in model.moves for jump in jumps_of(placed, model, length)]
         near = [placed for placed in model.moves if 0 < model.cells.span(placed.shape.cells) <= length]
         self._origins: dict[Shape, list[int]] = defaultdict(list)
         for moves in (near, self.jumps):
             for move in moves:
                 self._origins[move.shape] += move.origins[: _MOST_RARE + 1].tolist()
         # A change of the counters by a move out of reach is a move with no cells, at the anchor's own site.
-        self._origins |= {_bare(placed.shape): list(range(_MOST_RARE + 1)) for placed in self.switches}
+        self._origins |= {bare(placed.shape): list(range(_MOST_RARE + 1)) for placed in self.switches}
         self.moves = {shape: n for n, shape in enumerate(sorted(self._origins))}
         self.is_rare = tuple(len(self._origins[shape]) <= _MOST_RARE for shape in self.moves)
         self._fixed = np.zeros((model.sites + 2 * margin, len(self.moves)))
@@ -90,7 +90,7 @@ class Weights:
             out_of_reach = np.full(sites, by_origin.sum())
             for offset in offsets_within_reach(shape, window) if shape.cells else ():
                 out_of_reach -= by_origin[self._margin + offset :][:sites]
-            self.table[self._margin : -self._margin, self.moves[_bare(shape)]] += np.maximum(out_of_reach, 0)
+            self.table[self._margin : -self._margin, self.moves[bare(shape)]] += np.maximum(out_of_reach, 0)
         return _long_run(rates)
 
     @property
@@ -98,14 +98,14 @@ class Weights:
         return not self.jumps and not any(placed.shape.cells for placed in self.switches)
 
 
-def _jumps(placed: Placed, model: LocalModel, length: int) -> list[Jump]:
+def jumps_of(placed: Placed, model: LocalModel, length: int) -> list[Jump]:
     parts = [(part, placed.origins + at) for part, at in parts_of(placed.shape, model.cells, length)]
     if len(parts) == 1:
         return []
     return [Jump(*own, placed.weights, other) for own, other in (parts, parts[::-1])]
 
 
-def _bare(shape: Shape) -> Shape:
+def bare(shape: Shape) -> Shape:
     return Shape(0, 0, 0, 0, shape.before, shape.after)
 
 

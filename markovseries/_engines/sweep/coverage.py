@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..._compilation.binding import BoundModel
+from ..._compilation.layout import cumulants_of
 from ..._compilation.limits import placements
 from ..._types import Floats
 from ..environments import environments_of
@@ -34,6 +35,8 @@ class Plan:
         (track,) = bound.layout.prepared.lattices
         if track.is_ring or track.is_network:
             raise NotCovered(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
+        for name in cumulants_of(bound.outputs):
+            raise NotCovered(f"'{name}' is a cumulant", "solve it apart from the other observables")
         sizes = {space.sizes[kind] for kind in space.kinds_on[0]}
         if len(sizes) > 1:
             raise NotCovered("its particles differ in size", "give them one size")

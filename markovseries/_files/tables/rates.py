@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import warnings
+from collections.abc import Container
 from decimal import Decimal
 from fractions import Fraction
 from os import PathLike
@@ -56,9 +57,7 @@ def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]
 
     def rate(row: Row, labels: list[str]) -> str:
         if row.line in shifted:
-            raise table.fault(
-                row, f"it has {len(row.cells)} cells, not {table.width}. Write NA in a blank one."
-            )
+            raise _lacks_a_cell(table, row)
         if (parts := number_and_unit(row[column])) is None:
             raise table.fault(row, f"'{row[column]}' is not a number. Write one.")
         units = shared | {_unit(table, row, text, column) for text in labels}
@@ -76,6 +75,30 @@ def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]
         except InputError as error:
             found.append(error)
     return found
+
+
+def numbers_in(table: Table, column: int, what: str, units: Container[str]) -> list[float | InputError]:
+    """Of a quantity that is never converted. Its header may name one of these `units`."""
+    title = table.heading(column)
+    if title.is_transformed or (title.unit and title.unit.lower().replace("_", " ") not in units):
+        raise table.fault(
+            table.header_row, f"'{title.text}' seems not to be the {what} itself. Give that, as '{what}'."
+        )
+    _check_commas(table, column)
+    shifted = table.shifted_rows(column)
+
+    def number(row: Row) -> float | InputError:
+        if row.line in shifted:
+            return _lacks_a_cell(table, row)
+        if not is_number(row[column]):
+            return table.fault(row, f"'{row[column]}' is not a number. Write one.")
+        return as_float(plain_number(row[column]))
+
+    return list(map(number, table.rows))
+
+
+def _lacks_a_cell(table: Table, row: Row) -> InputError:
+    return table.fault(row, f"it has {len(row.cells)} cells, not {table.width}. Write NA in a blank one.")
 
 
 def rate_column(table: Table, what: str, other_than: int | None = None) -> int:

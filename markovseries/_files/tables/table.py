@@ -26,7 +26,7 @@ class Table:
         self.path, self.delimiter, self.value_names, self._keys = path, grid.delimiter, values, keys
         data = [row for row in grid.rows if not row.is_comment]
         if not (shapes := Counter(row.shape for row in reversed(data) if "number" in row.shape)):
-            raise InputError(f"{path} holds no numbers. Give a table with one rate in each row.")
+            raise InputError(f"{path} holds no numbers. Give a table with one in each row.")
         ((usual, _),) = shapes.most_common(1)
         self.header: list[Heading] = []
         if (top := self._named_header(grid.rows, usual)) is not None:

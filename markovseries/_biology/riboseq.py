@@ -1,0 +1,171 @@
+"""Read A-site counts by codon, and the mean densities that give them a scale."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import AccuracyWarning, InputError, unknown
+from .._files.tables.cells import MISSING, Row
+from .._files.tables.headings import SITES
+from .._files.tables.rates import numbers_in
+from .._files.tables.table import Table
+from .._files.text import path_of
+from .._types import FilePath, Floats
+from .codons import CODON_COLUMNS, genetic_code
+from .gene_names import NAME_COLUMNS
+
+FIRST_SITE = 2
+_COUNTS = ("count", "counts", "reads", "read_count", "read_counts", "a_site", "a_site_count", "footprints")
+_DENSITIES = ("density", "mean_density", "ribosome_density", "densities", "rho", "ρ")
+
+
+class Profile(NamedTuple):
+    """From codon 2 to the stop."""
+
+    counts: Floats
+    codons: list[str] | None
+    notes: list[str]  # what is doubtful about it
+
+
+def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
+    """By gene its profile, or what is wrong with it. A file with no names is one gene, called as the file."""
+    table = Table(path, _COUNTS, (*NAME_COLUMNS, *CODON_COLUMNS))
+    gene, site = _name_column(table), table.named(SITES)
+    codon = next((k for k in table.holding("codon") if k != gene), None)
+    column = table.value_column(other_than=gene)
+    counts, rows = numbers_in(table, column, "count", ("reads", "counts", "raw")), defaultdict(list)
+    name = re.sub(r"(?i)^a[-_]?site_", "", path_of(path).name.partition(".")[0]) or "gene"
+    for row, count in zip(table.rows, counts, strict=True):
+        if gene is not None and row[gene].lower() in MISSING:
+            raise table.fault(row, "the gene has no name. Give it in every row.")
+        rows[name if gene is None else row[gene]].append((row, count))
+    if site is None and gene is None and table.width > 1 and table.is_numbering(0) and column:
+        site = 0
+    found: dict[str, Profile | InputError] = {}
+    for name, own in rows.items():
+        try:
+            found[name] = _profile(table, own if site is None else _by_position(table, own, site), codon)
+        except InputError as error:
+            found[name] = error
+    return found
+
+
+def _name_column(table: Table) -> int | None:
+    if (column := table.named(NAME_COLUMNS)) is not None:
+        return column
+    if len(texts := table.holding("text")) > 1:
+        raise table.fault(table.rows[0], "several columns hold text. Add a header that calls one 'gene'.")
+    return texts[0] if texts else None
+
+
+Counted = list[tuple[Row, float | InputError]]
+
+
+def _by_position(table: Table, rows: Counted, column: int) -> Counted:
+    placed: dict[int, tuple[Row, float | InputError]] = {}
+    for row, count in rows:
+        if not re.fullmatch(r"[+-]?\d{1,18}(\.0*)?", row[column], re.ASCII):
+            raise table.fault(row, f"the position '{row[column]}' is not a whole number. Write one.")
+        if (position := int(row[column].partition(".")[0])) in placed:
+            raise table.fault(
+                row, f"position {position} is also on line {placed[position][0].line}. Keep one."
+            )
+        placed[position] = row, count
+    for expected, position in enumerate(sorted(placed), FIRST_SITE):
+        if position != expected:
+            cause = (
+                f"position {expected} is missing" if position > expected else f"the position is {position}"
+            )
+            raise table.fault(
+                placed[position][0],
+                f"{cause}. Give every codon from 2, the one after the start, to the stop.",
+            )
+    return [placed[position] for position in sorted(placed)]
+
+
+def _profile(table: Table, rows: Counted, codon_column: int | None) -> Profile:
+    for row, count in rows:
+        if isinstance(count, InputError):
+            raise count
+        if not 0 <= count < math.inf:
+            raise table.fault(row, f"the count is {count:g}. It must be finite, and 0 or more.")
+    codons = None if codon_column is None else [row[codon_column] for row, _ in rows]
+    return as_profile([count for _, count in rows], codons)
+
+
+def as_profile(given: object, codons: list[str] | None = None) -> Profile:
+    try:
+        counts = np.array(given, float)
+    except (TypeError, ValueError):
+        counts = np.zeros(0)
+    if counts.ndim != 1 or not len(counts) or not ((counts >= 0) & (counts < math.inf)).all():
+        raise InputError("The counts must be a list of finite numbers, 0 or more, from codon 2 to the stop.")
+    codons, notes = codons and [codon.upper().replace("U", "T") for codon in codons], []
+    if (counts % 1).any():
+        notes.append("Its counts are not whole numbers. The errors and the prior hold only for raw reads.")
+    if codons and codons[-1] not in genetic_code(1).stops:
+        notes.append(f"It ends in {codons[-1]}, which is taken as its stop codon.")
+    return Profile(counts, codons, notes)
+
+
+def densities_for(
+    genes: Iterable[str], density: float | FilePath | Mapping[str, float]
+) -> dict[str, float | InputError]:
+    """By gene the ribosomes a codon, or why it has none."""
+    if not isinstance(density, Mapping | str | PathLike):
+        if isinstance(checked := _checked(density), InputError):
+            raise checked
+        return dict.fromkeys(genes, checked)
+    listed = density if isinstance(density, Mapping) else _read_densities(density)
+    folded = {str(name).upper(): value for name, value in listed.items()}
+    absent = InputError(
+        f"It has no density{'' if listed is density else f' in {density}'}. Add a row for it."
+    )
+    return {gene: _checked(listed.get(gene, folded.get(gene.upper(), absent))) for gene in genes}
+
+
+def _checked(density: object) -> float | InputError:
+    if isinstance(density, numbers.Real) and 0 < float(density) < 1:
+        return float(density)
+    if isinstance(density, InputError):
+        return density
+    return InputError(f"The density is {density}. Give ribosomes a codon, which is between 0 and 1.")
+
+
+def _read_densities(path: FilePath) -> dict[str, float | InputError]:
+    table = Table(path, _DENSITIES, NAME_COLUMNS)
+    if (gene := _name_column(table)) is None:
+        raise table.fault(table.rows[0], "a column is missing. Give a gene and its density in each row.")
+    column = table.value_column(other_than=gene)
+    lines: dict[str, int] = {}
+    if (title := table.heading(column)).name and not any(map(title.mentions, _DENSITIES)):
+        message = f"the column '{title.text}' is taken for the density. If that is right, call it 'density'."
+        warnings.warn(str(table.fault(table.header_row, message)), AccuracyWarning, stacklevel=2)
+    for row in table.rows:
+        if lines.setdefault(row[gene], row.line) != row.line:
+            raise table.fault(row, f"gene '{row[gene]}' is also on line {lines[row[gene]]}. Keep one.")
+    units = ("per codon", "ribosomes per codon", "ribosomes/codon", "1/codon", "/codon")
+    return dict(zip(table.cells(gene), numbers_in(table, column, "density", units), strict=True))
+
+
+def selected(profiles: Iterable[str], names: Iterable[str] | str | None) -> list[str]:
+    """The genes with these names, in any case, or all."""
+    known = list(profiles)
+    if names is None:
+        return known
+    folded = {name.upper(): name for name in known} | {name: name for name in known}
+    found = []
+    for name in [names] if isinstance(names, str) else names:
+        if (key := folded.get(name) or folded.get(str(name).upper())) is None:
+            raise unknown("gene", name, known)
+        found.append(key)
+    return list(dict.fromkeys(found))

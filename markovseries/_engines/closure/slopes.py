@@ -1,0 +1,110 @@
+"""The derivatives of a closure's observables, from its linearised equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ..._compilation.derivatives import Derivatives
+from ..._compilation.limits import Limit
+from ..._errors import ConvergenceError
+from ..._states.slopes import opens_states
+from ..._types import Floats
+from ..linear import fixed_point
+from .cells import bits
+from .linearisation import Linearisation
+from .moves import Shape
+from .system import System
+
+_BYTES_PER_FLOW = 400  # at a site
+_WIDEST_FACTORED = 40  # states at a site; the factors of more fill in too far
+_TOLERANCE = 1e-9
+_COLUMNS_PER_SOLVE = 64
+
+
+class ClosureSlopes:
+    """Of a closure that has been solved at this `window`, or at a wider one, which makes them approximate."""
+
+    def __init__(self, solved: System, window: int, derivatives: Derivatives, limit: Limit) -> None:
+        system = System(solved.model.with_slopes(derivatives), window)
+        system.restrict_from(solved)
+        _check_cells(system)
+        tables = system.tables
+        flows = len(tables.terms) + 2 * len(tables.losses.rate) + len(tables.arrivals.rate)
+        if (needed := _BYTES_PER_FLOW * flows * system.model.sites) > limit.bytes:
+            job = f"The derivative of a window of {window} sites has {flows:,} terms at each site,"
+            raise limit.refuse(job, needed, "Use a narrower one.")
+        equations, self._forcing, self._readings, self._direct = Linearisation(system).run(derivatives.width)
+        # Rates and probabilities span decades, so each equation is scaled to its own unknown.
+        scale = sparse.diags_array(-1 / equations.diagonal())
+        self._forcing = sparse.csc_array(scale @ self._forcing)
+        is_narrow = tables.states <= _WIDEST_FACTORED
+        self._solve = (_factored if is_narrow else _iterated)(sparse.csc_array(-scale @ equations))
+
+    def along(self, directions: sparse.csc_array) -> Floats:
+        """[entry, k]: how the observables change as the parameters move along column k."""
+        forcing, found = sparse.csc_array(self._forcing @ directions), (self._direct @ directions).toarray()
+        is_adjoint = found.shape[0] < found.shape[1]
+        sources = sparse.csc_array(self._readings.T) if is_adjoint else forcing
+        for start in range(0, sources.shape[1], _COLUMNS_PER_SOLVE):
+            own = slice(start, start + _COLUMNS_PER_SOLVE)
+            solved = self._solve(sources[:, own].toarray(order="F"), is_adjoint)
+            if is_adjoint:
+                found[own] += (forcing.T @ solved).T
+            else:
+                found[:, own] += self._readings @ solved
+        return found
+
+
+def _check_cells(system: System) -> None:
+    """Where no particle has ever been, the closure has no conditional probabilities to start from."""
+    cells, sites = system.model.cells, np.arange(system.model.sites)
+    environments = range(len(system.model.environments))
+    is_reached = [
+        sum(system.probability(Shape(1 << kind, 0, 0, 0, each, each), sites) for each in environments) > 0
+        for kind in range(cells.kinds)
+    ]
+    for placed in system.model.move_slopes:
+        origins = placed.origins[system.joint(placed.shape, placed.origins) > 0]
+        for site, kind in (divmod(cell, cells.kinds) for cell in bits(placed.shape.puts)):
+            if not np.all(np.take(is_reached[kind], origins + site)):
+                raise opens_states(placed.label)
+
+
+Solve = Callable[[Floats, bool], Floats]  # for several columns, and whether with the transpose
+
+
+def _factored(matrix: sparse.csc_array) -> Solve:
+    try:
+        factors = linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    except RuntimeError:
+        raise _singular() from None
+    return lambda columns, is_transposed: factors.solve(columns, "T" if is_transposed else "N")
+
+
+def _iterated(matrix: sparse.csc_array) -> Solve:
+    """GMRES on a sweep, which is the lower triangle."""
+    lower = linalg.splu(sparse.tril(matrix, format="csc"), permc_spec="NATURAL", diag_pivot_thresh=0)
+    upper = sparse.triu(matrix, 1, format="csr")
+
+    def solve(columns: Floats, is_transposed: bool) -> Floats:
+        mode, rest = ("T", upper.T) if is_transposed else ("N", upper)
+        try:
+            solved = [
+                fixed_point(lambda x: -lower.solve(rest @ x, mode), lower.solve(column, mode), _TOLERANCE)
+                for column in columns.T
+            ]
+        except ConvergenceError:
+            raise _singular() from None
+        return np.transpose(solved)
+
+    return solve
+
+
+def _singular() -> ConvergenceError:
+    return ConvergenceError(
+        "The derivative of the closure did not converge, as happens in a long jam. Use a narrower window."
+    )

@@ -1,0 +1,1 @@
+"""Find parameters from data."""

@@ -1,0 +1,330 @@
+"""`fit`: the parameters that make measured observables or counts most probable."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from scipy import special
+
+from .. import _progress as progress
+from .._arguments import checked_order
+from .._checks import for_simulation, solve_exactly
+from .._closing import checked_window
+from .._compilation.binding import BoundModel, chosen
+from .._compilation.limits import Limit
+from .._compilation.values import number
+from .._declaration.chain import Chain
+from .._declaration.model import Model, name_of
+from .._errors import AccuracyWarning, ConvergenceError, InputError, LimitError, unknown
+from .._results import formatting
+from .._results.arithmetic import Alignment, Sites
+from .._results.records import Value, as_value
+from .._results.series import Estimate
+from .._sensitivity import QUICK_STATES, checked_method, has_closure
+from .._slopes import Problem
+from .._types import Floats, Integers, Parameter, ParameterValue, Values
+from .closing import ClosurePredictor
+from .experiments import Experiment
+from .observations import Observations, Pair, as_arrays, observations_of
+from .optimiser import Optimum, Prior, check_size, optimise
+from .predictors import ExactPredictor, Predictor, SeriesPredictor, flat
+
+LOOSE = 0.5  # the relative error from which the data do not fix a number
+_MOST_EXACT_SLOPES = 20  # Past so many unknowns, a closure takes its derivatives from the narrowest window.
+_UNLIKELY = 1e-4  # the chance of a deviance, from which the model is said to miss the data
+
+
+@dataclass(eq=False, repr=False)
+class Fit(Mapping[str, Value]):
+    """What `fit` has found: a mapping from each fitted parameter to its `Value`, with standard errors.
+
+    Attributes
+    ----------
+    parameters : dict
+        The values of all parameters, fitted or given, for any solver.
+    predicted : Estimate
+        The fitted observables at those values.
+    covariance : numpy.ndarray
+        Of the natural logarithms of the fitted numbers, in the order of the mapping.
+    deviance : float
+        Chi-square, and for counts Poisson's deviance. It is near `freedom` if the model describes the data.
+    freedom : int
+        The number of data, less that of the fitted numbers.
+    warnings : list of str
+
+    Examples
+    --------
+    >>> values = {"L": 1, "alpha": 1, "beta": 1}
+    >>> found = ms.fit(ms.load_model("tasep"), ["beta"], values, measured={"current": (0.75, 0.01)})
+    >>> found["beta"], found.freedom
+    (3 +- 0.16, 0)
+    """
+
+    _fitted: dict[str, Value]
+    parameters: dict[str, ParameterValue]
+    predicted: Estimate
+    covariance: Floats
+    deviance: float
+    freedom: int
+    warnings: list[str]
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __getitem__(self, parameter: Parameter) -> Value:
+        return self._fitted[name_of(parameter)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fitted)
+
+    def __len__(self) -> int:
+        return len(self._fitted)
+
+    def __repr__(self) -> str:
+        title = f"{self.predicted.model}: deviance {self.deviance:.4g} on {self.freedom} degrees of freedom"
+        columns = {
+            name: (item.sites, {"estimate": item.value, "error": item.error}) for name, item in self.items()
+        }
+        return formatting.text(title + " (see its warnings)" * bool(self.warnings), columns, "parameter")
+
+
+def fit(
+    model: Model | Chain,
+    parameters: Iterable[Parameter],
+    values: Values | None = None,
+    *,
+    measured: Mapping[str, Value | Pair] | None = None,
+    counts: Mapping[str, Pair] | None = None,
+    prior: Mapping[Parameter, Pair] | None = None,
+    order: int | None = None,
+    method: str | None = None,
+    window: int | None = None,
+    memory: float | None = None,
+) -> Fit:
+    """Find the parameters that make the data most probable, with standard errors.
+
+    It minimises sum(((observable - value) / error) ** 2), plus Poisson's deviance of the counts, plus
+    sum((log(number / median) / log(factor)) ** 2) for the prior. The fitted numbers stay positive. The errors
+    come from Fisher's information at the minimum that the start leads to.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    parameters : list of str or symbols
+        Those to fit. A per-site parameter that starts as one number stays one for all sites.
+    values : mapping
+        By parameter, as for `solve`. The fitted ones start from theirs.
+    measured : mapping, optional
+        By observable, a `Value` or a tuple (value, standard error). NaN leaves an entry out.
+    counts : mapping, optional
+        By observable, a tuple (counts, exposure). A count has the mean exposure * observable.
+    prior : mapping, optional
+        By parameter, a tuple (median, factor): it is within that factor of the median, with chance 68%.
+    order : int, optional
+        Predict by the resummed series of this order.
+    method : {"steady_state", "closure"}, optional
+        With no order. By default a small chain is solved exactly, and a large one by the closure if it can.
+    window : int, optional
+        As for `closure`.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the data do not match the observables, or a parameter is a size or does not start above 0.
+    ConvergenceError
+        If no minimum is found.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the data do not fix a parameter, the model misses them, or the method's error exceeds theirs.
+
+    Examples
+    --------
+    >>> values = {"L": 200, "alpha": 0.1, "beta": 1}
+    >>> found = ms.fit(ms.load_model("tasep"), ["alpha"], values, counts={"current": (1600, 10_000)})
+    >>> round(found["alpha"].value, 3), round(found["alpha"].error, 3)
+    (0.2, 0.007)
+    """
+    if not isinstance(model, Model | Chain):
+        raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
+    if order is not None and (method or window):
+        raise InputError("Give an order for the series, or else a method or a window.")
+    if not all(isinstance(each, Mapping | None) for each in (values, measured, counts, prior)):
+        raise InputError("`values`, `measured`, `counts` and `prior` are mappings, by name.")
+    is_one = isinstance(parameters, str | sympy.Basic) or not isinstance(parameters, Iterable)
+    names = list(dict.fromkeys(map(name_of, [parameters] if is_one else parameters)))
+    if not names or not (measured or counts):
+        raise InputError("Name a parameter to fit, and give data in `measured` or `counts`.")
+    given = {name_of(key): value for key, value in (values or {}).items()}
+    problem = Problem(model, given, names, Limit.of(memory))
+    settings = (
+        None if order is None else checked_order(order),
+        checked_method(method, window),
+        checked_window(window),
+    )
+    with progress.job("fit"):
+        found = _fit(
+            problem,
+            measured or {},
+            counts or {},
+            {name_of(k): v for k, v in (prior or {}).items()},
+            *settings,
+        )
+    for message in found.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return found
+
+
+def _fit(
+    problem: Problem,
+    measured: Mapping[str, Value | Pair],
+    counts: Mapping[str, Pair],
+    prior: Mapping[str, Pair],
+    order: int | None,
+    method: str | None,
+    window: int | None,
+) -> Fit:
+    sites, starts = problem.sites(None), _starts(problem)
+    ends = np.cumsum([0, *(each.size for each in starts.values())])
+    own = {
+        name: first + np.arange(each.size).reshape(each.shape)
+        for (name, each), first in zip(starts.items(), ends, strict=False)
+    }
+    check_size(ends[-1], problem.limit)
+    observables = chosen(problem.model, [*measured, *counts])
+    predictor = _predictor(problem, observables, order, method, window, ends[-1])
+    unknowns = {name: np.broadcast_to(own[name], tuple(map(len, sites[name]))) for name in own}
+    start = np.log(np.concatenate([each.ravel() for each in starts.values()]))
+    observations = observations_of(_shapes(problem, observables), measured, counts)
+    experiment = Experiment(predictor, problem.values or {}, unknowns, observations)
+    optimum, predicted = _optimum(experiment, start, _prior(prior, own, start))
+    fitted = {name: fitted_value(optimum, own[name], sites[name] if own[name].ndim else ()) for name in own}
+    parameters = {**(problem.values or {}), **{name: item.value for name, item in fitted.items()}}
+    deviance = float(optimum.residuals @ optimum.residuals)
+    freedom = len(optimum.residuals) - len(start)
+    notes = [
+        *_loose(fitted),
+        *_missed(deviance, freedom),
+        *predicted.warnings,
+        *_imprecise(predicted, observations),
+    ]
+    return Fit(fitted, parameters, predicted, optimum.covariance, deviance, freedom, notes)
+
+
+def _predictor(
+    problem: Problem,
+    names: list[str],
+    order: int | None,
+    method: str | None,
+    window: int | None,
+    unknowns: int,
+) -> Predictor:
+    """By default a small chain is solved exactly, and a large one by the closure if it can be."""
+    if order is not None:
+        return SeriesPredictor(problem, names, order)
+    if method is None and has_closure(problem, names):
+        method = "closure"
+        with contextlib.suppress(LimitError):
+            solve_exactly(problem.model, problem.values, [], problem.limit.within(QUICK_STATES))
+            method = "steady_state"
+    if method == "closure":
+        return ClosurePredictor(problem, names, window, is_rough=unknowns > _MOST_EXACT_SLOPES)
+    return ExactPredictor(problem, names)
+
+
+def _shapes(problem: Problem, observables: list[str]) -> dict[str, tuple[int, ...]]:
+    source = for_simulation(problem.model, problem.values, observables, problem.limit)
+    shapes = {name: output.shape for name, output in source.outputs.items()}
+    for name, recipe in source.recipes.items():
+        shapes[name] = Alignment(recipe, [source.outputs[part].axes for part in recipe.parts]).shape
+    return {name: shapes[name] for name in observables}
+
+
+def _optimum(experiment: Experiment, start: Floats, prior: Prior) -> tuple[Optimum, Estimate]:
+    """With the prediction there."""
+    predictor = experiment.predictor
+
+    def search_from(x: Floats) -> tuple[Optimum, Estimate]:
+        is_rough = isinstance(predictor, ClosurePredictor) and predictor.is_rough
+        optimum = optimise([experiment.compare], x, prior, is_rough)
+        return optimum, predictor.estimate(experiment.values(optimum.x))
+
+    if not isinstance(predictor, ClosurePredictor):
+        return search_from(start)
+    predictor.settle_to(experiment.observations.precision)
+    try:
+        optimum, predicted = search_from(start)
+    except ConvergenceError:
+        predictor.may_jam = True
+        optimum, predicted = search_from(start)
+    if predictor.correct_at(experiment.values(optimum.x), predicted):
+        with contextlib.suppress(ConvergenceError):
+            return search_from(optimum.x)
+    return optimum, predicted
+
+
+def fitted_value(optimum: Optimum, unknowns: Integers, sites: Sites) -> Value:
+    value = np.exp(optimum.x[unknowns.ravel()])
+    return as_value(value, value * np.sqrt(optimum.covariance.diagonal()[unknowns.ravel()]), sites)
+
+
+def _starts(problem: Problem) -> dict[str, Floats]:
+    model, values, names, _ = problem
+    if isinstance(model, Model):
+        known = BoundModel(model, values, None, observables=[]).values
+    else:
+        known = {name: number(value, f"Parameter '{name}'", False) for name, value in (values or {}).items()}
+    for name in (name for name in names if not np.all(np.asarray(known.get(name, 0)) > 0)):
+        raise InputError(f"'{name}' is fitted, so it must start above 0. Give it such a value in `values`.")
+    return {name: np.asarray(known[name], float) for name in names}
+
+
+def _prior(given: Mapping[str, Pair], unknowns: Mapping[str, Integers], start: Floats) -> Prior:
+    prior = Prior(start.copy(), np.full(len(start), math.inf))
+    for name, pair in given.items():
+        if name not in unknowns:
+            raise unknown("fitted parameter", name, unknowns)
+        median, factor = as_arrays(pair, f"The prior of '{name}' must be a tuple (median, factor)")
+        fits = {median.shape, factor.shape} <= {(), unknowns[name].shape}
+        if not (fits and (median > 0).all() and np.isfinite(median).all() and (factor > 1).all()):
+            raise InputError(
+                f"The prior of '{name}' needs a median above 0 and a factor above 1, for all or for each."
+            )
+        prior.centres[unknowns[name]], prior.widths[unknowns[name]] = np.log(median), np.log(factor)
+    return prior
+
+
+def _loose(fitted: Mapping[str, Value]) -> Iterator[str]:
+    for name, item in fitted.items():
+        if count := np.count_nonzero(item.error > LOOSE * item.value):
+            what = f"{count} of the {np.size(item.value)} entries of '{name}'" if item.sites else f"'{name}'"
+            yield f"The data do not fix {what} to {LOOSE:.0%}. Fit less, or add data or a prior."
+
+
+def _missed(deviance: float, freedom: int) -> Iterator[str]:
+    if special.chdtrc(max(freedom, 1), deviance) < _UNLIKELY and freedom >= 0:
+        yield (
+            f"The model misses the data, with a deviance of {deviance:.4g} on {freedom} degrees of freedom. "
+            "The errors assume that it does not. Check the data's errors, or start elsewhere."
+        )
+
+
+def _imprecise(predicted: Estimate, observations: Observations) -> Iterator[str]:
+    _, spread, _ = observations.compare(flat(predicted))
+    errors = np.concatenate([np.ravel(item.error) for item in predicted.values()])
+    if (ratio := float((observations.reading @ errors / spread).mean())) > 1:
+        yield (
+            f"The error of the {predicted.method} is {ratio:.2g} times that of the data, and is not in "
+            "the fit's errors. Widen the window, or raise the order."
+        )

@@ -1,0 +1,158 @@
+"""Work out a combination of observables from its parts: from their values, or from their series."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from .._compilation.recipes import Recipe, Tree
+from .._errors import InputError
+from .._types import Floats, Integers, Scalars
+from .power_series import NoSeries, PowerSeries
+from .records import Coefficients, Value, as_value
+
+Sites = tuple[Integers, ...]
+
+
+class _Number(Protocol):
+    def __add__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __truediv__(self, other: Any, /) -> Any: ...
+    def __pow__(self, exponent: Fraction, /) -> Any: ...
+
+
+Number = TypeVar("Number", bound=_Number)
+
+
+def _evaluate(tree: Tree, parts: Sequence[Number], constant: Callable[[Fraction], Number]) -> Number:
+    operation, *arguments = tree
+    if operation == "part":
+        return parts[arguments[0]]
+    if operation == "number":
+        return constant(Fraction(arguments[0]))
+    if operation == "^":
+        return _evaluate(arguments[0], parts, constant) ** Fraction(arguments[1])
+    operands = [_evaluate(each, parts, constant) for each in arguments]
+    if operation == "/":
+        return operands[0] / operands[1]
+    return functools.reduce((lambda a, b: a + b) if operation == "+" else (lambda a, b: a * b), operands)
+
+
+class Alignment:
+    """Parts that share an index meet at the sites that all of them have."""
+
+    def __init__(self, recipe: Recipe, sites: Sequence[Sites]) -> None:
+        common: dict[int, Integers] = {}
+        for axes, own in zip(recipe.axes, sites, strict=True):
+            for axis, numbers in zip(axes, own, strict=True):
+                common[axis] = np.intersect1d(common.get(axis, numbers), numbers)
+        self.sites = tuple(common[axis] for axis in sorted(common))
+        self.shape = tuple(map(len, self.sites))
+        grid = [each.ravel() for each in np.meshgrid(*self.sites, indexing="ij")]
+        self.entries = []  # by part, its entry for each entry of the result
+        for axes, own in zip(recipe.axes, sites, strict=True):
+            entry = np.zeros(math.prod(self.shape), np.int64)
+            for axis, numbers in zip(axes, own, strict=True):
+                entry = entry * len(numbers) + np.searchsorted(numbers, grid[axis])
+            self.entries.append(entry)
+
+    def where(self, entry: int) -> str:
+        places = np.unravel_index(entry, self.shape) if self.shape else ()
+        numbers = ", ".join(str(axis[k]) for axis, k in zip(self.sites, places, strict=True))
+        return numbers and f" at {numbers}"
+
+
+class _Ball(NamedTuple):
+    """Values, each within a distance of the true one."""
+
+    centre: Floats
+    radius: Floats
+
+    def __add__(self, other: _Ball) -> _Ball:  # type: ignore[override]
+        return _rounded(self.centre + other.centre, self.radius + other.radius)
+
+    def __mul__(self, other: _Ball) -> _Ball:  # type: ignore[override]
+        radius = np.abs(self.centre) * other.radius + self.radius * (np.abs(other.centre) + other.radius)
+        return _rounded(self.centre * other.centre, radius)
+
+    def __truediv__(self, other: _Ball) -> _Ball:
+        quotient, least = self.centre / other.centre, np.maximum(np.abs(other.centre) - other.radius, 0)
+        return _rounded(quotient, (self.radius + np.abs(quotient) * other.radius) / least)
+
+    def __pow__(self, exponent: Fraction) -> _Ball:
+        ends = np.array([self.centre, self.centre - self.radius, self.centre + self.radius])
+        if exponent.denominator > 1:  # A variance can come out just below 0.
+            ends = np.where(ends[2] >= 0, np.maximum(ends, 0), np.nan)
+        powers = ends ** float(exponent)
+        return _rounded(powers[0], np.abs(powers - powers[0]).max(axis=0))
+
+
+def _rounded(centre: Floats, radius: Floats) -> _Ball:
+    return _Ball(centre, radius + np.finfo(float).eps * np.abs(centre))
+
+
+@np.errstate(all="ignore")
+def combine_rows(recipe: Recipe, values: Sequence[Floats], errors: Sequence[Floats]) -> tuple[Floats, Floats]:
+    """Entry by entry, of parts that are aligned. What is undefined is NaN, with an infinite error."""
+    balls = [_Ball(*pair) for pair in zip(values, errors, strict=True)]
+    zero = np.zeros(np.shape(values[0]))
+    centre, radius = _evaluate(recipe.formula, balls, lambda number: _rounded(zero + float(number), zero))
+    return np.where(np.isfinite(centre), centre, np.nan), np.where(np.isnan(radius + centre), np.inf, radius)
+
+
+def combine_values(recipe: Recipe, found: Mapping[str, Value]) -> Value:
+    """With an error that holds if those of the parts do, however they are related."""
+    parts = [found[name] for name in recipe.parts]
+    alignment = Alignment(recipe, [part.sites for part in parts])
+    pairs = list(zip(parts, alignment.entries, strict=True))
+    values = [np.ravel(part.value)[entries] for part, entries in pairs]
+    errors = [np.ravel(part.error)[entries] for part, entries in pairs]
+    return as_value(*combine_rows(recipe, values, errors), alignment.sites)
+
+
+def undefined(found: Mapping[str, Value]) -> list[str]:
+    """A warning for each observable that has no value."""
+    return [
+        f"'{name}' divides by 0, or takes the root of a negative number, and is NaN there."
+        for name, item in found.items()
+        if np.isnan(item.value).any()
+    ]
+
+
+def combine_series(
+    name: str, recipe: Recipe, found: Mapping[str, Coefficients]
+) -> tuple[Scalars, Sites, Floats]:
+    """Coefficients, sites and rounding errors. A denominator that starts at order k costs the last k rows."""
+    parts = [found[part] for part in recipe.parts]
+    alignment = Alignment(recipe, [part.sites for part in parts])
+
+    def aligned(rows: Scalars, entries: Integers) -> Scalars:
+        return rows.reshape(len(rows), math.prod(rows.shape[1:]))[:, entries]
+
+    series = [
+        PowerSeries(aligned(part.coefficients, entries), aligned(part.rounding, entries))
+        for part, entries in zip(parts, alignment.entries, strict=True)
+    ]
+    longest = max(series, key=lambda each: len(each.rows))
+    try:
+        result = _evaluate(recipe.fraction, series, longest.constant)
+    except NoSeries as error:
+        raise no_series(name, f"{error}{alignment.where(error.entry)}") from None
+    shape = (len(result.rows), *alignment.shape)
+    return result.rows.reshape(shape), alignment.sites, result.errors.reshape(shape)
+
+
+class NotASeries(InputError):
+    """An observable has a value, but no power series."""
+
+
+def no_series(name: str, cause: str) -> NotASeries:
+    return NotASeries(
+        f"'{name}' has no power series: {cause}. Declare it in another form, leave it out with "
+        "`observables`, or use estimate, steady_state or simulate."
+    )
