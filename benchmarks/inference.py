@@ -107,9 +107,8 @@ def codons(options: argparse.Namespace) -> None:
         found = ms.infer(path, densities, by_codon=True).set_index("codon")
     delivery = pd.read_csv(DATA / "codon-rates.tsv", sep="\t", comment="#", index_col=0)["k"]
     misses = np.abs(found["omega"] * (1 / delivery + 1 / TRANSLOCATION) - 1)
-    print(
-        f"{len(found)} codons in {time.perf_counter() - start:.0f} s: median {misses.median():.2%}, worst {misses.max():.2%}"
-    )
+    seconds = time.perf_counter() - start
+    print(f"{len(found)} codons in {seconds:.0f} s: median {misses.median():.2%}, worst {misses.max():.2%}")
 
 
 def misfits(table: pd.DataFrame) -> np.ndarray:

@@ -13,10 +13,12 @@ from scipy import sparse
 from . import _progress as progress
 from . import _slopes as slopes
 from ._arguments import checked_order
+from ._checks import solve_exactly
 from ._closing import checked_window, ladder_for
 from ._compilation.binding import BoundModel, chosen
 from ._compilation.derivatives import Derivatives
 from ._compilation.limits import Limit
+from ._compilation.sizing import least_states
 from ._declaration.chain import Chain
 from ._declaration.model import Model, name_of
 from ._errors import AccuracyWarning, InputError, LimitError, unknown
@@ -26,7 +28,7 @@ from ._results.series import ObservableSeries
 from ._solving import UNBOUNDED, solve
 from ._types import Parameter, Values
 
-QUICK_STATES = 20_000  # of a chain that is solved exactly, where a closure could be used
+_QUICK_STATES = 5000  # of a chain that is solved exactly, where a closure could be used
 _UNTRUSTED = 0.1  # the relative error from which a warning is given
 _TOLERANCE = 1e-8  # of the closure's iteration
 
@@ -175,23 +177,26 @@ def _as_series(problem: slopes.Problem, order: int, observable: str, exact: bool
 
 def _at_value(problem: slopes.Problem, observable: str, method: str | None, window: int | None) -> Value:
     (own,) = problem.sites(None).values()
-    if method is None and has_closure(problem, [observable]):
-        with contextlib.suppress(LimitError):
-            quick = problem._replace(limit=problem.limit.within(QUICK_STATES))
-            return _with_axes(slopes.of_steady_state(quick, [observable])[observable], own)
-        method = "closure"
-    if method == "closure":
+    if (method or usual_method(problem, [observable])) == "closure":
         return _with_axes(_of_closure(problem, observable, window), own)
     return _with_axes(slopes.of_steady_state(problem, [observable])[observable], own)
 
 
-def has_closure(problem: slopes.Problem, observables: list[str]) -> bool:
-    if not isinstance(problem.model, Model):
-        return False
-    bound = BoundModel(problem.model, problem.values, None, observables=observables, limit=problem.limit)
-    with contextlib.suppress(InputError):
-        return bool(bound.space.cells and ladder_for(bound, problem.limit, _TOLERANCE, None))
-    return False
+def usual_method(problem: slopes.Problem, observables: list[str]) -> str:
+    """The closure, if it takes the model and the chain is not small."""
+    model, values, _, limit = problem
+    if not isinstance(model, Model):
+        return "steady_state"
+    bound = BoundModel(model, values, None, observables=observables, limit=limit)
+    try:
+        ladder_for(bound, limit, _TOLERANCE, None)
+    except InputError:
+        return "steady_state"
+    if least_states(bound.layout.prepared, bound.space) <= _QUICK_STATES:
+        with contextlib.suppress(LimitError):
+            solve_exactly(model, values, [], limit.within(_QUICK_STATES))
+            return "steady_state"
+    return "closure"
 
 
 def _with_axes(found: Value, own: Sites) -> Value:

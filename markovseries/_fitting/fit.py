@@ -14,19 +14,19 @@ from scipy import special
 
 from .. import _progress as progress
 from .._arguments import checked_order
-from .._checks import for_simulation, solve_exactly
+from .._checks import for_simulation
 from .._closing import checked_window
 from .._compilation.binding import BoundModel, chosen
 from .._compilation.limits import Limit
 from .._compilation.values import number
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
-from .._errors import AccuracyWarning, ConvergenceError, InputError, LimitError, unknown
+from .._errors import AccuracyWarning, ConvergenceError, InputError, unknown
 from .._results import formatting
 from .._results.arithmetic import Alignment, Sites
 from .._results.records import Value, as_value
 from .._results.series import Estimate
-from .._sensitivity import QUICK_STATES, checked_method, has_closure
+from .._sensitivity import checked_method, usual_method
 from .._slopes import Problem
 from .._types import Floats, Integers, Parameter, ParameterValue, Values
 from .closing import ClosurePredictor
@@ -230,15 +230,9 @@ def _predictor(
     window: int | None,
     unknowns: int,
 ) -> Predictor:
-    """By default a small chain is solved exactly, and a large one by the closure if it can be."""
     if order is not None:
         return SeriesPredictor(problem, names, order)
-    if method is None and has_closure(problem, names):
-        method = "closure"
-        with contextlib.suppress(LimitError):
-            solve_exactly(problem.model, problem.values, [], problem.limit.within(QUICK_STATES))
-            method = "steady_state"
-    if method == "closure":
+    if (method or usual_method(problem, names)) == "closure":
         return ClosurePredictor(problem, names, window, is_rough=unknowns > _MOST_EXACT_SLOPES)
     return ExactPredictor(problem, names)
 
