@@ -1,5 +1,6 @@
 """Random lattice models, each declared twice: as rules, and as plain Python for a dense solve."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -89,6 +90,33 @@ class Spec:
                     )
                     rate = move.rate * small**move.power * (1 + move.slope * at) * (3 if watched else 1)
                     yield (tuple(after), held + move.gate[1]), rate, n
+
+    def cumulants(self, small, highest):
+        """Of the firings of the first and last rule: the derivatives of the tilted generator's eigenvalue."""
+        states = list(
+            stationary(((), 0), lambda state: (move[:2] for move in self.transitions(state, small)))
+        )
+        size, number = len(states), {state: n for n, state in enumerate(states)}
+        generator, counted = flint.fmpq_mat(size, size), flint.fmpq_mat(size, size)
+        for a, state in enumerate(states):
+            for target, rate, rule in self.transitions(state, small):
+                generator[a, number[target]] += (rate := flint.fmpq(rate.numerator, rate.denominator))
+                generator[a, a] -= rate
+                counted[a, number[target]] += rate * (rule in (0, len(self.moves) - 1))
+        # The right eigenvector is 1 in the first state, so that column can hold the eigenvalue's term.
+        for a in range(size):
+            generator[a, 0] = -1
+        vectors, values = [flint.fmpq_mat(size, 1, [1] * size)], [0]
+        for k in range(1, highest + 1):
+            known = (
+                vectors[k - j] * (values[j] if j < k else 0) - counted * vectors[k - j]
+                for j in range(1, k + 1)
+            )
+            terms = [math.comb(k, j) * each for j, each in enumerate(known, 1)]
+            vectors.append(generator.solve(sum(terms[1:], terms[0])))
+            values.append(vectors[-1][0, 0])
+            vectors[-1][0, 0] = 0
+        return [Fraction(int(value.p), int(value.q)) for value in values[1:]]
 
     def exact(self, small):
         """The observables in rationals, from the whole master equation."""

@@ -11,6 +11,7 @@ import pytest
 from references import dehp_current
 
 import markovseries as ms
+from markovseries._batches import dispatch
 from markovseries._batches import scan as batches
 from markovseries._compilation import preparation as terms
 from markovseries.models import tasep, translation
@@ -40,6 +41,8 @@ def test_a_dask_cluster_gives_the_same_table(cli, tmp_path):
     with distributed.LocalCluster(**options) as cluster:
         pd.testing.assert_frame_equal(scan(scheduler=cluster.scheduler_address), scan(cores=1))
         remote = cli(f"genes examples --order 2 --scheduler {cluster.scheduler_address}").out
+        rates = ms.infer({"a": [5, 9], "b": [3]}, 0.01, scheduler=cluster.scheduler_address, progress=False)
+    pd.testing.assert_frame_equal(rates, ms.infer({"a": [5, 9], "b": [3]}, 0.01, cores=1, progress=False))
     assert remote == cli("genes examples --order 2 --cores 1").out
 
 
@@ -79,16 +82,16 @@ def test_workers_share_the_memory_and_a_large_case_runs_alone():
 
 
 def test_an_interrupted_run_resumes_and_reuses_only_the_same_inputs(monkeypatch, tmp_path):
-    solved, original = [], batches._solve_case
+    solved, original = [], batches._Job.__call__
 
-    def solve_case(job, values, *rest):
+    def solve_case(job, case, memory):
         if len(solved) == 5 and stop:
             raise KeyboardInterrupt
-        solved.append(values["L"])
-        return original(job, values, *rest)
+        solved.append(case[0]["L"])
+        return original(job, case, memory)
 
-    monkeypatch.setattr(batches, "_solve_case", solve_case)
-    monkeypatch.setattr(batches, "_SECONDS_PER_TASK", 0)
+    monkeypatch.setattr(batches._Job, "__call__", solve_case)
+    monkeypatch.setattr(dispatch, "_SECONDS_PER_TASK", 0)
     stop, out = True, tmp_path / "t.csv"
     with pytest.raises(KeyboardInterrupt):
         scan(out=out, cores=1)

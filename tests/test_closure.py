@@ -260,3 +260,35 @@ def test_the_balance_of_flows_takes_out_most_of_the_noise(monkeypatch):
     quiet = error()
     monkeypatch.setattr(gillespie, "balance_of", lambda bound: None)
     assert error() ** 2 > 10 * quiet**2
+
+
+def diffusing(length, entry, leaving, *extra):
+    A = ms.Lattice(1, length).particle("A")
+    changes = [
+        (ms.nothing >> A[1], entry),
+        (A[i] >> A[i + 1], 1),
+        (A[i + 1] >> A[i], 1),
+        (A[length] >> ms.nothing, leaving),
+    ]
+    changes += [(A[source] >> A[target], rate) for source, target, rate in extra]
+    rules = [ms.Rule(f"r{n}", *each) for n, each in enumerate(changes)]
+    return ms.Model(rules, observables={"current": ms.flux("r3"), "pair": ms.mean(A[6] * A[7])})
+
+
+def blocked():
+    lattice = ms.Lattice(1, 9)
+    A, B = lattice.particle("A"), lattice.particle("B", size=2)
+    changes = [(ms.nothing >> A[1], 0.0006), (A[i] >> A[i + 1], 1), (A[9] >> ms.nothing, 0.02)]
+    changes += [(ms.nothing >> B[1], 0.002), (B[1] >> ms.nothing, 0.015)]
+    return ms.Model(
+        [ms.Rule(f"r{n}", *each) for n, each in enumerate(changes)],
+        observables={"pair": ms.mean(A[8] * A[9])},
+    )
+
+
+@pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
+@pytest.mark.parametrize("model", [diffusing(12, 0.2, 0.8, (9, 1, 9)), diffusing(12, 1e-4, 0.01), blocked()])
+def test_correlations_that_no_window_shows_are_in_the_error(model):
+    exact = ms.steady_state(model)
+    for name, item in ms.closure(model, window=4).items():
+        assert abs(item.value - exact[name].value) <= item.error

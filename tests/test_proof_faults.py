@@ -184,3 +184,24 @@ def test_a_series_that_changes_where_a_denominator_loses_its_constant(gap):
     assert verdict.status == "proved" and verdict.when in (Ne(gap, 0), Ne(-gap, 0))
     entering = model.variant(replace=[ms.Rule("entry", ms.nothing >> P[1], formula)])
     assert ms.verify(entering, Eq(J, 1), values=values).status == "checked"
+
+
+@pytest.mark.parametrize("case", ["tail", "ratio", "overflow"])
+def test_floats_refute_no_true_claim_about_the_tail_of_a_queue(case):
+    at, load = ms.stationary, lam / mu
+    claim, when, values, service = {
+        "tail": (Eq(at(n * queue), load**n * (1 - load)), n > 60, {"lam": 1, "mu": 2}, mu),
+        "ratio": (Eq(at((n + 1) * queue) / at(n * queue), load), n < 65, {"lam": 1, "mu": 2}, mu),
+        "overflow": (
+            Eq(at(n * queue), load**n / factorial(n) * at(ms.nothing)),
+            None,
+            {"lam": 800, "mu": 1},
+            mu * queue,
+        ),
+    }[case]
+    rules = [ms.Rule("in", ms.nothing >> queue, lam), ms.Rule("out", queue >> ms.nothing, service)]
+    assert ms.verify(ms.Model(rules, lam), claim, when, values=values).status in ("proved", "checked")
+
+
+def test_a_long_float_keeps_its_digits():
+    assert ms.verify(model, Eq(J, sympy.Float("1.00000000000000000001", 30))).status == "refuted"

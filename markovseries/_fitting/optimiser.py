@@ -16,6 +16,7 @@ from .experiments import MOST_DENSE, Comparison
 
 _MOST_EVALUATIONS = 300
 _EXACT_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 3e-4
+_FLAT = 1e-12  # a gradient, in standard errors
 _MOST_LEFT = 1.0  # standard errors, by which one more step may still move an unknown
 _RIDGE = 1e-13  # It stands in for 0, in a direction that the data do not fix.
 _BYTES_PER_PAIR = 32  # of unknowns
@@ -51,7 +52,7 @@ def optimise(terms: Sequence[Term], start: Floats, prior: Prior, is_rough: bool)
         objective.jacobian,
         ftol=tolerance,
         xtol=tolerance,
-        gtol=None,
+        gtol=_FLAT,
         x_scale="jac" if len(start) > MOST_DENSE else 1.0,
         max_nfev=_MOST_EVALUATIONS,
     )

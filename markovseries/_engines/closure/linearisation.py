@@ -122,7 +122,7 @@ class Linearisation:
             sums = np.bincount(form, self._point[places], len(forms)).reshape(-1, 4).T
             joint, given, slack = sums[0] - sums[1], sums[2] - sums[3], _ROUNDING * sums[2]
             is_free = (given > slack + 1e-290) & (-slack <= joint) & (joint <= given + slack)
-            given[~is_free] = np.inf
+            given = np.where(is_free, given, np.inf)
             rows = self._first_ratio + (tables.margin + sites) * self._ratios + ratios
             self._point[rows[is_free]] = (joint / given)[is_free]
             self._turns[rows[is_free]] = len(self._sites) + _ANCHORS if is_ahead else sites[is_free]
