@@ -17,7 +17,12 @@ from markovseries._symbolic.decision import prove
 from markovseries._symbolic.regions import Undecided
 from markovseries._symbolic.search import Search
 
-FORMS = {name: form for name, form in (forms.COEFFICIENTS | forms.DISTRIBUTIONS).items() if name != "pairs"}
+SLOW = (
+    {"pairs"}
+    if "EXAMPLES" in os.environ
+    else {"pairs", "contact", "second density", "third current", "Jackson"}
+)
+FORMS = {name: form for name, form in (forms.COEFFICIENTS | forms.DISTRIBUTIONS).items() if name not in SLOW}
 WHOLE = (forms.L, forms.ell, forms.i, forms.j, forms.k, forms.n, forms.K, forms.servers)
 STEPS, SIZES = st.sampled_from([1, -1, 2]), st.integers(1, 9)
 
