@@ -219,6 +219,8 @@ def _of_closure(problem: slopes.Problem, observable: str, window: int | None) ->
     plain = by_output(bound.outputs, *ladder.solved_at(window := window or ladder.usual_window))
     every = sparse.eye_array(derivatives.width, format="csc")
     found = ladder.derived_at(
-        window, lambda system: ClosureSlopes(system, system.length, derivatives, limit).along(every)
+        window,
+        lambda system: ClosureSlopes(system, system.length, derivatives, limit).along(every),
+        derivatives.numbers,
     )
     return slopes.chained(model, [observable], plain | slopes.by_slope_name(plain, *found))[observable]

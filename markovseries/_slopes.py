@@ -54,7 +54,7 @@ def of_series(problem: Problem, order: int, observables: Iterable[str], exact: b
         found = _on_graph(problem, dynamics, order)
         for name in dynamics.recipes:
             assert isinstance(model, Model)
-            combined = combine_series(name, slope_recipe_of(model.structure, name), found)
+            combined = combine_series(slope_name(name), slope_recipe_of(model.structure, name), found)
             found[slope_name(name)] = ObservableSeries(*combined, UNBOUNDED)
         items = {name: found[slope_name(name)] for name in dynamics.names}
         diagnostics = Diagnostics(np.zeros((order + 1, 0)), np.zeros(0))
@@ -110,7 +110,9 @@ def _derivatives(problem: Problem, solution: graph.Solution) -> dict[str, Observ
         tables = Derivatives(problem.model, problem.values, dynamics.bound, problem.parameters)
         slopes = slopes_of_rules(dynamics, tables, space, solution.order)
     found = {}
-    for name, (rows, errors) in derivatives(solution, slopes).items():
+    derived = derivatives(solution, slopes)
+    for name in dynamics.outputs:
+        rows, errors = derived[slope_name(name)]
         sites = (*dynamics.outputs[name].sites(), np.arange(slopes.width))
         shape = (len(rows), *map(len, sites))
         found[slope_name(name)] = ObservableSeries(

@@ -186,3 +186,36 @@ def test_what_has_no_answer(call, message):
 def test_the_export_has_means_only():
     program = ms.to_prism(NOISY, {"L": 2, "alpha": 1, "beta": 1})
     assert 'rewards "current"' in program and "c2" not in program
+
+
+@pytest.mark.parametrize("tick, back", [(1000, 3), (0, 0.001)])
+def test_a_state_past_the_order_shows_in_the_error_of_a_cumulant(tick, back):
+    level = ms.counter("level", 3)
+    rules = [
+        ms.Rule("up", ms.nothing >> level, e),
+        ms.Rule("down", level >> ms.nothing, sympy.Piecewise((1, level < 3), (back, True))),
+        ms.Rule("tick", ms.nothing >> ms.nothing, sympy.Piecewise((1, level < 3), (tick, True))),
+    ]
+    model = ms.Model(rules, e, {"c": ms.flux("tick", cumulant=2)})
+    found, truth = ms.solve(model, 2).estimate(0.005)["c"], ms.steady_state(model, {e: 0.005})["c"].value
+    assert 0.01 < abs(found.value - truth) <= 2 * found.error
+
+
+def test_a_simulation_that_saw_no_contact_allows_for_one():
+    model = tasep.model.variant(observables={"speed": ms.flux("hop", per_site=True) / ms.mean(P[i])})
+    found = ms.simulate(model, {"L": 10, "alpha": 1e-6, "beta": 1}, events=100_000, observables="speed")[
+        "speed"
+    ]
+    assert (np.abs(found.value - (1 - 1e-6)) < 3 * found.error).all()
+
+
+def test_edge_cases():
+    tiny = ms.steady_state(queue(x=ms.mean(n) ** 2 / ms.flux("out")), {e: 1e-170, mu: 1})["x"]
+    assert abs(tiny.value - 1e-170) <= tiny.error
+    ticking = ms.Model(
+        [ms.Rule("tick", ms.nothing >> ms.nothing, 2)], observables={"c": ms.flux("tick", cumulant=2)}
+    )
+    assert ms.simulate(ticking, events=100_000)["c"].value == pytest.approx(2, rel=0.15)
+    hops = tasep.model.variant(observables={"hops": ms.flux("hop", per_site=True)})
+    with pytest.raises(ms.InputError, match="no entries"):
+        ms.plot(ms.steady_state(hops, {"L": 1, "alpha": 1, "beta": 1}), "hops")

@@ -181,3 +181,40 @@ PAUSING = tasep.model.variant(
 def test_what_has_no_derivative(model, order, values, parameter, options, message):
     with pytest.raises(ms.InputError, match=message):
         ms.sensitivity(model, order, values, "current", parameter, **options)
+
+
+@pytest.mark.parametrize(
+    "service",
+    [
+        sympy.Min(n, a) + sympy.Max(n - a, 0),
+        n * (sympy.Max(a, 2) + sympy.Min(a, 2) - a - 1),
+        sympy.Piecewise((n, n <= a), (a, True)) + sympy.Piecewise((n - a, (n >= a) & (n > 0)), (0, True)),
+    ],
+)
+def test_kinks_that_cancel(service):
+    """Each rate is n, for any a."""
+    model = ms.Model(
+        [ms.Rule("in", ms.nothing >> n, e), ms.Rule("out", n >> ms.nothing, service)], e, {"n": ms.mean(n)}
+    )
+    assert not ms.sensitivity(model, 3, {a: 2}, "n", a, exact=True).coefficients.any()
+    assert abs(ms.sensitivity(model, None, {a: 2, e: 1}, "n", a).value) < 1e-12
+
+
+def test_a_kink_is_taken_from_above():
+    chain = ms.Chain(
+        lambda k: [(1 - k, sympy.Max(a, 1) + 3 * sympy.Min(a, 1) if k else 1)], 0, e, {"on": float}
+    )
+    assert ms.sensitivity(chain, None, {a: 1}, "on", a).value == pytest.approx(-1 / 25)
+    model = tasep.model.variant(
+        replace=[ms.Rule("exit", P[1] >> ms.nothing, sympy.Max(a, 1) + 3 * sympy.Min(a, 1))]
+    )
+    found = ms.sensitivity(model, None, {"L": 1, "alpha": 1, a: 1}, "mean_density", a, method="closure")
+    assert found.value == pytest.approx(-1 / 25)
+
+
+def test_a_small_derivative_across_a_far_jump():
+    model, values = tasep.model.variant(add=[ms.Rule("far", P[2] >> P[9], 0.3)]), LINE | {"L": 11}
+    found, exact = (
+        ms.sensitivity(model, None, values, "current", "beta", method=each) for each in ("closure", None)
+    )
+    assert abs(found.value - exact.value) <= found.error

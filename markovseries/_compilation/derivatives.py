@@ -15,7 +15,7 @@ import numpy as np
 
 from .._declaration.model import Model
 from .._errors import InputError, unknown
-from .._types import Integers, Scalars, Values
+from .._types import Floats, Integers, Scalars, Values
 from .binding import BoundModel, Rates, RateTable
 from .formulas import Node, Residual, Scope, walk
 from .layout import Instances, is_straight
@@ -23,6 +23,8 @@ from .preparation import Monomial
 from .values import named
 
 Partial = tuple[Any, Residual]  # a column, or an array of them, and the derivative by that number
+
+_CONDITIONS = ("<", "<=", "=", "!=", "&", "|")
 
 
 class Slope(NamedTuple):
@@ -56,6 +58,14 @@ class Derivatives:
         )
         self._known: dict[Instances, list[Slope]] = {}
         self.rules = [slope for table in bound.rules for slope in self._slopes(table.instances)]
+
+    @property
+    def numbers(self) -> Floats:
+        """The value of each column."""
+        shapes = {name: tuple(map(len, sites)) for name, sites in self.sites.items()}
+        return np.concatenate(
+            [np.broadcast_to(self._bound.values[name], shape).ravel() for name, shape in shapes.items()]
+        )
 
     def observed(self) -> Iterator[tuple[Slope, Integers]]:
         """With the entry that each instance adds to."""
@@ -105,7 +115,12 @@ class Derivatives:
 
     @np.errstate(all="ignore")
     def _of_monomial(self, instances: Instances, monomial: Monomial) -> list[Slope]:
-        is_plain = monomial.factor is None and is_straight(monomial.weight)
+        has_kink = any(
+            node.op in ("min", "max")
+            for tree in (monomial.weight, *self._seeds.values())
+            for node in walk(tree)
+        )
+        is_plain = monomial.factor is None and is_straight(monomial.weight) and not has_kink
         try:
             rows, columns, slopes = (self._all_at_once if is_plain else self._one_by_one)(instances, monomial)
         except ZeroDivisionError:
@@ -165,7 +180,12 @@ def _partials(tree: Residual, scope: Scope) -> Iterator[Partial]:
         yield tree.args[0], 1
     elif tree.op == "if":
         yield from _of_branches(tree, scope)
-    elif tree.op in ("+", "*", "/", "pow", "exp", "log", "min", "max", "mod"):
+    elif tree.op in ("min", "max"):
+        first, *others = tree.args
+        rest = Node(tree.op, tuple(others)) if len(others) > 1 else others[0]
+        test = Node("<=", (first, rest) if tree.op == "min" else (rest, first))
+        yield from _of_branches(Node("if", (test, first, rest)), scope)
+    elif tree.op in ("+", "*", "/", "pow", "exp", "log", "mod"):
         values: list[Any] = []
         for k, argument in enumerate(tree.args):
             if inner := list(_partials(argument, scope)):
@@ -175,12 +195,42 @@ def _partials(tree: Residual, scope: Scope) -> Iterator[Partial]:
 
 
 def _of_branches(tree: Node, scope: Scope) -> Iterator[Partial]:
-    test, first, second = _value(tree.args[0], scope), *tree.args[1:]
-    if not isinstance(test, Node):
-        yield from _partials(first if test else second, scope)
-        return
-    yield from ((column, Node("if", (test, slope, 0))) for column, slope in _partials(first, scope))
-    yield from ((column, Node("if", (test, 0, slope))) for column, slope in _partials(second, scope))
+    """At a kink, that of the branch which holds once the number has grown, so that all kinks agree."""
+    test, *branches = tree.args
+    moving = {int(node.args[0]) for node in walk(test) if node.op == "seed"}
+    tests = {column: _once_grown(test, column, scope) for column in moving} | {None: _value(test, scope)}
+    for is_first, branch in zip((True, False), branches, strict=True):
+        if not any(isinstance(each, Node) or bool(each) == is_first for each in tests.values()):
+            continue  # It may be undefined.
+        for column, slope in _partials(branch, scope):
+            if isinstance(own := tests.get(int(column), tests[None]), Node):
+                yield column, Node("if", (own, slope, 0) if is_first else (own, 0, slope))
+            elif bool(own) == is_first:
+                yield column, slope
+
+
+def _once_grown(test: Residual, column: int, scope: Scope) -> Any:
+    if not isinstance(test, Node) or test.op not in _CONDITIONS:
+        return _value(test, scope)
+    if any(isinstance(each, Node) and each.op in _CONDITIONS for each in test.args):
+        return scope.combine(test.op, [_once_grown(each, column, scope) for each in test.args])
+    if test.op in ("&", "|"):
+        return _value(test, scope)
+    values = [_value(side, scope) for side in test.args]
+    slopes = [
+        scope.combine("+", [0, *(s for c, s in _partials(side, scope) if c == column)]) for side in test.args
+    ]
+    is_tied, by_slope, by_value = (
+        scope.combine("=", values),
+        *(scope.combine(test.op, each) for each in (slopes, values)),
+    )
+    return (
+        Node("if", (is_tied, by_slope, by_value))
+        if isinstance(is_tied, Node)
+        else by_slope
+        if is_tied
+        else by_value
+    )
 
 
 def _outer_slope(operation: str, values: list[Any], k: int, scope: Scope) -> Any:
@@ -193,9 +243,6 @@ def _outer_slope(operation: str, values: list[Any], k: int, scope: Scope) -> Any
         return 1
     if operation == "*":
         return of("*", 1, *values[:k], *values[k + 1 :])
-    if operation in ("min", "max"):  # At a tie the first one counts.
-        is_best = [of("=", each, of(operation, *values)) for each in values[: k + 1]]
-        return of("*", 1, is_best[k], *(of("=", each, 0) for each in is_best[:k]))
     if operation in ("exp", "log"):
         return of("exp", *values) if operation == "exp" else of("/", 1, *values)
     a, b = values

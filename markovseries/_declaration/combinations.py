@@ -52,7 +52,9 @@ def as_observable(given: object, name: str) -> Observable:
     if isinstance(given, Observable):
         return given
     if not isinstance(given, sympy.Expr) or not given.has(Part):
-        raise InputError(f"Observable '{name}' must be made with mean(), probability() or flux().")
+        raise InputError(
+            f"Observable '{name}' is {given!r}. It must be made with mean(), probability() or flux()."
+        )
     if isinstance(given, Part):
         return given.observable
     for variable in given.atoms(Variable):

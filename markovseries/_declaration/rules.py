@@ -102,6 +102,12 @@ class Arithmetic:
     def __pow__(self, exponent: Formula) -> Expression:
         return self._sympy_() ** exponent
 
+    def __rpow__(self, base: Formula) -> Expression:
+        return base ** self._sympy_()
+
+    def __abs__(self) -> Expression:
+        return abs(self._sympy_())
+
     def __neg__(self) -> Expression:
         return -self._sympy_()
 

@@ -186,6 +186,13 @@ class Simulation:
                 quiet = _quiet_averages(averages, noise[:, part], times, errors[part])
                 values[part], errors[part], deviations[:, part] = quiet
         settled &= self._count(values, errors, deviations, times)
+        # One passage of a particle may have gone otherwise, even if all that were seen went alike.
+        one_passage = (1 + (self.bound.space.cells if isinstance(self.bound, BoundModel) else 0)) / events
+        for part in (part for part in self._observables if values[part].any()):
+            sizes = np.abs(values[part])
+            errors[part] = np.hypot(
+                errors[part], one_passage * np.maximum(sizes, sizes.mean() * (sizes == 0))
+            )
         errors += 1e-9 * np.abs(values)
         found = by_output(self.bound.outputs, values, errors)
         spreads = {name: deviations[:, place] for name, place in self._places.items()}

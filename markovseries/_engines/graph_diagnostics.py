@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 
 import numpy as np
 
 from .. import _progress as progress
 from .._compilation.binding import BoundModel
-from .._compilation.layout import places_of
+from .._compilation.layout import cumulants_of, places_of
 from .._errors import InputError
 from .._results.diagnostics import Diagnostics, Scale, Timing
 from .._states.dynamics import Dynamics, RuleDynamics
@@ -39,9 +40,21 @@ def diagnostics_of(solution: Solution) -> Diagnostics:
     occupancy = _occupancy(solution, coefficients)
     bound = _empty_lattice(dynamics)
     crowding = () if bound is None else crowding_of(bound, solution.order)
-    return Diagnostics(
-        occupancy, dynamics.rate_sizes(), _timing(solution), _scales(solution), endings, peaks, crowding
-    )
+    timing, scales = _timing(solution), _scales(solution)
+    for name, output in cumulants_of(dynamics.outputs).items():
+        scales[name] = _of_cumulant(scales[name], timing, output.cumulant)
+    return Diagnostics(occupancy, dynamics.rate_sizes(), timing, scales, endings, peaks, crowding)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _of_cumulant(of_flux: Scale, timing: Timing, k: int) -> Scale:
+    """A stay of mean length t at a rate that differs by d adds k! d (d t) ** (k - 1) per unit time."""
+    change = np.maximum.accumulate(of_flux.by_depth)
+    if not len(timing.sojourns):
+        return of_flux
+    surplus = change * timing.extended(len(change)).sojourns[: len(change)]
+    by_depth = change * (1 + math.factorial(k) ** (1 / (k - 1)) * surplus) ** (k - 1)
+    return of_flux._replace(by_depth=np.nan_to_num(by_depth, posinf=1e100))
 
 
 def _empty_lattice(dynamics: Dynamics) -> BoundModel | None:

@@ -40,7 +40,9 @@ class Scout:
         self._table = table._replace(
             rule_of=rule_of, powers=powers, with_power=np.flatnonzero(powers), keys=keys
         )
-        self.cost = 1 + len(table.operations) // max(table.rules, 1) * len(table.watches) / len(keys) / 100
+        self.cost = (
+            1 + len(table.operations) // max(table.rules, 1) * len(table.watches) / max(len(keys), 1) / 100
+        )
 
     def drift(self, strength: float = 1.0, is_rough: bool = False) -> Floats:
         """A made-up rate for each instance. Rough ones differ within a rule, to scatter particles."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _progress as progress
 from .._compilation.layout import Output, cumulants_of, places_of
+from .._compilation.recipes import slope_name
 from .._states.links import firings, gathered
 from .._states.slopes import Slopes
 from .._types import Floats, Scalars
@@ -20,7 +21,7 @@ _BYTES_PER_DERIVATIVE = 80  # of one entry by one number, at one order
 
 
 def derivatives(solution: Solution, slopes: Slopes) -> dict[str, tuple[Scalars, Floats]]:
-    """By observable, the series and their rounding errors, as [order, entry * parameters + parameter]."""
+    """By `slope_name`, the series and their rounding errors, as [order, entry * parameters + parameter]."""
     count = solution.dynamics.width * slopes.width
     if (needed := _BYTES_PER_DERIVATIVE * count * (solution.order + 1)) > solution.limit.bytes:
         raise solution.limit.refuse(
@@ -52,11 +53,12 @@ class _Job:
         outputs, width = self._solution.dynamics.outputs, self._slopes.width
         power, rows = self._direct(self._solution, steady).plus(self._through_states(steady))
         found = {
-            name: Graded(power, rows[:, place.start * width : place.stop * width])
+            slope_name(name): Graded(power, rows[:, place.start * width : place.stop * width])
             for name, place in places_of(outputs).items()
         }
         return found | {
-            name: self._of_cumulant(steady, outputs[name], each) for name, each in self._counted.items()
+            slope_name(name): self._of_cumulant(steady, outputs[name], each)
+            for name, each in self._counted.items()
         }
 
     def _through_states(self, steady: Graded) -> Graded:

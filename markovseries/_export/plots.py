@@ -68,6 +68,8 @@ def plot(
     sites, checks = result[name].sites, [check] if isinstance(check, Estimate) else list(check)
     if len(sites) > 2:
         raise InputError(f"'{name}' has {len(sites)} axes. Plot a slice of its values with Matplotlib.")
+    if not all(map(len, sites)):
+        raise InputError(f"'{name}' has no entries at these sizes. Plot another observable.")
     if isinstance(result, Series):
         series: Series | None = result
         estimate = result.resummed(
@@ -148,6 +150,9 @@ def save_panels(path: FilePath, rows: Mapping[str, Series | Estimate], observabl
         figure.subplots(len(rows), len(observables), squeeze=False), rows.items(), strict=True
     ):
         for ax, name in zip(axes, observables, strict=True):
+            if not all(map(len, result[name].sites)):
+                ax.set_axis_off()
+                continue
             at = _where(result) * bool(result[name].sites)
             plot(result, name, ax=ax).set_title(title + at, parse_math=False)
     save_figure(figure, path)

@@ -17,6 +17,7 @@ from .power_series import NoSeries, PowerSeries
 from .records import Coefficients, Value, as_value
 
 Sites = tuple[Integers, ...]
+_UNDERFLOW = float(np.finfo(float).tiny)
 
 
 class _Number(Protocol):
@@ -64,7 +65,7 @@ class Alignment:
     def where(self, entry: int) -> str:
         places = np.unravel_index(entry, self.shape) if self.shape else ()
         numbers = ", ".join(str(axis[k]) for axis, k in zip(self.sites, places, strict=True))
-        return numbers and f" at {numbers}"
+        return f", in entry [{numbers}]" if math.prod(self.shape) > 1 else ""
 
 
 class _Ball(NamedTuple):
@@ -78,7 +79,9 @@ class _Ball(NamedTuple):
 
     def __mul__(self, other: _Ball) -> _Ball:  # type: ignore[override]
         radius = np.abs(self.centre) * other.radius + self.radius * (np.abs(other.centre) + other.radius)
-        return _rounded(self.centre * other.centre, radius)
+        return _rounded(
+            self.centre * other.centre, radius + _UNDERFLOW * (self.centre != 0) * (other.centre != 0)
+        )
 
     def __truediv__(self, other: _Ball) -> _Ball:
         quotient, least = self.centre / other.centre, np.maximum(np.abs(other.centre) - other.radius, 0)
@@ -89,7 +92,7 @@ class _Ball(NamedTuple):
         if exponent.denominator > 1:  # A variance can come out just below 0.
             ends = np.where(ends[2] >= 0, np.maximum(ends, 0), np.nan)
         powers = ends ** float(exponent)
-        return _rounded(powers[0], np.abs(powers - powers[0]).max(axis=0))
+        return _rounded(powers[0], np.abs(powers - powers[0]).max(axis=0) + _UNDERFLOW * (self.centre != 0))
 
 
 def _rounded(centre: Floats, radius: Floats) -> _Ball:
@@ -153,6 +156,6 @@ class NotASeries(InputError):
 
 def no_series(name: str, cause: str) -> NotASeries:
     return NotASeries(
-        f"'{name}' has no power series: {cause}. Declare it in another form, leave it out with "
-        "`observables`, or use estimate, steady_state or simulate."
+        f"'{name}' has no power series: {cause}. Declare it in another form, leave it out, or take it at a "
+        "value of the small parameter, as estimate and steady_state do."
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import sympy
+from sympy.core.relational import Relational
 
 from .._compilation.derivatives import Derivatives, Slope, no_derivative
 from .._declaration.variables import by_name
@@ -18,6 +19,8 @@ from .links import Links, gathered, links_of
 from .packing import PackedStates
 from .statespace import StateSpace
 from .terms import Terms
+
+_NUDGE = sympy.Rational(1, 10**12)
 
 
 class Slopes(NamedTuple):
@@ -86,8 +89,14 @@ def _chain_slopes(dynamics: ChainDynamics, state: State, name: str) -> Iterator[
 
 @sympy.cacheit
 def _derivative(rate: Expression, name: str) -> Expression:
+    """At a kink, that of the branch which holds once the parameter has grown."""
     real = {each: sympy.Symbol(each.name, real=True) for each in by_name(rate).free_symbols}
-    return by_name(rate).xreplace(real).rewrite(sympy.Piecewise).diff(sympy.Symbol(name, real=True))
+    symbol, cases = sympy.Symbol(name, real=True), by_name(rate).xreplace(real).rewrite(sympy.Piecewise)
+    grown = {
+        test: test.xreplace({symbol: symbol + _NUDGE * (abs(symbol) + _NUDGE)})
+        for test in cases.atoms(Relational)
+    }
+    return cases.diff(symbol).xreplace(grown)
 
 
 def _checked(slopes: Slopes, space: StateSpace) -> Slopes:
@@ -107,6 +116,6 @@ def _checked(slopes: Slopes, space: StateSpace) -> Slopes:
 
 def opens_states(what: str) -> InputError:
     return InputError(
-        f"{what} has the rate 0 at these values, and would lead to new states. "
+        f"{what} has a rate, or a leading term, of 0 here, and would lead to new states. "
         "Give the parameter a small positive value."
     )

@@ -161,12 +161,21 @@ class Ladder:
 
     def errors(self) -> Floats:
         """Of the last rung."""
-        return self._errors(
+        errors = self._errors(
             [rung.values for rung in self.rungs[-3:]], list(places_of(self.model.outputs).values())
         )
+        return errors if self.is_exact else errors + pair_errors(self.systems[-1])
 
-    def derived_at(self, window: int, slopes_of: Callable[[System], Floats]) -> tuple[Floats, Floats]:
-        """Derivatives as [entry, parameter] and their errors, once it is `solved_at` this window."""
+    def _unseen(self) -> Floats:
+        system, values = self.systems[-1], np.abs(self.rungs[-1].values)
+        if self.is_exact:
+            return 0 * values
+        return (far_error(system) + population_error(system)) * values + pair_errors(system)
+
+    def derived_at(
+        self, window: int, slopes_of: Callable[[System], Floats], numbers: Floats
+    ) -> tuple[Floats, Floats]:
+        """Derivatives as [entry, number], and their errors, once it is `solved_at` the window."""
         systems = self.systems[-1:] if self.is_exact and window >= self.model.sites else self.systems
         slopes = [slopes_of(system) for system in systems]
         (_, width), rows = slopes[0].shape, [each.ravel() for each in slopes]
@@ -176,7 +185,10 @@ class Ladder:
         own = next(
             (row for row, system in zip(rows, systems, strict=True) if system.length == window), rows[-1]
         )
-        errors = _SLOPE_MARGIN * self._errors(rows, places) + np.abs(own - rows[-1])
+        # What no window shows may depend on a number as much as it is large, however little the value does.
+        shares = np.divide(1, width * np.abs(numbers), out=np.zeros(width), where=numbers != 0)
+        errors = _SLOPE_MARGIN * self._errors(rows, places) + np.outer(self._unseen(), shares).ravel()
+        errors += np.abs(own - rows[-1])
         return own.reshape(slopes[0].shape), errors.reshape(slopes[0].shape)
 
     def _errors(self, rows: list[Floats], places: list[slice]) -> Floats:
@@ -192,6 +204,4 @@ class Ladder:
         extrapolation = Extrapolation(rungs, self._windows[len(self.rungs) :], self._is_jammed)
         unseen = far_error(system) + population_error(system)
         share = unsettled + unseen + system.negativity().mean()
-        values = np.abs(self.rungs[-1].values)
-        of_pairs = np.repeat(pair_errors(system) / (values + 1e-300), len(sizes) // max(len(values), 1))
-        return extrapolation.errors(places) + share * sizes + of_pairs * np.abs(rows[-1])
+        return extrapolation.errors(places) + share * sizes
