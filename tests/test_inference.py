@@ -1,6 +1,7 @@
 """Rates from Ribo-seq counts. The counts come from simulations at known rates."""
 
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -146,6 +147,7 @@ def test_codon_rates_come_back_in_a_table_that_genes_reads(cli, write, tmp_path)
     [
         "GCA \t 7 \nUCC \t 0 \nTAA \t 1200 \n",
         "7\n0\n1200\n",
+        "codon aa count\nGCA A 7\nTCC S 0\nTAA * 1200\n",
         "\ufeffPosition;Codon;Reads\r\n4;TAA;1200\r\n2;GCA;7\r\n3;TCC;0\r\n",
         "# sample 3\n2 7\n3 0\n4 1.2e3\n",
         '"","gene","position","count"\n"1","YAL",2,7\n"2","YAL",3,0\n"3","YAL",4,1200\n',
@@ -165,6 +167,9 @@ def test_layouts_of_counts(write, text):
         ("GCA 5\nTCC -1\nTAA 5\n", "", "line 2: the count is -1"),
         ("GCA 5\nTCC NA\nTAA 5\n", "", "'NA' is not a number"),
         ("codon,log2_count\nGCA,5\nTAA,5\n", "", "not to be the count"),
+        ("codon_pos,count\n2,5\n3,5\n7,5\n", "", "even steps"),
+        ("start,count\n9,5\n6,5\n3,5\n0,5\n", "", "even steps"),
+        ("gene,sample,count\nnan,wt,5\nnan,wt,5\nnan,ko,5\n", "", "nan: .*both 'wt' and 'ko'"),
         ("GCA 0\nTAA 0\n", "", "no reads"),
         ("GCA 5\nTAA 5\n", "--density 3", "between 0 and 1"),
         ("GCA 5\nTAA 5\n", "--set beta=3", "comes from the counts"),
@@ -173,4 +178,4 @@ def test_layouts_of_counts(write, text):
     ],
 )
 def test_bad_counts(cli, write, text, options, message):
-    assert message in cli("infer", write("c.txt", text), "--density 0.01", options, status=2).err
+    assert re.search(message, cli("infer", write("c.txt", text), "--density 0.01", options, status=2).err)

@@ -41,7 +41,9 @@ def shifted(draw, expr, test):
     places = [
         k
         for k, arg in enumerate(part.args)
-        if (arg.is_Integer or arg.has(*WHOLE)) and (k or not isinstance(part, sympy.Tuple))
+        if isinstance(arg, sympy.Expr)
+        and (arg.is_Integer or arg.has(*WHOLE))
+        and (k or not isinstance(part, sympy.Tuple))
     ]
     assume(places)
     place, step = draw(st.sampled_from(places)), draw(STEPS)

@@ -69,9 +69,15 @@ def measured_density(counts: Floats, mean_density: float, footprint: int) -> Flo
     if (covering := _covering(density, footprint)).max() > 1:
         site = int(np.argmax(covering))
         peak = FIRST_SITE + site + int(np.argmax(density[site : site + footprint]))
+        noise = covering[site] / counts[site : site + footprint].sum() ** 0.5
+        advice = (
+            "That is within the noise of its counts, but in such a jam they do not show the rates."
+            if covering[site] < 1 + 3 * noise
+            else "Check the count there, and the density."
+        )
         raise InputError(
             f"The profile packs {covering[site]:.3g} ribosomes into the footprint of {footprint} codons "
-            f"around position {peak}, where only one fits. Check the count there, and the density."
+            f"around position {peak}, where only one fits. {advice}"
         )
     return density
 
@@ -91,7 +97,6 @@ def infer_rates(
     density, exposure = measured_density(counts, mean_density, footprint), counts.mean() / mean_density
     alpha = float(shared["alpha"])  # type: ignore[arg-type]
     start = alpha * _HASTE * first_guess(np.maximum(density, mean_density / 10), footprint)
-    typical = alpha * first_guess(np.full(footprint + 1, mean_density), footprint)[-1], PRIOR_FACTOR
     fitted = ["omega", "beta"] if len(counts) > 1 else ["beta"]
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         found = fit(
@@ -104,7 +109,7 @@ def infer_rates(
                 "beta": start[-1],
             },
             counts={"density": (counts, exposure)},
-            prior=dict.fromkeys(fitted, typical),
+            prior=dict.fromkeys(fitted, (None, PRIOR_FACTOR)),
             method="closure",
             memory=memory,
         )

@@ -7,14 +7,14 @@ import numbers
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import AccuracyWarning, InputError, unknown
-from .._files.tables.cells import MISSING, Row
+from .._files.tables.cells import Row
 from .._files.tables.headings import SITES
 from .._files.tables.rates import numbers_in
 from .._files.tables.table import Table
@@ -26,6 +26,12 @@ from .gene_names import NAME_COLUMNS
 FIRST_SITE = 2
 _COUNTS = ("count", "counts", "reads", "read_count", "read_counts", "a_site", "a_site_count", "footprints")
 _DENSITIES = ("density", "mean_density", "ribosome_density", "densities", "rho", "ρ")
+_POSITION = re.compile("(^|_)(pos|position|idx|index|coord|coordinate|offset)(_|$)")
+_AMINO_ACID = re.compile(
+    "[A-Z*]|(?i:ala|arg|as[np]|cys|gl[nuy]|his|ile|leu|lys|met|phe|pro|ser|thr|trp|tyr|val|ter|stop|end)"
+)
+
+Counted = list[tuple[Row, float | InputError]]
 
 
 class Profile(NamedTuple):
@@ -39,35 +45,74 @@ class Profile(NamedTuple):
 def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
     """By gene its profile, or what is wrong with it. A file with no names is one gene, called as the file."""
     table = Table(path, _COUNTS, (*NAME_COLUMNS, *CODON_COLUMNS))
-    gene, site = _name_column(table), table.named(SITES)
+    gene, named = _name_column(table), re.sub(r"(?i)^a[-_]?site_", "", path_of(path).name.partition(".")[0])
     codon = next((k for k in table.holding("codon") if k != gene), None)
     column = table.value_column(other_than=gene)
-    counts, rows = numbers_in(table, column, "count", ("reads", "counts", "raw")), defaultdict(list)
-    name = re.sub(r"(?i)^a[-_]?site_", "", path_of(path).name.partition(".")[0]) or "gene"
-    for row, count in zip(table.rows, counts, strict=True):
-        if gene is not None and row[gene].lower() in MISSING:
+    genes: dict[str, Counted] = defaultdict(list)
+    for row, count in zip(
+        table.rows, numbers_in(table, column, "count", ("reads", "counts", "raw")), strict=True
+    ):
+        if gene is not None and not row[gene]:
             raise table.fault(row, "the gene has no name. Give it in every row.")
-        rows[name if gene is None else row[gene]].append((row, count))
-    if site is None and gene is None and table.width > 1 and table.is_numbering(0) and column:
-        site = 0
+        genes[named or "gene" if gene is None else row[gene]].append((row, count))
+    site, labels = _site_column(table, column, genes.values()), [k for k in _labels(table) if k != gene]
     found: dict[str, Profile | InputError] = {}
-    for name, own in rows.items():
+    for name, own in genes.items():
         try:
-            found[name] = _profile(table, own if site is None else _by_position(table, own, site), codon)
+            ordered = _of_one_sample(table, own, labels) if site is None else _by_position(table, own, site)
+            found[name] = _profile(table, ordered, codon)
         except InputError as error:
             found[name] = error
     return found
 
 
+def _labels(table: Table) -> list[int]:
+    """The columns of text, but for amino acids."""
+
+    def holds_amino_acids(column: int) -> bool:
+        cells = set(table.cells(column)) - {""}
+        is_named = any(map(table.heading(column).has_word, ("aa", "amino", "aminoacid", "residue")))
+        return is_named or (len(cells) > 1 and all(map(_AMINO_ACID.fullmatch, cells)))
+
+    return [k for k in table.holding("text") if not holds_amino_acids(k)]
+
+
 def _name_column(table: Table) -> int | None:
     if (column := table.named(NAME_COLUMNS)) is not None:
         return column
-    if len(texts := table.holding("text")) > 1:
+    if len(texts := _labels(table)) > 1:
         raise table.fault(table.rows[0], "several columns hold text. Add a header that calls one 'gene'.")
     return texts[0] if texts else None
 
 
-Counted = list[tuple[Row, float | InputError]]
+def _site_column(table: Table, counts: int, genes: Collection[Counted]) -> int | None:
+    """A column of another name that may number the codons must agree with the order of the rows."""
+    if (column := table.named(SITES)) is not None:
+        return column
+    for k in (k for k in table.holding("number") if k != counts and all(map(str.isdecimal, table.cells(k)))):
+        title, steps = (
+            table.heading(k),
+            np.concatenate([np.diff([float(row[k]) for row, _ in own]) for own in genes]),
+        )
+        is_position = not table.header or _POSITION.search(title.name) or title.name in CODON_COLUMNS
+        is_ordered = len(steps) > 2 and ((steps > 0).all() or (steps < 0).all())
+        if (is_position or is_ordered) and ((steps <= 0).any() or len(set(steps)) > 1):
+            raise table.fault(
+                table.rows[0],
+                f"column {k + 1} may number the codons, but does not rise in even steps. "
+                "If it does number them, call it 'position'. Otherwise leave it out.",
+            )
+    return None
+
+
+def _of_one_sample(table: Table, rows: Counted, labels: list[int]) -> Counted:
+    """With no positions, the rows of two samples or isoforms would pass for one long gene."""
+    first = rows[0][0]
+    for row, k in ((row, k) for row, _ in rows for k in labels if row[k] != first[k]):
+        raise table.fault(
+            row, f"the gene has both '{first[k]}' and '{row[k]}'. Keep one, or add a column 'position'."
+        )
+    return rows
 
 
 def _by_position(table: Table, rows: Counted, column: int) -> Counted:
@@ -114,6 +159,12 @@ def as_profile(given: object, codons: list[str] | None = None) -> Profile:
         notes.append("Its counts are not whole numbers. The errors and the prior hold only for raw reads.")
     if codons and codons[-1] not in genetic_code(1).stops:
         notes.append(f"It ends in {codons[-1]}, which is taken as its stop codon.")
+    if codons and (
+        inner := [n for n, codon in enumerate(codons[:-1], FIRST_SITE) if codon in genetic_code(1).stops]
+    ):
+        notes.append(
+            f"It has a stop codon inside it, at position {inner[0]}. Check that these are one gene's rows."
+        )
     return Profile(counts, codons, notes)
 
 

@@ -109,11 +109,16 @@ class ClosurePredictor:
 
     def correct_at(self, values: Values, estimate: Estimate) -> bool:
         """If that is far off, multiply all later predictions by what the next window changes here."""
-        if not self.is_rough or all(item.relative_error < _WORTH_CORRECTING for item in estimate.values()):
+        if (
+            not self.is_rough
+            or self._is_jammed
+            or all(item.relative_error < _WORTH_CORRECTING for item in estimate.values())
+        ):
             return False
         _, ladder, window = self._bound(values, _ROUGHEST)
         with contextlib.suppress(ConvergenceError, LimitError):
             assert self._start
-            own, wider = self._start.observables(), self._solved(ladder, ladder.wider(window), self._start)[0]
+            wider, _ = ladder.system_at(ladder.wider(window), self._start, _QUICK_SWEEPS, is_jammed=False)
+            own = self._start.observables()
             self._correction = np.divide(wider.observables(), own, out=np.ones(len(own)), where=own != 0)
         return self._correction is not None

@@ -33,10 +33,9 @@ from .closing import ClosurePredictor
 from .experiments import Experiment
 from .observations import Observations, Pair, as_arrays, observations_of
 from .optimiser import Optimum, Prior, check_size, optimise
-from .predictors import ExactPredictor, Predictor, SeriesPredictor, flat
+from .predictors import MOST_EXACT_SLOPES, ExactPredictor, Predictor, SeriesPredictor, flat
 
 LOOSE = 0.5  # the relative error from which the data do not fix a number
-_MOST_EXACT_SLOPES = 20  # Past so many unknowns, a closure takes its derivatives from the narrowest window.
 _UNLIKELY = 1e-4  # the chance of a deviance, from which the model is said to miss the data
 
 
@@ -124,6 +123,7 @@ def fit(
         By observable, a tuple (counts, exposure). A count has the mean exposure * observable.
     prior : mapping, optional
         By parameter, a tuple (median, factor): it is within that factor of the median, with chance 68%.
+        Those with the median None share one, which is fitted too.
     order : int, optional
         Predict by the resummed series of this order.
     method : {"steady_state", "closure"}, optional
@@ -208,7 +208,7 @@ def _fit(
     start = np.log(np.concatenate([each.ravel() for each in starts.values()]))
     observations = observations_of(_shapes(problem, observables), measured, counts)
     experiment = Experiment(predictor, problem.values or {}, unknowns, observations)
-    optimum, predicted = _optimum(experiment, start, _prior(prior, own, start))
+    optimum, predicted = _optimum(experiment, *_prior(prior, own, start))
     fitted = {name: fitted_value(optimum, own[name], sites[name] if own[name].ndim else ()) for name in own}
     parameters = {**(problem.values or {}), **{name: item.value for name, item in fitted.items()}}
     deviance = float(optimum.residuals @ optimum.residuals)
@@ -219,7 +219,15 @@ def _fit(
         *predicted.warnings,
         *_imprecise(predicted, observations),
     ]
-    return Fit(fitted, parameters, predicted, optimum.covariance, deviance, freedom, notes)
+    return Fit(
+        fitted,
+        parameters,
+        predicted,
+        optimum.covariance[: len(start), : len(start)],
+        deviance,
+        freedom,
+        notes,
+    )
 
 
 def _predictor(
@@ -233,7 +241,7 @@ def _predictor(
     if order is not None:
         return SeriesPredictor(problem, names, order)
     if (method or usual_method(problem, names)) == "closure":
-        return ClosurePredictor(problem, names, window, is_rough=unknowns > _MOST_EXACT_SLOPES)
+        return ClosurePredictor(problem, names, window, is_rough=unknowns > MOST_EXACT_SLOPES)
     return ExactPredictor(problem, names)
 
 
@@ -284,19 +292,29 @@ def _starts(problem: Problem) -> dict[str, Floats]:
     return {name: np.asarray(known[name], float) for name in names}
 
 
-def _prior(given: Mapping[str, Pair], unknowns: Mapping[str, Integers], start: Floats) -> Prior:
-    prior = Prior(start.copy(), np.full(len(start), math.inf))
+def _prior(
+    given: Mapping[str, Pair], unknowns: Mapping[str, Integers], start: Floats
+) -> tuple[Floats, Prior]:
+    """With the start, which gains the common median if there is one. That has the widest of their factors."""
+    centres, widths, is_pooled = start.copy(), np.full(len(start), math.inf), np.zeros(len(start), bool)
     for name, pair in given.items():
         if name not in unknowns:
             raise unknown("fitted parameter", name, unknowns)
         median, factor = as_arrays(pair, f"The prior of '{name}' must be a tuple (median, factor)")
+        is_pooled[unknowns[name]] = has_none = isinstance(pair, tuple) and pair[0] is None
         fits = {median.shape, factor.shape} <= {(), unknowns[name].shape}
-        if not (fits and (median > 0).all() and np.isfinite(median).all() and (factor > 1).all()):
+        if not (fits and (has_none or ((median > 0) & (median < math.inf)).all()) and (factor > 1).all()):
             raise InputError(
                 f"The prior of '{name}' needs a median above 0 and a factor above 1, for all or for each."
             )
-        prior.centres[unknowns[name]], prior.widths[unknowns[name]] = np.log(median), np.log(factor)
-    return prior
+        centres[unknowns[name]], widths[unknowns[name]] = np.log(median), np.log(factor)
+    if not is_pooled.any():
+        return start, Prior(centres, widths)
+    common = start[is_pooled].mean()
+    prior = Prior(
+        np.append(centres, common), np.append(widths, widths[is_pooled].max()), np.flatnonzero(is_pooled)
+    )
+    return np.append(start, common), prior
 
 
 def _loose(fitted: Mapping[str, Value]) -> Iterator[str]:

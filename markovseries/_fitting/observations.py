@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._results.records import Value
 from .._types import Floats, Mask
 
-Pair: TypeAlias = tuple[ArrayLike, ArrayLike]
+Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike]
 _CLOSE = 1e-5  # a relative distance within which the deviance would lose its digits
 
 

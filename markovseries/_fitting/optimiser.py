@@ -11,7 +11,7 @@ from scipy import linalg, optimize, sparse
 from .. import _progress as progress
 from .._compilation.limits import Limit
 from .._errors import ConvergenceError, Error, InputError
-from .._types import Floats
+from .._types import Floats, Integers
 from .experiments import MOST_DENSE, Comparison
 
 _MOST_EVALUATIONS = 300
@@ -25,10 +25,24 @@ Term = Callable[[Floats], Comparison]
 
 
 class Prior(NamedTuple):
-    """Normal in each unknown. A width may be infinite."""
+    """Normal in each unknown. A width may be infinite. The centre of a `pooled` one is the last unknown."""
 
     centres: Floats
     widths: Floats
+    pooled: Integers = np.zeros(0, np.int64)
+
+    def residuals(self, x: Floats) -> Floats:
+        centres = self.centres.copy()
+        centres[self.pooled] = x[-1]
+        return (x - centres) / self.widths
+
+    @property
+    def slopes(self) -> sparse.csr_array:
+        size, weights = len(self.widths), 1 / self.widths
+        pooling = sparse.csr_array(
+            (weights[self.pooled], (self.pooled, 0 * self.pooled + size - 1)), (size, size)
+        )
+        return sparse.csr_array(sparse.diags_array(weights) - pooling)
 
 
 class Optimum(NamedTuple):
@@ -57,7 +71,7 @@ def optimise(terms: Sequence[Term], start: Floats, prior: Prior, is_rough: bool)
         max_nfev=_MOST_EVALUATIONS,
     )
     residuals, slopes = found.fun[: -2 * len(start)], objective.slopes
-    covariance = _inverse((slopes.T @ slopes).toarray() + np.diag(prior.widths**-2.0))
+    covariance = _inverse((slopes.T @ slopes + prior.slopes.T @ prior.slopes).toarray())
     is_fixed, errors = np.isfinite(covariance.diagonal()), np.sqrt(covariance.diagonal())
     left = np.abs(covariance[is_fixed][:, is_fixed] @ found.grad[is_fixed]) / errors[is_fixed]
     # Data that the model misses by far make the likelihood far steeper than its errors say.
@@ -99,7 +113,7 @@ class _Objective:
                 "At the starting values an observable is undefined, or is 0 where something was counted. "
                 "Start from other values."
             )
-        return np.concatenate([of_data, (x - self._prior.centres) / self._prior.widths, 0 * x])
+        return np.concatenate([of_data, self._prior.residuals(x), 0 * x])
 
     def jacobian(self, point: Floats) -> Floats | sparse.csr_array:
         """SciPy asks for it only where it has just had the residuals."""
@@ -108,8 +122,8 @@ class _Objective:
         of_data = sparse.diags_array(np.concatenate([each.steepness for each in self._latest])) @ self.slopes
         gradient = of_data.T @ np.concatenate([each.residuals for each in self._latest])
         # A term linear in a rate, or in its inverse, curves by as much as it slopes in the logarithm.
-        diagonals = (sparse.diags_array(each) for each in (1 / self._prior.widths, np.sqrt(np.abs(gradient))))
-        whole = sparse.vstack([of_data, *diagonals], format="csr")
+        damping = sparse.diags_array(np.sqrt(np.abs(gradient)))
+        whole = sparse.vstack([of_data, self._prior.slopes, damping], format="csr")
         return whole if len(point) > MOST_DENSE else whole.toarray()
 
 

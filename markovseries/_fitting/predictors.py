@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -16,7 +17,8 @@ from .._results.series import Estimate
 from .._solving import solve_within
 from .._types import Floats, Values
 
-_STEP = 1e-5  # relative, for the derivative of a resummed series by its small parameter
+MOST_EXACT_SLOPES = 20  # unknowns; more get quicker derivatives that are not quite exact
+_STEP = 1e-5  # relative, of a difference
 
 Slopes = Callable[[sparse.csc_array], Floats]  # from [parameter, direction] to [entry, direction]
 
@@ -65,29 +67,44 @@ class SeriesPredictor:
 
     def at(self, values: Values) -> Prediction:
         found = self.estimate(values)
-        return Prediction(found, lambda: _times(self._slopes(self.problem._replace(values=values), found)))
+        return Prediction(
+            found, lambda: functools.partial(self._along, self.problem._replace(values=values), found)
+        )
 
     def estimate(self, values: Values) -> Estimate:
         return solve_within(
             self.problem.model, self.order, values, self.names, self.problem.limit, 1
         ).resummed()
 
-    def _slopes(self, problem: slopes.Problem, found: Estimate) -> Floats:
-        series, small = found.series, found.small or ""
-        assert series and found.at
-        columns = {}
-        if rates := [name for name in problem.parameters if name != small]:
-            derivatives = slopes.of_series(problem._replace(parameters=rates), self.order, self.names)
-            matrix = stacked(replace(derivatives, diagnostics=series.diagnostics).resummed(found.at))
-            sizes = [
-                np.prod(list(map(len, each)), dtype=int)
-                for each in problem._replace(parameters=rates).sites(self.order).values()
-            ]
-            columns = dict(zip(rates, np.split(matrix, np.cumsum(sizes)[:-1], axis=1), strict=True))
-        if small in problem.parameters:
-            above, below = (flat(series.resummed(found.at * (1 + step))) for step in (_STEP, -_STEP))
-            columns[small] = (above - below)[:, None] / (2 * _STEP * found.at)
-        return np.hstack([columns[name] for name in problem.parameters])
+    def _along(self, problem: slopes.Problem, found: Estimate, directions: sparse.csc_array) -> Floats:
+        """A resummed derivative is not quite that of the resummed value, so a few are differences."""
+        assert found.series and problem.values
+        sizes = [np.size(problem.values[name]) for name in problem.parameters]  # type: ignore[arg-type]
+        is_small = np.repeat([name == found.small for name in problem.parameters], sizes)
+        result, by_difference = (
+            np.zeros((len(flat(found)), directions.shape[1])),
+            np.arange(directions.shape[1]),
+        )
+        if directions.shape[1] > MOST_EXACT_SLOPES:
+            rates = problem._replace(parameters=[name for name in problem.parameters if name != found.small])
+            derivatives = replace(
+                slopes.of_series(rates, self.order, self.names), diagnostics=found.series.diagnostics
+            )
+            result[:] = stacked(derivatives.resummed(found.at)) @ directions[np.flatnonzero(~is_small)]
+            by_difference = np.flatnonzero(is_small @ directions)
+        for k in by_difference:
+            steps = np.split(_STEP * directions[:, [k]].toarray().ravel(), np.cumsum(sizes)[:-1])
+            above, below = (flat(self.estimate(_moved(problem, steps, sign))) for sign in (1, -1))
+            result[:, k] = (above - below) / (2 * _STEP)
+        return result
+
+
+def _moved(problem: slopes.Problem, steps: list[Floats], sign: int) -> Values:
+    values = dict(problem.values or {})
+    for name, step in zip(problem.parameters, steps, strict=True):
+        start = np.asarray(values[name])
+        values[name] = start + sign * step.reshape(start.shape)
+    return values
 
 
 def flat(found: Mapping[str, Value]) -> Floats:
