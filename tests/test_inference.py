@@ -170,6 +170,7 @@ def test_layouts_of_counts(write, text):
         ("codon_pos,count\n2,5\n3,5\n7,5\n", "", "even steps"),
         ("start,count\n9,5\n6,5\n3,5\n0,5\n", "", "even steps"),
         ("gene,sample,count\nnan,wt,5\nnan,wt,5\nnan,ko,5\n", "", "nan: .*both 'wt' and 'ko'"),
+        ("GCA 5\nTCC 1.270\nTAA 5\n", "", "may mark thousands"),
         ("GCA 0\nTAA 0\n", "", "no reads"),
         ("GCA 5\nTAA 5\n", "--density 3", "between 0 and 1"),
         ("GCA 5\nTAA 5\n", "--set beta=3", "comes from the counts"),

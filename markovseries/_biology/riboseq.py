@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import AccuracyWarning, InputError, unknown
-from .._files.tables.cells import Row
+from .._files.tables.cells import Row, is_number, plain_number
 from .._files.tables.headings import SITES
-from .._files.tables.rates import numbers_in
+from .._files.tables.rates import as_float, numbers_in
 from .._files.tables.table import Table
 from .._files.text import path_of
 from .._types import FilePath, Floats
@@ -26,6 +26,7 @@ from .gene_names import NAME_COLUMNS
 FIRST_SITE = 2
 _COUNTS = ("count", "counts", "reads", "read_count", "read_counts", "a_site", "a_site_count", "footprints")
 _DENSITIES = ("density", "mean_density", "ribosome_density", "densities", "rho", "ρ")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
 _POSITION = re.compile("(^|_)(pos|position|idx|index|coord|coordinate|offset)(_|$)")
 _AMINO_ACID = re.compile(
     "[A-Z*]|(?i:ala|arg|as[np]|cys|gl[nuy]|his|ile|leu|lys|met|phe|pro|ser|thr|trp|tyr|val|ter|stop|end)"
@@ -48,6 +49,7 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
     gene, named = _name_column(table), re.sub(r"(?i)^a[-_]?site_", "", path_of(path).name.partition(".")[0])
     codon = next((k for k in table.holding("codon") if k != gene), None)
     column = table.value_column(other_than=gene)
+    _check_points(table, column)
     genes: dict[str, Counted] = defaultdict(list)
     for row, count in zip(
         table.rows, numbers_in(table, column, "count", ("reads", "counts", "raw")), strict=True
@@ -55,7 +57,10 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
         if gene is not None and not row[gene]:
             raise table.fault(row, "the gene has no name. Give it in every row.")
         genes[named or "gene" if gene is None else row[gene]].append((row, count))
-    site, labels = _site_column(table, column, genes.values()), [k for k in _labels(table) if k != gene]
+    site, labels = (
+        _site_column(table, column, genes.values()),
+        [k for k in _labels(table) if k != gene and (k < column or table.heading(k).name)],
+    )
     found: dict[str, Profile | InputError] = {}
     for name, own in genes.items():
         try:
@@ -64,6 +69,15 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
         except InputError as error:
             found[name] = error
     return found
+
+
+def _check_points(table: Table, column: int) -> None:
+    """Among whole counts, 1.270 may be over a thousand."""
+    others = [row for row in table.rows if not row[column].isdecimal()]
+    if 0 < len(others) < len(table.rows) and all(_THOUSANDS.fullmatch(row[column]) for row in others):
+        raise table.fault(
+            others[0], f"the point in '{others[0][column]}' may mark thousands. Write plain digits."
+        )
 
 
 def _labels(table: Table) -> list[int]:
@@ -80,7 +94,8 @@ def _labels(table: Table) -> list[int]:
 def _name_column(table: Table) -> int | None:
     if (column := table.named(NAME_COLUMNS)) is not None:
         return column
-    if len(texts := _labels(table)) > 1:
+    last = max(table.holding("number"), default=0)  # Text after it, with no heading, is a remark.
+    if len(texts := [k for k in _labels(table) if k < last or table.heading(k).name]) > 1:
         raise table.fault(table.rows[0], "several columns hold text. Add a header that calls one 'gene'.")
     return texts[0] if texts else None
 
@@ -118,9 +133,9 @@ def _of_one_sample(table: Table, rows: Counted, labels: list[int]) -> Counted:
 def _by_position(table: Table, rows: Counted, column: int) -> Counted:
     placed: dict[int, tuple[Row, float | InputError]] = {}
     for row, count in rows:
-        if not re.fullmatch(r"[+-]?\d{1,18}(\.0*)?", row[column], re.ASCII):
+        if not (is_number(row[column]) and (number := as_float(plain_number(row[column]))).is_integer()):
             raise table.fault(row, f"the position '{row[column]}' is not a whole number. Write one.")
-        if (position := int(row[column].partition(".")[0])) in placed:
+        if (position := int(number)) in placed:
             raise table.fault(
                 row, f"position {position} is also on line {placed[position][0].line}. Keep one."
             )
@@ -159,12 +174,9 @@ def as_profile(given: object, codons: list[str] | None = None) -> Profile:
         notes.append("Its counts are not whole numbers. The errors and the prior hold only for raw reads.")
     if codons and codons[-1] not in genetic_code(1).stops:
         notes.append(f"It ends in {codons[-1]}, which is taken as its stop codon.")
-    if codons and (
-        inner := [n for n, codon in enumerate(codons[:-1], FIRST_SITE) if codon in genetic_code(1).stops]
-    ):
-        notes.append(
-            f"It has a stop codon inside it, at position {inner[0]}. Check that these are one gene's rows."
-        )
+    sense = genetic_code(1).sense
+    if odd := [(n, codon) for n, codon in enumerate((codons or [])[:-1], FIRST_SITE) if codon not in sense]:
+        notes.append("At position {} it has '{}', which is no sense codon. Check that row.".format(*odd[0]))
     return Profile(counts, codons, notes)
 
 

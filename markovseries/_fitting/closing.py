@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _QUICK_SWEEPS = 200  # Only a jam needs more.
 _ROUGHEST = 0.02  # a tolerance for an iteration whose result is only compared
-_WORTH_CORRECTING = 0.03  # a relative error
+_WORTH_CORRECTING = 0.1  # a relative error
 _WIDER_MARGIN = 2  # on the difference from a wider window
 
 
