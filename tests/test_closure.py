@@ -275,6 +275,29 @@ def diffusing(length, entry, leaving, *extra):
     return ms.Model(rules, observables={"current": ms.flux("r3"), "pair": ms.mean(A[6] * A[7])})
 
 
+def stalling():
+    stalled = tasep.lattice.particle("stalled", size=tasep.ell)
+    rules = [
+        ms.Rule("stall", P[tasep.L] >> stalled[tasep.L], 1e-7),
+        ms.Rule("clear", stalled[tasep.L] >> ms.nothing, 2e-5),
+    ]
+    return tasep.model.variant(
+        add=rules, observables={"pair": ms.mean(P[1] * P[2])}, defaults={"L": 10, "alpha": 0.005, "beta": 1}
+    )
+
+
+def gated_jump():
+    A, gate = ms.Lattice(1, 9).particle("A"), ms.counter("gate", 1)
+    changes = [
+        (ms.nothing >> gate, 0.1),
+        (gate >> ms.nothing, 0.1),
+        (ms.nothing >> A[i], gate),
+        (A[i] >> ms.nothing, 1 - gate),
+    ]
+    rules = [ms.Rule(f"r{n}", *each) for n, each in enumerate([*changes, (A[1] >> A[9], 1e-4)])]
+    return ms.Model(rules, observables={"jumps": ms.flux("r4")})
+
+
 def blocked():
     lattice = ms.Lattice(1, 9)
     A, B = lattice.particle("A"), lattice.particle("B", size=2)
@@ -287,8 +310,11 @@ def blocked():
 
 
 @pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
-@pytest.mark.parametrize("model", [diffusing(12, 0.2, 0.8, (9, 1, 9)), diffusing(12, 1e-4, 0.01), blocked()])
+@pytest.mark.parametrize(
+    "model",
+    [diffusing(12, 0.2, 0.8, (9, 1, 9)), diffusing(12, 1e-4, 0.01), blocked(), stalling(), gated_jump()],
+)
 def test_correlations_that_no_window_shows_are_in_the_error(model):
     exact = ms.steady_state(model)
     for name, item in ms.closure(model, window=4).items():
-        assert abs(item.value - exact[name].value) <= item.error
+        assert distance(item.value, exact[name].value) * np.sum(exact[name].value) <= np.sum(item.error)

@@ -171,6 +171,10 @@ def test_layouts_of_counts(write, text):
         ("start,count\n9,5\n6,5\n3,5\n0,5\n", "", "even steps"),
         ("gene,sample,count\nnan,wt,5\nnan,wt,5\nnan,ko,5\n", "", "nan: .*both 'wt' and 'ko'"),
         ("GCA 5\nTCC 1.270\nTAA 5\n", "", "may mark thousands"),
+        ('count\n5\n6\n""\n7\n', "", "line 4: it has no count"),
+        ("gene,replicate,count\na,1,5\na,2,5\n", "", "both '1' and '2'"),
+        ("entry,count\n101,5\n101,6\n205,5\n205,6\n", "", "both '101' and '205'"),
+        ("mRNA reads,other\n5,7\n6,7\n", "", "RNA-seq"),
         ("GCA 0\nTAA 0\n", "", "no reads"),
         ("GCA 5\nTAA 5\n", "--density 3", "between 0 and 1"),
         ("GCA 5\nTAA 5\n", "--set beta=3", "comes from the counts"),
@@ -180,3 +184,11 @@ def test_layouts_of_counts(write, text):
 )
 def test_bad_counts(cli, write, text, options, message):
     assert re.search(message, cli("infer", write("c.txt", text), "--density 0.01", options, status=2).err)
+
+
+@pytest.mark.parametrize(
+    "text", ["gene,density,unit\nA,0.01,1/nt\n", "ribosomes per nucleotide\ngene,density\nA,0.01\n"]
+)
+def test_a_density_in_another_unit_is_refused(write, text):
+    with pytest.raises(ms.InputError, match="ribosomes a codon"):
+        infer({"A": [5, 5]}, write("d.csv", text))

@@ -205,3 +205,16 @@ def test_floats_refute_no_true_claim_about_the_tail_of_a_queue(case):
 
 def test_a_long_float_keeps_its_digits():
     assert ms.verify(model, Eq(J, sympy.Float("1.00000000000000000001", 30))).status == "refuted"
+
+
+def test_each_branch_of_a_condition_and_a_narrow_range_of_rates_are_tried():
+    either = Eq((beta - w) * (beta - 2 * w), 0)
+    assert ms.verify(model, Eq(c(1, P[L]), 1 / w), either, values={"omega": w, "ell": 1}).status == "refuted"
+    hop = ms.Rule("hop", P[i] >> P[i + 1], Piecewise((2, (beta > 20) & (beta < 21)), (1, True)))
+    assert ms.verify(model.variant(replace=[hop]), Eq(c(1, P[i]), 1), i < L).status == "refuted"
+
+
+def test_a_claim_about_no_state_is_not_proved():
+    room = ms.counter("room", K)
+    claim = Eq(ms.stationary(n * room), (lam / mu) ** n * ms.stationary(ms.nothing))
+    assert ms.verify(single_server(room), claim, n > K).status == "undecided"

@@ -218,3 +218,14 @@ def test_a_small_derivative_across_a_far_jump():
         ms.sensitivity(model, None, values, "current", "beta", method=each) for each in ("closure", None)
     )
     assert abs(found.value - exact.value) <= found.error
+
+
+def test_a_counter_that_gates_every_hop():
+    gate = ms.counter("gate", 1)
+    switches = [ms.Rule("on", ms.nothing >> gate, 0.1), ms.Rule("off", gate >> ms.nothing, 0.3)]
+    model = tasep.model.variant(replace=[ms.Rule("hop", P[i] + gate >> P[i + 1] + gate, 1)], add=switches)
+    values = {"L": 8, "alpha": 0.5, "beta": 0.02}
+    found, exact = (
+        ms.sensitivity(model, None, values, "mean_density", "alpha", window=each) for each in (4, None)
+    )
+    assert abs(found.value - exact.value) <= found.error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 import re
@@ -24,9 +25,21 @@ from .codons import CODON_COLUMNS, genetic_code
 from .gene_names import NAME_COLUMNS
 
 FIRST_SITE = 2
-_COUNTS = ("count", "counts", "reads", "read_count", "read_counts", "a_site", "a_site_count", "footprints")
+_COUNTS = (
+    "count",
+    "counts",
+    "reads",
+    "read_count",
+    "read_counts",
+    "a_site",
+    "a_site_count",
+    "footprints",
+    "rpf",
+)
 _DENSITIES = ("density", "mean_density", "ribosome_density", "densities", "rho", "ρ")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
+_SAMPLE = re.compile("(^|_)(rep|replicate|sample|batch|isoform|condition|entrez)(_|$)")
+_PER_BASE = re.compile(r"(?i)(/|\bper[ _]?)(nt|nucleotide|base|bp|kb)")
 _POSITION = re.compile("(^|_)(pos|position|idx|index|coord|coordinate|offset)(_|$)")
 _AMINO_ACID = re.compile(
     "[A-Z*]|(?i:ala|arg|as[np]|cys|gl[nuy]|his|ile|leu|lys|met|phe|pro|ser|thr|trp|tyr|val|ter|stop|end)"
@@ -50,6 +63,12 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
     codon = next((k for k in table.holding("codon") if k != gene), None)
     column = table.value_column(other_than=gene)
     _check_points(table, column)
+    _check_blanks(table)
+    if any(map(table.heading(column).has_word, ("rna", "mrna", "rnaseq"))):
+        raise table.fault(
+            table.header_row,
+            f"'{table.heading(column).text}' seems to be RNA-seq. Give the footprints, as 'count'.",
+        )
     genes: dict[str, Counted] = defaultdict(list)
     for row, count in zip(
         table.rows, numbers_in(table, column, "count", ("reads", "counts", "raw")), strict=True
@@ -61,6 +80,7 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
         _site_column(table, column, genes.values()),
         [k for k in _labels(table) if k != gene and (k < column or table.heading(k).name)],
     )
+    labels += [k for k in _samples(table, column) if k != gene]
     found: dict[str, Profile | InputError] = {}
     for name, own in genes.items():
         try:
@@ -78,6 +98,26 @@ def _check_points(table: Table, column: int) -> None:
         raise table.fault(
             others[0], f"the point in '{others[0][column]}' may mark thousands. Write plain digits."
         )
+
+
+def _check_blanks(table: Table) -> None:
+    """In a lone column, a missing count is an empty line, and would shift all later ones."""
+    lines = sorted({row.line for row in (*table.rows, *table.asides) if row.line >= table.rows[0].line})
+    if table.width == 1 and len(set(gaps := np.diff(lines))) > 1:
+        raise InputError(
+            f"{table.path}, line {lines[gaps.argmax()] + 1}: it has no count. Write one, or remove the line."
+        )
+
+
+def _samples(table: Table, counts: int) -> list[int]:
+    """The columns of numbers that seem to tell samples or genes apart: by name, or since they stand in blocks."""
+
+    def is_in_blocks(column: int) -> bool:
+        blocks = [len(list(block)) for _, block in itertools.groupby(table.cells(column))]
+        return len(blocks) == len(set(table.cells(column))) and min(blocks) > 1
+
+    others = (k for k in table.holding("number") if k != counts)
+    return [k for k in others if _SAMPLE.search(table.heading(k).name) or is_in_blocks(k)]
 
 
 def _labels(table: Table) -> list[int]:
@@ -213,6 +253,9 @@ def _read_densities(path: FilePath) -> dict[str, float | InputError]:
     if (title := table.heading(column)).name and not any(map(title.mentions, _DENSITIES)):
         message = f"the column '{title.text}' is taken for the density. If that is right, call it 'density'."
         warnings.warn(str(table.fault(table.header_row, message)), AccuracyWarning, stacklevel=2)
+    for row in (*table.titles, *table.rows):
+        if found := _PER_BASE.search(row.text):
+            raise table.fault(row, f"'{found[0]}' may be the unit of the densities. Give ribosomes a codon.")
     for row in table.rows:
         if lines.setdefault(row[gene], row.line) != row.line:
             raise table.fault(row, f"gene '{row[gene]}' is also on line {lines[row[gene]]}. Keep one.")

@@ -196,6 +196,8 @@ def _fit(
     window: int | None,
 ) -> Fit:
     sites, starts = problem.sites(None), _starts(problem)
+    for name in (name for name, axes in sites.items() if not all(map(len, axes))):
+        raise InputError(f"'{name}' has no entries at these sizes. Fit another parameter.")
     ends = np.cumsum([0, *(each.size for each in starts.values())])
     own = {
         name: first + np.arange(each.size).reshape(each.shape)

@@ -74,7 +74,7 @@ def as_arrays(pair: Value | Pair, demand: str) -> tuple[Floats, Floats]:
         if not isinstance(pair, Value | tuple):
             raise TypeError
         first, second = (pair.value, pair.error) if isinstance(pair, Value) else pair
-        return np.asarray(first, float), np.asarray(second, float)
+        return np.ma.asarray(first, float).filled(np.nan), np.asarray(second, float)
     except (TypeError, ValueError):
         raise InputError(f"{demand} of numbers or arrays.") from None
 
@@ -97,4 +97,6 @@ def _checked(
         raise InputError(
             f"The {'exposure' if are_counts else 'error'} of '{name}' must be finite and above 0."
         )
+    if not are_counts and not (np.abs(values) < 1e15 * scales)[is_given].all():
+        raise InputError(f"The error of '{name}' is below the rounding of its value. Give a larger one.")
     return values, scales

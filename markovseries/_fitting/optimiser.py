@@ -16,6 +16,7 @@ from .experiments import MOST_DENSE, Comparison
 
 _MOST_EVALUATIONS = 300
 _EXACT_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 3e-4
+_FARTHEST = 1e50  # standard errors; the optimiser takes sixth powers
 _FLAT = 1e-12  # a gradient, in standard errors
 _MOST_LEFT = 1.0  # standard errors, by which one more step may still move an unknown
 _RIDGE = 1e-13  # It stands in for 0, in a direction that the data do not fix.
@@ -108,9 +109,9 @@ class _Objective:
             if is_first:
                 raise
             self.failure, of_data = error, np.full(self.slopes.shape[0], np.inf)
-        if is_first and not np.isfinite(of_data).all():
+        if is_first and not (np.abs(of_data) < _FARTHEST).all():
             raise InputError(
-                "At the starting values an observable is undefined, or is 0 where something was counted. "
+                "At the starting values an observable is undefined, or immensely far from its data. "
                 "Start from other values."
             )
         return np.concatenate([of_data, self._prior.residuals(x), 0 * x])

@@ -45,6 +45,13 @@ def decide(claim: Claim, given: list[Claim]) -> Verdict:
         return Verdict(
             "undecided", reason=f"the engine finds no steady state to try a proof on. {search.error}"
         )
+    if (
+        claim.order is None
+        and search.states
+        and search.is_exact
+        and not (search.has_applied or search.is_too_large)
+    ):
+        return Verdict("undecided", reason="it applies to no state that was tried")
     return Verdict(
         "proved", start, _sorted(search.held), when=claim.when, assumes=_assumptions(claim, given, assumed)
     )

@@ -19,6 +19,7 @@ _PRIME = 10_007
 _BELOW, _ABOVE, _FAR_BELOW = (1000, _PRIME), (_PRIME + 1, 4 * _PRIME), (500, 2500)  # numerators
 _MOST_PAIRS = 6
 _AROUND = (Fraction(1), Fraction(9, 10), Fraction(11, 10))
+_NEAR = (1 - Fraction(1, 10**6), 1 + Fraction(1, 10**6))
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,16 @@ def draws_for(claim: Claim) -> tuple[list[Draw], list[Draw]]:
         generic.insert(0, stable)
     rates = setting.rates - ({setting.model.small} if claim.order is not None else set())
     asked = sympy.Tuple(claim.everything, *setting.conditions)
-    gaps = sorted({_in_rates(gap, claim) for gap in gaps_in(asked) if names_in(gap) & rates}, key=str)
-    special = [Draw(gap=gap, factor=factor) for gap in gaps for factor in _AROUND]
+    gaps = {_in_rates(gap, claim) for gap in gaps_in(asked) if names_in(gap) & rates}
+    parts = {part.as_base_exp()[0] for gap in gaps for part in sympy.Mul.make_args(sympy.factor(gap))}
+    # So near to the end of its stability, a queue would be too long to solve.
+    factors = _AROUND if claim.order is None else _AROUND + _NEAR
+    special = [
+        Draw(gap=gap, factor=factor)
+        for gap in sorted(parts, key=str)
+        if gap.free_symbols
+        for factor in factors
+    ]
     symbols = sorted(map(sympy.Symbol, rates), key=lambda each: (not claim.rhs.has(each), each.name))
     special += [Draw(gap=a - b) for a, b in itertools.islice(itertools.combinations(symbols, 2), _MOST_PAIRS)]
     return generic, [*special, Draw(all_equal=True)] if rates else []

@@ -31,7 +31,7 @@ class Search:
         self.held: list[dict[str, int]] = []
         self.error = ""  # why the engine failed, if it did at every size
         self.states = 0  # the most that one size has had
-        self.is_exact, self.is_too_large = True, False
+        self.is_exact, self.is_too_large, self.has_applied = True, False, False
         self._generic, self._special = draws_for(claim)
         self._tried: dict[tuple[int, ...], Verdict | None] = {}
         self._first = 0 if claim.setting.length is None else -1  # The sizes up to this one are done.
@@ -148,6 +148,7 @@ class Search:
 
     def _note(self, check: Check, point: Point, instances: list[Bindings]) -> None:
         self.is_exact &= check.solved.is_exact
+        self.has_applied |= bool(instances)
         if self._is_growing:
             states = max(len(check.solved.states), len(instances) * self.claim.is_about_every_state)
             self.states = max(self.states, states * check.solved.is_exact)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._types import Floats
 from .cells import bits
+from .moves import LocalModel, parts_of
 from .system import System
 from .weights import Jump
 
@@ -13,6 +14,8 @@ from .weights import Jump
 # about s ** 2 / (1 - s) times the chance to be blocked.
 _PER_BLOCKED_JUMP, _LONGEST_LOOP = 0.35, 0.95
 _PER_SWITCH, _PER_MEETING = 0.5, 1.5
+_OF_SHARED_COUNTER = 0.002
+_FEW_ENTRIES = 4
 
 
 def far_error(system: System) -> float:
@@ -47,27 +50,61 @@ def _share_of_loop(system: System, jump: Jump, flows: Floats) -> Floats:
     return np.minimum(flows, returning) / np.maximum(flows, returning + 1e-300)
 
 
-def pair_errors(system: System) -> Floats:
-    """By entry. Diffusion, or a slow kind or counter, relates particles over distances that no window spans.
+def term_errors(system: System) -> Floats:
+    """By entry: what correlations that no window shows may change in the terms of the observables."""
+    model, errors = system.model, np.zeros(system.model.width)
+    meeting, stall = _of_meetings(system), _of_stalls(system)
+    for (shape, origins, weights, *_), entries, _ in model.observed:
+        chances = np.full(len(origins), stall * bool(shape.present))
+        if meeting and shape.present.bit_count() > 1:
+            chances += meeting * system.joint(shape, origins)
+        if len(parts := parts_of(shape, model.cells, system.length)) > 1 and not _is_driven(model):
+            first, second = (system.conditional(part, origins + at) for part, at in parts)
+            # Frechet's bounds on the chance of both.
+            most, least = np.minimum(first, second), np.maximum(first + second - 1, 0)
+            chances += np.maximum(most - first * second, first * second - least)
+        errors += np.bincount(entries, np.abs(weights) * chances, model.width)
+    return errors
+
+
+def _is_driven(model: LocalModel) -> bool:
+    """Particles enter at a few sites and only move on, so the ends of a jump know little of each other."""
+    entries = (each for each in model.moves if each.shape.puts.bit_count() > each.shape.takes.bit_count())
+    return model.is_forward and sum(len(each.origins) for each in entries) <= _FEW_ENTRIES
+
+
+def _of_meetings(system: System) -> float:
+    """Diffusion, or a slow kind or counter, relates particles over distances that no window spans.
 
     That changes a term of several particles by up to the chance to meet one. Among many particles of one
     kind it is one over their number.
     """
-    model, errors = system.model, np.zeros(system.model.width)
+    model = system.model
     is_uniform = model.cells.kinds == 1 and len(model.environments) == 1
     if is_uniform and model.is_forward:
-        return errors
+        return 0.0
     density = system.density()
-    share = _PER_MEETING * min(density.max(), 1 / (density.sum() + 1e-300) if is_uniform else 1)
-    for placed, entries, _ in (each for each in model.observed if each[0].shape.present.bit_count() > 1):
-        errors += np.bincount(
-            entries, np.abs(placed.weights) * system.joint(placed.shape, placed.origins), model.width
-        )
-    return share * errors
+    return _PER_MEETING * min(density.max(), 1 / (density.sum() + 1e-300) if is_uniform else 1)
+
+
+def _of_stalls(system: System) -> float:
+    """The chance that a particle of a slow kind has stood for long enough to queue others past the window."""
+    model, cells = system.model, system.model.cells
+    if cells.kinds == 1:
+        return 0.0
+    leaving = np.zeros((cells.kinds, model.sites))
+    for shape, origins, weights, *_ in model.moves:
+        for site, kind in (divmod(cell, cells.kinds) for cell in bits(shape.takes)):
+            leaving[kind] += np.bincount(origins + site, weights * system.joint(shape, origins), model.sites)
+    occupancy = system.occupancy()
+    arrivals = occupancy * leaving.sum(axis=0) / (leaving + 1e-300)  # while it stands
+    return float(
+        (occupancy * np.exp(-system.length / cells.footprint / arrivals.clip(1)))[arrivals > 1].sum()
+    )
 
 
 def _of_counters(system: System) -> float:
-    """A counter that particles change carries news between all the sites that use it."""
+    """A counter relates all the sites that use it, and far more so if particles change it."""
     cells, switches = system.model.cells, system.weights.switches
     users = [placed for placed in system.model.moves if placed.uses_counters and placed.shape.cells]
     first = min((placed.origins.min() for placed in users), default=0)
@@ -78,4 +115,4 @@ def _of_counters(system: System) -> float:
         [weights @ system.probability(shape, origins) for shape, origins, weights, *_ in switches]
     )
     is_by_particle = np.array([bool(placed.shape.cells) for placed in switches], bool)
-    return _PER_SWITCH * flows[is_by_particle].sum() / (flows.sum() + 1e-300)
+    return _OF_SHARED_COUNTER + _PER_SWITCH * flows[is_by_particle].sum() / (flows.sum() + 1e-300)

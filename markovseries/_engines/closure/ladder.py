@@ -13,7 +13,7 @@ from ..._compilation.limits import Limit
 from ..._errors import InputError, LimitError
 from ..._types import Floats
 from .cells import bits
-from .distant import far_error, pair_errors
+from .distant import far_error, term_errors
 from .extrapolation import Extrapolation, Rung
 from .imbalance import imbalance
 from .iteration import Iteration
@@ -164,13 +164,13 @@ class Ladder:
         errors = self._errors(
             [rung.values for rung in self.rungs[-3:]], list(places_of(self.model.outputs).values())
         )
-        return errors if self.is_exact else errors + pair_errors(self.systems[-1])
+        return errors if self.is_exact else errors + term_errors(self.systems[-1])
 
     def _unseen(self) -> Floats:
         system, values = self.systems[-1], np.abs(self.rungs[-1].values)
         if self.is_exact:
             return 0 * values
-        return (far_error(system) + population_error(system)) * values + pair_errors(system)
+        return (far_error(system) + population_error(system)) * values + term_errors(system)
 
     def derived_at(
         self, window: int, slopes_of: Callable[[System], Floats], numbers: Floats

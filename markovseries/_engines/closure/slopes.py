@@ -18,7 +18,6 @@ from ..._types import Floats, Indices
 from ..linear import fixed_point
 from .cells import bits
 from .linearisation import Linearisation
-from .moves import Shape
 from .system import System
 
 _BYTES_PER_FLOW = 400  # at a site
@@ -63,12 +62,7 @@ class ClosureSlopes:
 
 def _check_cells(system: System) -> None:
     """Where no particle has ever been, the closure has no conditional probabilities to start from."""
-    cells, sites = system.model.cells, np.arange(system.model.sites)
-    environments = range(len(system.model.environments))
-    is_reached = [
-        sum(system.probability(Shape(1 << kind, 0, 0, 0, each, each), sites) for each in environments) > 0
-        for kind in range(cells.kinds)
-    ]
+    cells, is_reached = system.model.cells, system.occupancy() > 0
     for placed in system.model.move_slopes:
         origins = placed.origins[system.joint(placed.shape, placed.origins) > 0]
         for site, kind in (divmod(cell, cells.kinds) for cell in bits(placed.shape.puts)):

@@ -118,6 +118,12 @@ class System:
     def density(self) -> Floats:
         return self._anchors.sum(axis=1)
 
+    def occupancy(self) -> Floats:
+        """[kind, site]"""
+        kinds = self.model.cells.kinds
+        anchors = [(particles.bit_length() - 1) % kinds for particles, _ in self.window.states]
+        return np.eye(kinds)[anchors].T @ self._anchors.T
+
     def outflow(self) -> Floats:
         """By site, the flow of all moves whose rearmost particle taken stands there."""
         total = np.zeros(self.model.sites)
