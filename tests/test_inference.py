@@ -174,7 +174,7 @@ def test_layouts_of_counts(write, text):
         ('count\n5\n6\n""\n7\n', "", "line 4: it has no count"),
         ("gene,replicate,count\na,1,5\na,2,5\n", "", "both '1' and '2'"),
         ("entry,count\n101,5\n101,6\n205,5\n205,6\n", "", "both '101' and '205'"),
-        ("mRNA reads,other\n5,7\n6,7\n", "", "RNA-seq"),
+        ("mRNA reads,other\n5,7\n9,7\n", "", "RNA-seq"),
         ("GCA 0\nTAA 0\n", "", "no reads"),
         ("GCA 5\nTAA 5\n", "--density 3", "between 0 and 1"),
         ("GCA 5\nTAA 5\n", "--set beta=3", "comes from the counts"),

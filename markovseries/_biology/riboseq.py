@@ -61,7 +61,7 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
     table = Table(path, _COUNTS, (*NAME_COLUMNS, *CODON_COLUMNS))
     gene, named = _name_column(table), re.sub(r"(?i)^a[-_]?site_", "", path_of(path).name.partition(".")[0])
     codon = next((k for k in table.holding("codon") if k != gene), None)
-    column = table.value_column(other_than=gene)
+    column = _value_column(table, gene, "count")
     _check_points(table, column)
     _check_blanks(table)
     if any(map(table.heading(column).has_word, ("rna", "mrna", "rnaseq"))):
@@ -91,6 +91,14 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
     return found
 
 
+def _value_column(table: Table, gene: int | None, what: str) -> int:
+    title = table.heading(column := table.value_column(other_than=gene))
+    if title.name and not table.header_row.is_comment and not any(map(title.mentions, table.value_names)):
+        message = f"the column '{title.text}' is taken for the {what}. If that is right, call it '{what}'."
+        warnings.warn(str(table.fault(table.header_row, message)), AccuracyWarning, stacklevel=2)
+    return column
+
+
 def _check_points(table: Table, column: int) -> None:
     """Among whole counts, 1.270 may be over a thousand."""
     others = [row for row in table.rows if not row[column].isdecimal()]
@@ -110,14 +118,15 @@ def _check_blanks(table: Table) -> None:
 
 
 def _samples(table: Table, counts: int) -> list[int]:
-    """The columns of numbers that seem to tell samples or genes apart: by name, or since they stand in blocks."""
+    """The columns of numbers that seem to tell samples or genes apart, by their names or by their blocks."""
 
     def is_in_blocks(column: int) -> bool:
         blocks = [len(list(block)) for _, block in itertools.groupby(table.cells(column))]
         return len(blocks) == len(set(table.cells(column))) and min(blocks) > 1
 
     others = (k for k in table.holding("number") if k != counts)
-    return [k for k in others if _SAMPLE.search(table.heading(k).name) or is_in_blocks(k)]
+    is_headed = bool(table.header) and not table.header_row.is_comment
+    return [k for k in others if (is_headed and _SAMPLE.search(table.heading(k).name)) or is_in_blocks(k)]
 
 
 def _labels(table: Table) -> list[int]:
@@ -248,11 +257,8 @@ def _read_densities(path: FilePath) -> dict[str, float | InputError]:
     table = Table(path, _DENSITIES, NAME_COLUMNS)
     if (gene := _name_column(table)) is None:
         raise table.fault(table.rows[0], "a column is missing. Give a gene and its density in each row.")
-    column = table.value_column(other_than=gene)
+    column = _value_column(table, gene, "density")
     lines: dict[str, int] = {}
-    if (title := table.heading(column)).name and not any(map(title.mentions, _DENSITIES)):
-        message = f"the column '{title.text}' is taken for the density. If that is right, call it 'density'."
-        warnings.warn(str(table.fault(table.header_row, message)), AccuracyWarning, stacklevel=2)
     for row in (*table.titles, *table.rows):
         if found := _PER_BASE.search(row.text):
             raise table.fault(row, f"'{found[0]}' may be the unit of the densities. Give ribosomes a codon.")
