@@ -71,7 +71,8 @@ if TYPE_CHECKING:
     from ._errors import AccuracyWarning, ConvergenceError, Error, InputError, LimitError
     from ._export.plots import plot
     from ._export.prism import to_prism
-    from ._fitting.fit import Fit, fit
+    from ._fitting.fit import fit
+    from ._fitting.result import Fit
     from ._inspection import Expansion, expand, state_graph
     from ._results.loading import load
     from ._results.records import Value
@@ -100,7 +101,8 @@ else:
         "_closing": ("closure",),
         "_tolerance.choice": ("estimate",),
         "_sensitivity": ("sensitivity",),
-        "_fitting.fit": ("fit", "Fit"),
+        "_fitting.fit": ("fit",),
+        "_fitting.result": ("Fit",),
         "_batches.inference": ("infer",),
         "_inspection": ("expand", "state_graph", "Expansion"),
         "_results.series": ("Series", "ObservableSeries", "Estimate"),

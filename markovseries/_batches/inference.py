@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 
 from .. import _progress
 from .._biology import codon_inference, riboseq
+from .._biology.densities import densities_for
 from .._biology.inference import Rates, infer_rates, shared_values
 from .._biology.riboseq import FIRST_SITE, Profile
 from .._compilation.limits import Limit
 from .._errors import AccuracyWarning, Error, InputError, LimitError
 from .._files.spreadsheet import Journal, write_csv
 from .._files.text import check_output
-from .._fitting.fit import LOOSE
+from .._fitting.result import LOOSE
 from .._types import FilePath, ParameterValue, Values
 from .dispatch import Outcome, Row, check_some_solved, digest, outcomes
 from .workers import workers
@@ -101,7 +102,7 @@ class Counts:
             raise InputError("There is no gene to infer. Give the counts of one or more.")
         self.valid: dict[str, tuple[Profile, float]] = {}
         self.failures: dict[str, str] = {}
-        for name, mean in riboseq.densities_for(self.names, density).items():
+        for name, mean in densities_for(self.names, density).items():
             if isinstance(profile := profiles[name], InputError) or isinstance(mean, InputError):
                 self.failures[name] = str(profile if isinstance(profile, InputError) else mean)
             else:

@@ -15,7 +15,8 @@ from .._errors import InputError
 from .._fitting.closing import ClosurePredictor
 from .._fitting.experiments import Comparison, Experiment
 from .._fitting.observations import Observations
-from .._fitting.optimiser import Prior, check_size, optimise
+from .._fitting.optimiser import check_size, optimise
+from .._fitting.priors import Prior
 from .._slopes import Problem
 from .._types import Floats, Integers, ParameterValue
 from .codons import genetic_code, read_codon_rates

@@ -12,7 +12,8 @@ from .._catalogue import load_model
 from .._compilation.binding import BoundModel
 from .._compilation.values import named
 from .._errors import AccuracyWarning, InputError
-from .._fitting.fit import LOOSE, fit
+from .._fitting.fit import fit
+from .._fitting.result import LOOSE
 from .._types import Floats, Mask, ParameterValue, Values
 from .riboseq import FIRST_SITE
 

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import sympy
-from scipy import special
 
 from .. import _progress as progress
 from .._arguments import checked_order
@@ -21,74 +18,20 @@ from .._compilation.limits import Limit
 from .._compilation.values import number
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
-from .._errors import AccuracyWarning, ConvergenceError, InputError, unknown
-from .._results import formatting
+from .._errors import AccuracyWarning, ConvergenceError, InputError
 from .._results.arithmetic import Alignment, Sites
 from .._results.records import Value, as_value
 from .._results.series import Estimate
 from .._sensitivity import checked_method, usual_method
 from .._slopes import Problem
-from .._types import Floats, Integers, Parameter, ParameterValue, Values
+from .._types import Floats, Integers, Parameter, Values
 from .closing import ClosurePredictor
 from .experiments import Experiment
-from .observations import Observations, Pair, as_arrays, observations_of
-from .optimiser import Optimum, Prior, check_size, optimise
-from .predictors import MOST_EXACT_SLOPES, ExactPredictor, Predictor, SeriesPredictor, flat
-
-LOOSE = 0.5  # the relative error from which the data do not fix a number
-_UNLIKELY = 1e-4  # the chance of a deviance, from which the model is said to miss the data
-
-
-@dataclass(eq=False, repr=False)
-class Fit(Mapping[str, Value]):
-    """What `fit` has found: a mapping from each fitted parameter to its `Value`, with standard errors.
-
-    Attributes
-    ----------
-    parameters : dict
-        The values of all parameters, fitted or given, for any solver.
-    predicted : Estimate
-        The fitted observables at those values.
-    covariance : numpy.ndarray
-        Of the natural logarithms of the fitted numbers, in the order of the mapping.
-    deviance : float
-        Chi-square, and for counts Poisson's deviance. It is near `freedom` if the model describes the data.
-    freedom : int
-        The number of data, less that of the fitted numbers.
-    warnings : list of str
-
-    Examples
-    --------
-    >>> values = {"L": 1, "alpha": 1, "beta": 1}
-    >>> found = ms.fit(ms.load_model("tasep"), ["beta"], values, measured={"current": (0.75, 0.01)})
-    >>> found["beta"], found.freedom
-    (3 +- 0.16, 0)
-    """
-
-    _fitted: dict[str, Value]
-    parameters: dict[str, ParameterValue]
-    predicted: Estimate
-    covariance: Floats
-    deviance: float
-    freedom: int
-    warnings: list[str]
-    __eq__, __hash__ = object.__eq__, object.__hash__
-
-    def __getitem__(self, parameter: Parameter) -> Value:
-        return self._fitted[name_of(parameter)]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._fitted)
-
-    def __len__(self) -> int:
-        return len(self._fitted)
-
-    def __repr__(self) -> str:
-        title = f"{self.predicted.model}: deviance {self.deviance:.4g} on {self.freedom} degrees of freedom"
-        columns = {
-            name: (item.sites, {"estimate": item.value, "error": item.error}) for name, item in self.items()
-        }
-        return formatting.text(title + " (see its warnings)" * bool(self.warnings), columns, "parameter")
+from .observations import Pair, observations_of
+from .optimiser import Optimum, check_size, optimise
+from .predictors import MOST_EXACT_SLOPES, ExactPredictor, Predictor, SeriesPredictor
+from .priors import Prior, prior_of
+from .result import Fit, imprecise, loose, missed
 
 
 def fit(
@@ -210,16 +153,16 @@ def _fit(
     start = np.log(np.concatenate([each.ravel() for each in starts.values()]))
     observations = observations_of(_shapes(problem, observables), measured, counts)
     experiment = Experiment(predictor, problem.values or {}, unknowns, observations)
-    optimum, predicted = _optimum(experiment, *_prior(prior, own, start))
-    fitted = {name: fitted_value(optimum, own[name], sites[name] if own[name].ndim else ()) for name in own}
+    optimum, predicted = _optimum(experiment, *prior_of(prior, own, start))
+    fitted = {name: _fitted_value(optimum, own[name], sites[name] if own[name].ndim else ()) for name in own}
     parameters = {**(problem.values or {}), **{name: item.value for name, item in fitted.items()}}
     deviance = float(optimum.residuals @ optimum.residuals)
     freedom = len(optimum.residuals) - len(start)
     notes = [
-        *_loose(fitted),
-        *_missed(deviance, freedom),
+        *loose(fitted),
+        *missed(deviance, freedom),
         *predicted.warnings,
-        *_imprecise(predicted, observations),
+        *imprecise(predicted, observations),
     ]
     return Fit(
         fitted,
@@ -278,7 +221,7 @@ def _optimum(experiment: Experiment, start: Floats, prior: Prior) -> tuple[Optim
     return optimum, predicted
 
 
-def fitted_value(optimum: Optimum, unknowns: Integers, sites: Sites) -> Value:
+def _fitted_value(optimum: Optimum, unknowns: Integers, sites: Sites) -> Value:
     value = np.exp(optimum.x[unknowns.ravel()])
     return as_value(value, value * np.sqrt(optimum.covariance.diagonal()[unknowns.ravel()]), sites)
 
@@ -292,53 +235,3 @@ def _starts(problem: Problem) -> dict[str, Floats]:
     for name in (name for name in names if not np.all(np.asarray(known.get(name, 0)) > 0)):
         raise InputError(f"'{name}' is fitted, so it must start above 0. Give it such a value in `values`.")
     return {name: np.asarray(known[name], float) for name in names}
-
-
-def _prior(
-    given: Mapping[str, Pair], unknowns: Mapping[str, Integers], start: Floats
-) -> tuple[Floats, Prior]:
-    """With the start, which gains the common median if there is one. That has the widest of their factors."""
-    centres, widths, is_pooled = start.copy(), np.full(len(start), math.inf), np.zeros(len(start), bool)
-    for name, pair in given.items():
-        if name not in unknowns:
-            raise unknown("fitted parameter", name, unknowns)
-        median, factor = as_arrays(pair, f"The prior of '{name}' must be a tuple (median, factor)")
-        is_pooled[unknowns[name]] = has_none = isinstance(pair, tuple) and pair[0] is None
-        fits = {median.shape, factor.shape} <= {(), unknowns[name].shape}
-        if not (fits and (has_none or ((median > 0) & (median < math.inf)).all()) and (factor > 1).all()):
-            raise InputError(
-                f"The prior of '{name}' needs a median above 0 and a factor above 1, for all or for each."
-            )
-        centres[unknowns[name]], widths[unknowns[name]] = np.log(median), np.log(factor)
-    if not is_pooled.any():
-        return start, Prior(centres, widths)
-    common = start[is_pooled].mean()
-    prior = Prior(
-        np.append(centres, common), np.append(widths, widths[is_pooled].max()), np.flatnonzero(is_pooled)
-    )
-    return np.append(start, common), prior
-
-
-def _loose(fitted: Mapping[str, Value]) -> Iterator[str]:
-    for name, item in fitted.items():
-        if count := np.count_nonzero(item.error > LOOSE * item.value):
-            what = f"{count} of the {np.size(item.value)} entries of '{name}'" if item.sites else f"'{name}'"
-            yield f"The data do not fix {what} to {LOOSE:.0%}. Fit less, or add data or a prior."
-
-
-def _missed(deviance: float, freedom: int) -> Iterator[str]:
-    if special.chdtrc(max(freedom, 1), deviance) < _UNLIKELY and freedom >= 0:
-        yield (
-            f"The model misses the data, with a deviance of {deviance:.4g} on {freedom} degrees of freedom. "
-            "The errors assume that it does not. Check the data's errors, or start elsewhere."
-        )
-
-
-def _imprecise(predicted: Estimate, observations: Observations) -> Iterator[str]:
-    _, spread, _ = observations.compare(flat(predicted))
-    errors = np.concatenate([np.ravel(item.error) for item in predicted.values()])
-    if (ratio := float((observations.reading @ errors / spread).mean())) > 1:
-        yield (
-            f"The error of the {predicted.method} is {ratio:.2g} times that of the data, and is not in "
-            "the fit's errors. Widen the window, or raise the order."
-        )

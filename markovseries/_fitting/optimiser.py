@@ -11,8 +11,9 @@ from scipy import linalg, optimize, sparse
 from .. import _progress as progress
 from .._compilation.limits import Limit
 from .._errors import ConvergenceError, Error, InputError
-from .._types import Floats, Integers
+from .._types import Floats
 from .experiments import MOST_DENSE, Comparison
+from .priors import Prior
 
 _MOST_EVALUATIONS = 300
 _EXACT_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 3e-4
@@ -23,27 +24,6 @@ _RIDGE = 1e-13  # It stands in for 0, in a direction that the data do not fix.
 _BYTES_PER_PAIR = 32  # of unknowns
 
 Term = Callable[[Floats], Comparison]
-
-
-class Prior(NamedTuple):
-    """Normal in each unknown. A width may be infinite. The centre of a `pooled` one is the last unknown."""
-
-    centres: Floats
-    widths: Floats
-    pooled: Integers = np.zeros(0, np.int64)
-
-    def residuals(self, x: Floats) -> Floats:
-        centres = self.centres.copy()
-        centres[self.pooled] = x[-1]
-        return (x - centres) / self.widths
-
-    @property
-    def slopes(self) -> sparse.csr_array:
-        size, weights = len(self.widths), 1 / self.widths
-        pooling = sparse.csr_array(
-            (weights[self.pooled], (self.pooled, 0 * self.pooled + size - 1)), (size, size)
-        )
-        return sparse.csr_array(sparse.diags_array(weights) - pooling)
 
 
 class Optimum(NamedTuple):
