@@ -262,6 +262,9 @@ def test_the_balance_of_flows_takes_out_most_of_the_noise(monkeypatch):
     assert error() ** 2 > 10 * quiet**2
 
 
+UPHILL = ms.load_model("asep").variant(defaults={"L": 10, "alpha": 1e-3, "beta": 1, "q": 3})
+
+
 def diffusing(length, entry, leaving, *extra):
     A = ms.Lattice(1, length).particle("A")
     changes = [
@@ -284,6 +287,11 @@ def stalling():
     return tasep.model.variant(
         add=rules, observables={"pair": ms.mean(P[1] * P[2])}, defaults={"L": 10, "alpha": 0.005, "beta": 1}
     )
+
+
+def queueing(source, target, rate):
+    jump = ms.Rule("jump", P[source] >> P[target], rate)
+    return tasep.model.variant(add=[jump], defaults={"L": 12, "alpha": 0.01, "beta": 0.02})
 
 
 def gated_jump():
@@ -312,7 +320,15 @@ def blocked():
 @pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
 @pytest.mark.parametrize(
     "model",
-    [diffusing(12, 0.2, 0.8, (9, 1, 9)), diffusing(12, 1e-4, 0.01), blocked(), stalling(), gated_jump()],
+    [
+        diffusing(12, 0.2, 0.8, (9, 1, 9)),
+        diffusing(12, 1e-4, 0.01),
+        blocked(),
+        stalling(),
+        gated_jump(),
+        queueing(2, 11, 0.2),
+        UPHILL,
+    ],
 )
 def test_correlations_that_no_window_shows_are_in_the_error(model):
     exact = ms.steady_state(model)

@@ -175,6 +175,8 @@ def test_layouts_of_counts(write, text):
         ("gene,replicate,count\na,1,5\na,2,5\n", "", "both '1' and '2'"),
         ("entry,count\n101,5\n101,6\n205,5\n205,6\n", "", "both '101' and '205'"),
         ("mRNA reads,other\n5,7\n9,7\n", "", "RNA-seq"),
+        ("gene,frame,count\na,0,5\na,1,5\na,2,9\n", "", "both '0' and '1'"),
+        ("gene,count\na,5\nb,6\na,7\n", "--gene a", "not together"),
         ("GCA 0\nTAA 0\n", "", "no reads"),
         ("GCA 5\nTAA 5\n", "--density 3", "between 0 and 1"),
         ("GCA 5\nTAA 5\n", "--set beta=3", "comes from the counts"),
@@ -192,3 +194,7 @@ def test_bad_counts(cli, write, text, options, message):
 def test_a_density_in_another_unit_is_refused(write, text):
     with pytest.raises(ms.InputError, match="ribosomes a codon"):
         infer({"A": [5, 5]}, write("d.csv", text))
+
+
+def test_a_start_codon_among_the_counts_is_noticed(write):
+    assert "begins with ATG" in infer(write("g.txt", "ATG 50\nGCA 5\nTAA 7\n"), 0.01)["warning"][0]

@@ -219,3 +219,18 @@ def test_edge_cases():
     hops = tasep.model.variant(observables={"hops": ms.flux("hop", per_site=True)})
     with pytest.raises(ms.InputError, match="no entries"):
         ms.plot(ms.steady_state(hops, {"L": 1, "alpha": 1, "beta": 1}), "hops")
+
+
+def test_counting_that_stops_past_the_order(tmp_path):
+    level = ms.counter("level", 3)
+    changes = [(ms.nothing >> level, e), (level >> ms.nothing, 1), (gate >> ms.nothing, 600)]
+    rules = [ms.Rule(f"r{k}", *each) for k, each in enumerate(changes)]
+    model = ms.Model(
+        [*rules, ms.Rule("on", ms.nothing >> gate, 600, level < 3)], e, {"c": ms.flux("on", cumulant=3)}
+    )
+    ms.solve(model, 2).save(tmp_path / "s.json")
+    found, truth = (
+        ms.load(tmp_path / "s.json").estimate(0.004)["c"],
+        ms.steady_state(model, {e: 0.004})["c"].value,
+    )
+    assert 1 < abs(found.value - truth) <= found.error

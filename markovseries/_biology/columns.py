@@ -16,7 +16,7 @@ from .codons import CODON_COLUMNS
 from .gene_names import NAME_COLUMNS
 
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
-_SAMPLE = re.compile("(^|_)(rep|replicate|sample|batch|isoform|condition|entrez)(_|$)")
+_SAMPLE = re.compile("(^|_)(rep|replicate|sample|batch|isoform|condition|entrez|frame|length)(_|$)")
 _POSITION = re.compile("(^|_)(pos|position|idx|index|coord|coordinate|offset)(_|$)")
 _AMINO_ACID = re.compile(
     "[A-Z*]|(?i:ala|arg|as[np]|cys|gl[nuy]|his|ile|leu|lys|met|phe|pro|ser|thr|trp|tyr|val|ter|stop|end)"
@@ -25,7 +25,8 @@ _AMINO_ACID = re.compile(
 
 def value_column(table: Table, gene: int | None, what: str) -> int:
     title = table.heading(column := table.value_column(other_than=gene))
-    if title.name and not table.header_row.is_comment and not any(map(title.mentions, table.value_names)):
+    is_sure = any(map(title.mentions, table.value_names)) and not title.has_word("total")
+    if title.name and not table.header_row.is_comment and not is_sure:
         message = f"the column '{title.text}' is taken for the {what}. If that is right, call it '{what}'."
         warnings.warn(str(table.fault(table.header_row, message)), AccuracyWarning, stacklevel=2)
     return column

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ _COUNTS = (
     "read_count",
     "read_counts",
     "a_site",
+    "asite",
     "a_site_count",
     "footprints",
     "rpf",
@@ -58,11 +60,23 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
         genes[file_name if gene is None else row[gene]].append((row, count))
     site = site_column(table, column, [[row for row, _ in own] for own in genes.values()])
     labels = [k for k in sample_columns(table, column) if k != gene]
+    blocks = (
+        Counter(name for name, _ in itertools.groupby(table.cells(gene))) if gene is not None else Counter()
+    )
     found: dict[str, Profile | InputError] = {}
     for name, own in genes.items():
         try:
+            if site is None and blocks[name] > 1:
+                raise table.fault(
+                    own[-1][0],
+                    "the gene's rows are not together. Keep one sample, or add a column 'position'.",
+                )
             ordered = _of_one_sample(table, own, labels) if site is None else _by_position(table, own, site)
-            found[name] = _profile(table, ordered, codon)
+            found[name] = profile = _profile(table, ordered, codon)
+            if site is None and profile.codons and profile.codons[0] == "ATG":
+                profile.notes.append(
+                    "It begins with ATG, which is taken as codon 2. If that is the start, remove its row."
+                )
         except InputError as error:
             found[name] = error
     return found

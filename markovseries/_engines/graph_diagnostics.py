@@ -54,7 +54,7 @@ def _of_cumulant(of_flux: Scale, timing: Timing, k: int) -> Scale:
         return of_flux
     surplus = change * timing.extended(len(change)).sojourns[: len(change)]
     by_depth = change * (1 + math.factorial(k) ** (1 / (k - 1)) * surplus) ** (k - 1)
-    return of_flux._replace(by_depth=np.nan_to_num(by_depth, posinf=1e100))
+    return of_flux._replace(by_depth=np.nan_to_num(by_depth, posinf=1e100), is_cumulant=True)
 
 
 def _empty_lattice(dynamics: Dynamics) -> BoundModel | None:

@@ -64,6 +64,9 @@ class Scale(NamedTuple):
     in_all: float
     is_limited_by_arrivals: bool
     by_depth: Floats = np.zeros(0)  # its largest change at depth 1, 2, ..., as far as that was seen
+    is_cumulant: bool = (
+        False  # Then states of like sizes can differ in their noise, and no term foretells it.
+    )
 
 
 class Crowding(NamedTuple):

@@ -230,6 +230,7 @@ class _Assessment:
         hidden = shared * max(size - _RARE * change, 0)
         sizes = scale.by_depth
         jumps = 1 + np.flatnonzero(sizes[1:] > _SUDDEN_RISE**2 * np.maximum.accumulate(sizes)[:-1])
+        jumps = np.arange(len(sizes)) if scale.is_cumulant else jumps
         if len(jumps := jumps[jumps >= order]):
             chances = timing.extended(len(sizes)).chances(self.at, self._peaks)
             hidden = max(hidden, (chances[: len(sizes)] * sizes)[jumps[0] :].max())

@@ -121,8 +121,10 @@ def _diagnostics(entry: Json) -> Diagnostics:
     if "sojourns" in entry:
         timing = Timing(_numbers(entry["sojourns"]), _numbers(entry["arrivals"]))
     scales = {
-        name: Scale(_numbers(per_particle), _numbers(in_all), is_limited_by_arrivals, _numbers(by_depth))
-        for name, (per_particle, in_all, is_limited_by_arrivals, by_depth) in entry.get("scales", {}).items()
+        name: Scale(_numbers(per_particle), _numbers(in_all), is_limited, _numbers(by_depth), *is_cumulant)
+        for name, (per_particle, in_all, is_limited, by_depth, *is_cumulant) in entry.get(
+            "scales", {}
+        ).items()
     }
     endings = {
         name: Ending(last_order, _numbers(slopes).reshape(-1, len(TILTS)))

@@ -95,7 +95,12 @@ def _diagnostics(diagnostics: Diagnostics) -> Json:
             "arrivals": _plain(diagnostics.timing.arrivals),
         }
     found["scales"] = {
-        name: [*_plain(scale[:2]), scale.is_limited_by_arrivals, _plain(scale.by_depth)]
+        name: [
+            *_plain(scale[:2]),
+            scale.is_limited_by_arrivals,
+            _plain(scale.by_depth),
+            *[True] * scale.is_cumulant,
+        ]
         for name, scale in diagnostics.scales.items()
     }
     found["crowding"] = [[_plain(values), share, name] for values, share, name in diagnostics.crowding]

@@ -13,15 +13,17 @@ from .weights import Jump
 # Both are set by simulations of reinitiation, where the share s of particles that go round again adds
 # about s ** 2 / (1 - s) times the chance to be blocked.
 _PER_BLOCKED_JUMP, _LONGEST_LOOP = 0.35, 0.95
-_PER_SWITCH, _PER_MEETING = 0.5, 1.5
-_OF_SHARED_COUNTER = 0.002
+# These cover the worst cases found against exact solves, which tests/test_closure.py keeps.
+_PER_SWITCH, _PER_MEETING, _PER_QUEUE = 0.5, 1.5, 2.0
+_OF_SHARED_COUNTER, _OF_BARRIER = 0.002, 0.3
+_HIGHEST_BARRIER = 4  # the logarithm of the odds against a lone particle
 _FEW_ENTRIES = 4
 
 
 def far_error(system: System) -> float:
     """Relative, for every observable."""
     jumps = sum(_of_jump(system, jump) for jump in system.weights.jumps if jump.shape.takes)
-    return jumps + _of_counters(system)
+    return jumps + _of_counters(system) + _of_barrier(system)
 
 
 def _of_jump(system: System, jump: Jump) -> float:
@@ -32,19 +34,57 @@ def _of_jump(system: System, jump: Jump) -> float:
     # What needs two particles feels their correlation in full, however rarely they meet.
     everything = (*model.moves, *(placed for placed, _, _ in model.observed))
     meetings = 1.0 if any(placed.shape.present.bit_count() > 1 for placed in everything) else 1 - has_room
-    return float((_PER_BLOCKED_JUMP * meetings * shares**2 / (1 - _LONGEST_LOOP * shares)).sum())
+    of_loop = _PER_BLOCKED_JUMP * meetings * shares**2 / (1 - _LONGEST_LOOP * shares)
+    return float((of_loop + _PER_QUEUE * shares * _lasting_queue(system, jump)).sum())
 
 
-def _share_of_loop(system: System, jump: Jump, flows: Floats) -> Floats:
-    """Of the net flow that short moves carry the other way. Hops to and fro hide it in a site's outflow."""
+def _lasting_queue(system: System, jump: Jump) -> Floats:
+    """The chance that the slowest site holds a particle, and still does once another has walked the jump."""
+    density = system.density()
+    dwells = density / (system.outflow() + 1e-300)
+    slowest, walks = np.argmax(dwells), np.abs(jump.other[1] - jump.origins) * np.median(dwells)
+    return density[slowest] * (dwells[slowest] / (dwells[slowest] + walks + 1e-300)) ** 2
+
+
+def _of_barrier(system: System) -> float:
+    """A flow against the drift needs the whole lattice to fill, which no window sees."""
+    if system.model.is_forward:
+        return 0.0
+    cells, flows = system.model.cells, _net_flows(system)
+    rates = np.full((2, system.model.sites), 1e-300)  # of a lone particle, backwards and forwards
+    for shape, origins, weights, *_ in system.model.moves:
+        if (
+            shape.present.bit_count() == shape.puts.bit_count() == 1
+            and cells.span(shape.cells) <= system.length
+        ):
+            start, end = cells.first_site(shape.takes), cells.first_site(shape.puts)
+            if shape.takes and start != end:
+                rates[int(end > start)] += np.bincount(origins + min(start, end), weights, len(flows)) * abs(
+                    end - start
+                )
+    heights = np.log(rates[0] / rates[1]) * np.sign(flows) * (rates > 1e-300).all(axis=0)
+    climbed = heights.cumsum()
+    return _OF_BARRIER * bool(
+        (climbed - np.minimum.accumulate(np.minimum(climbed, 0))).max() > _HIGHEST_BARRIER
+    )
+
+
+def _net_flows(system: System) -> Floats:
+    """From each site to the next, by the moves that fit into the window."""
     cells, sites = system.model.cells, system.model.sites
-    rightwards = np.zeros(sites)  # from each site to the next
+    rightwards = np.zeros(sites)
     for shape, origins, weights, *_ in system.model.moves:
         if shape.takes.bit_count() == shape.puts.bit_count() and cells.span(shape.cells) <= system.length:
             moved = weights * system.probability(shape, origins)
             for cell in bits(shape.takes | shape.puts):
                 sign = 1 if shape.takes >> cell & 1 else -1
                 rightwards += sign * np.bincount(origins + cell // cells.kinds, moved, sites).cumsum()
+    return rightwards
+
+
+def _share_of_loop(system: System, jump: Jump, flows: Floats) -> Floats:
+    """Of the net flow that short moves carry the other way. Hops to and fro hide it in a site's outflow."""
+    cells, rightwards = system.model.cells, _net_flows(system)
     source, is_backward = jump.origins + cells.first_site(jump.shape.takes), jump.other[1] < jump.origins
     returning = np.maximum(np.where(is_backward, rightwards[source - 1], -rightwards[source]), 0)
     return np.minimum(flows, returning) / np.maximum(flows, returning + 1e-300)

@@ -166,12 +166,6 @@ class Ladder:
         )
         return errors if self.is_exact else errors + term_errors(self.systems[-1])
 
-    def _unseen(self) -> Floats:
-        system, values = self.systems[-1], np.abs(self.rungs[-1].values)
-        if self.is_exact:
-            return 0 * values
-        return (far_error(system) + population_error(system)) * values + term_errors(system)
-
     def derived_at(
         self, window: int, slopes_of: Callable[[System], Floats], numbers: Floats
     ) -> tuple[Floats, Floats]:
@@ -185,9 +179,9 @@ class Ladder:
         own = next(
             (row for row, system in zip(rows, systems, strict=True) if system.length == window), rows[-1]
         )
-        # What no window shows may depend on a number as much as it is large, however little the value does.
+        # A value's error may depend on a number as much as it is large, however little the value does.
         shares = np.divide(1, width * np.abs(numbers), out=np.zeros(width), where=numbers != 0)
-        errors = _SLOPE_MARGIN * self._errors(rows, places) + np.outer(self._unseen(), shares).ravel()
+        errors = _SLOPE_MARGIN * self._errors(rows, places) + np.outer(self.errors(), shares).ravel()
         errors += np.abs(own - rows[-1])
         return own.reshape(slopes[0].shape), errors.reshape(slopes[0].shape)
 
