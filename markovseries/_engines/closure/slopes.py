@@ -22,6 +22,7 @@ from .system import System
 
 _BYTES_PER_FLOW = 400  # at a site
 _WIDEST_FACTORED = 40  # states at a site; the factors of more fill in too far
+_WIDEST_SYMMETRIC = 4  # With more, pivoting spoils a symmetric ordering, and it takes thirty times as long.
 _TOLERANCE = 1e-9
 _COLUMNS_PER_SOLVE = 64
 
@@ -42,8 +43,9 @@ class ClosureSlopes:
         # Rates and probabilities span decades, so each equation is scaled to its own unknown.
         scale = sparse.diags_array(-1 / equations.diagonal())
         self._forcing = sparse.csc_array(scale @ self._forcing)
-        is_narrow = tables.states <= _WIDEST_FACTORED
-        self._solve = (_factored if is_narrow else _iterated)(sparse.csc_array(-scale @ equations))
+        matrix = sparse.csc_array(-scale @ equations)
+        ordering = "MMD_AT_PLUS_A" if tables.states <= _WIDEST_SYMMETRIC else "COLAMD"
+        self._solve = _factored(matrix, ordering) if tables.states <= _WIDEST_FACTORED else _iterated(matrix)
 
     def along(self, directions: sparse.csc_array) -> Floats:
         """[entry, k]: how the observables change as the parameters move along column k."""
@@ -73,9 +75,9 @@ def _check_cells(system: System) -> None:
 Solve = Callable[[Floats, bool], Floats]  # for several columns, and whether with the transpose
 
 
-def _factored(matrix: sparse.csc_array) -> Solve:
+def _factored(matrix: sparse.csc_array, ordering: str) -> Solve:
     try:
-        factors = linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        factors = linalg.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.01)
     except RuntimeError:
         raise _singular() from None
     lower, upper = factors.L.tocsr(), factors.U.tocsr()
