@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test test-lowest notebooks
 
@@ -11,11 +10,14 @@ demo: $(VENV)/installed
 		--out demo/genes.csv --plot demo/genes.png
 	@echo "Wrote demo/genes.csv and demo/genes.png"
 
+# The tests start many processes, which should share their bytecode and not compete for threads.
+test: export PYTHONDONTWRITEBYTECODE =
+test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python tests/warm_up.py & $(BIN)/mypy && wait $$!
-	$(ONE_THREAD) $(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 # Every lower bound in pyproject.toml, as an exact version.
 test-lowest:

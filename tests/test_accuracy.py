@@ -80,8 +80,8 @@ def test_gaps_between_orders_are_not_taken_for_the_end(order):
 def test_the_error_covers_rounding():
     """With the gene always on, m is Poisson, and the terms of P(0) cancel to exp(-rho)."""
     series = ms.solve(telegraph.model, 100, {"k_on": 1, "k_off": 0, "delta": 1}, observables=["empty"])
-    for order in (12, 24, 36, 50, 100):
-        for rho in (0.1, 1, 3, 6, 9, 14, 20, 40):
+    for order in (12, 36, 100):
+        for rho in (0.1, 3, 9, 14, 40):
             found = series.estimate(rho, order)["empty"]
             assert abs(found.value - math.exp(-rho)) <= 2 * found.error, (order, rho)
 

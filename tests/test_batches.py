@@ -129,7 +129,7 @@ def test_a_stopped_command_leaves_no_workers_and_resumes(cli, write, tmp_path, s
 
 def test_keys_tell_edited_inputs_apart():
     rates = pd.Series(np.ones(99))
-    assert batches._digest({"omega": rates}) != batches._digest({"omega": rates.mask(rates.index == 50, 2)})
+    assert dispatch.digest({"omega": rates}) != dispatch.digest({"omega": rates.mask(rates.index == 50, 2)})
 
     def lanes(second):
         rules = [
@@ -151,5 +151,5 @@ def test_an_edited_chain_is_solved_afresh(write, tmp_path, monkeypatch, cores):
         chain = ms.Chain(importlib.import_module("edited").moves, 0, "e", {"busy": float})
         table = ms.scan(chain, [{"e": 0.1}, {"e": 0.1}], order=6, cores=cores, progress=False)
         np.testing.assert_allclose(table["busy"], 0.1 / (0.1 + rate))
-        keys.add(batches._digest(batches._identity(chain)))
+        keys.add(dispatch.digest(batches._identity(chain)))
     assert len(keys) == 2

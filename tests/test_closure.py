@@ -152,8 +152,10 @@ def test_differences_that_grow_with_the_window():
 
 
 @pytest.mark.parametrize("seed", [100_052, 100_586, 100_718, 100_858])
-def test_the_iteration_does_not_stall_on_rates_over_many_decades(seed):
+def test_the_iteration_does_not_stall_on_rates_over_many_decades(seed, monkeypatch):
     case = rare_cases.draw(seed)
+    for share in ("far_error", "term_errors"):  # They would hide a stall.
+        monkeypatch.setattr(ladder, share, lambda system: 0)
     with mock.patch.object(methods.ExactSolve, "covers", return_value=False):
         found = ms.estimate(case.model, case.values, tol=0.02)
     assert found.method == "closure"

@@ -39,6 +39,7 @@ _MOST_CORRELATION = 0.3
 FEWEST_FIRINGS = 50  # With fewer, the spread of what follows a firing is itself unknown.
 _MULTIPLES = 1.25, 2.5  # of the standard errors, for many independent entries and for one number
 _BATCHES_TO_RETURN = 3
+_FEW_PASSAGES = BATCHES**0.5  # the noise of those that the ends of the batches cut in two
 _LARGEST_INTEGRAL = 1e305
 _WIDER = 1.5  # A batch is unusual if it departs from the mean by this much more than any other.
 
@@ -181,18 +182,13 @@ class Simulation:
         for part in self._observables:
             errors[part], correlation = _standard_errors(deviations[:, part])
             settled &= correlation < _MOST_CORRELATION
+            unvaried = self._unvaried(values[part], errors[part], events)
             if noise is not None and errors[part].any():
                 averages = values[part] + deviations[:, part] * times.mean() / times[:, None]
                 quiet = _quiet_averages(averages, noise[:, part], times, errors[part])
                 values[part], errors[part], deviations[:, part] = quiet
+            errors[part] = np.hypot(errors[part], unvaried)
         settled &= self._count(values, errors, deviations, times)
-        # One passage of a particle may have gone otherwise, even if all that were seen went alike.
-        one_passage = (1 + (self.bound.space.cells if isinstance(self.bound, BoundModel) else 0)) / events
-        for part in (part for part in self._observables if values[part].any()):
-            sizes = np.abs(values[part])
-            errors[part] = np.hypot(
-                errors[part], one_passage * np.maximum(sizes, sizes.mean() * (sizes == 0))
-            )
         errors += 1e-9 * np.abs(values)
         found = by_output(self.bound.outputs, values, errors)
         spreads = {name: deviations[:, place] for name, place in self._places.items()}
@@ -206,6 +202,13 @@ class Simulation:
         worst, unlikely = (float(each.max(initial=0)) for each in (shares, multiples * shares))
         combined = {name: found[name] for name in self.bound.recipes}
         return Averages(values, errors, events, settled, worst, unseen, unlikely=unlikely, combined=combined)
+
+    def _unvaried(self, values: Floats, errors: Floats, events: int) -> Floats:
+        """Where all passages of a particle went alike, the error of one that does not."""
+        cells = self.bound.space.cells if isinstance(self.bound, BoundModel) else 0
+        sizes = np.where(values == 0, np.abs(values).sum() / max(len(values), 1), np.abs(values))
+        one_passage = sizes * (1 + cells) / events
+        return one_passage * (errors < _FEW_PASSAGES * one_passage)
 
     def _count(self, values: Floats, errors: Floats, deviations: Floats, times: Floats) -> bool:
         """Put the cumulants in place of their means. Returns whether the run is long enough for them."""
