@@ -65,11 +65,7 @@ def test_notebooks_run_and_show_figures(path, tmp_path):
 
     notebook = nbformat.read(path, as_version=4)
     assert figures(notebook) > 0 and '"stderr"' not in path.read_text("utf-8")
-    for (
-        cell
-    ) in notebook.cells:  # Its long simulations only smooth the figures. `make notebooks` runs them whole.
-        cell.source = re.sub(
-            r"tol=0\.00\d", "tol=0.02", re.sub(r"events=[\d_]+", "events=200_000", cell.source)
-        )
+    for cell, (long, short) in itertools.product(notebook.cells, SHORTER.items()):
+        cell.source = re.sub(long, short, cell.source)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=400)
     assert figures(notebook) > 0
