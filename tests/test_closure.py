@@ -296,6 +296,19 @@ def queueing(source, target, rate):
     return tasep.model.variant(add=[jump], defaults={"L": 12, "alpha": 0.01, "beta": 0.02})
 
 
+def merging():
+    A = ms.Lattice(1, 9).particle("A")
+    changes = [
+        (ms.nothing >> A[1], 0.003),
+        (A[i] >> A[i + 1], 1),
+        (A[i + 1] >> A[i], 1),
+        (A[i] + A[i + 1] >> A[i], 0.03),
+    ]
+    return ms.Model(
+        [ms.Rule(f"r{n}", *each) for n, each in enumerate(changes)], observables={"density": ms.mean(A[i])}
+    )
+
+
 def gated_jump():
     A, gate = ms.Lattice(1, 9).particle("A"), ms.counter("gate", 1)
     changes = [
@@ -330,6 +343,7 @@ def blocked():
         gated_jump(),
         queueing(2, 11, 0.2),
         UPHILL,
+        merging(),
     ],
 )
 def test_correlations_that_no_window_shows_are_in_the_error(model):

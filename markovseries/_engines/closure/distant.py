@@ -23,7 +23,7 @@ _FEW_ENTRIES = 4
 def far_error(system: System) -> float:
     """Relative, for every observable."""
     jumps = sum(_of_jump(system, jump) for jump in system.weights.jumps if jump.shape.takes)
-    return jumps + _of_counters(system) + _of_barrier(system)
+    return jumps + _of_counters(system) + _of_barrier(system) + _of_lone_survivors(system)
 
 
 def _of_jump(system: System, jump: Jump) -> float:
@@ -44,6 +44,18 @@ def _lasting_queue(system: System, jump: Jump) -> Floats:
     dwells = density / (system.outflow() + 1e-300)
     slowest, walks = np.argmax(dwells), np.abs(jump.other[1] - jump.origins) * np.median(dwells)
     return density[slowest] * (dwells[slowest] / (dwells[slowest] + walks + 1e-300)) ** 2
+
+
+def _of_lone_survivors(system: System) -> float:
+    """Particles that leave only on meeting another are taken to meet themselves: one over their number."""
+    if _is_driven(system.model):
+        return 0.0
+    removals = [
+        each for each in system.model.moves if each.shape.takes.bit_count() > each.shape.puts.bit_count()
+    ]
+    flows = np.array([each.weights @ system.joint(each.shape, each.origins) for each in removals])
+    on_meeting = flows @ [each.shape.present.bit_count() > 1 for each in removals]
+    return float(on_meeting / (flows.sum() + 1e-300) / max(system.density().sum(), 1))
 
 
 def _of_barrier(system: System) -> float:
