@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 Found = TypeVar("Found", bound=Series)
 
 UNBOUNDED = -math.inf, math.inf
-_MOST_FURTHER_ORDERS = 12
+_MOST_FURTHER_ORDERS = 40
 _MOST_CANCELLATION = 1e4  # of the terms of a rate, before a small model leaves the sweep
 _QUICK_GRAPH_STATES = 2_000_000
 

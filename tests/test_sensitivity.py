@@ -229,3 +229,13 @@ def test_a_counter_that_gates_every_hop():
         ms.sensitivity(model, None, values, "mean_density", "alpha", window=each) for each in (4, None)
     )
     assert abs(found.value - exact.value) <= found.error
+
+
+@pytest.mark.parametrize("kink", [sympy.Max(0, 3 * a - 2.1), sympy.Abs(3 * a - 2.1)])
+def test_a_kink_that_floats_miss_by_a_rounding(kink):
+    model = ms.Model(
+        [ms.Rule("in", ms.nothing >> n, e), ms.Rule("out", n >> ms.nothing, n * (1 + kink))],
+        e,
+        {"n": ms.mean(n)},
+    )
+    assert ms.sensitivity(model, 1, {a: 0.7}, "n", a).coefficients[1] == pytest.approx(-3)

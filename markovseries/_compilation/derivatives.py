@@ -5,6 +5,7 @@ A formula is evaluated with each number in question left in it as a `seed`. What
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,7 @@ import numpy as np
 from .._declaration.model import Model
 from .._errors import InputError, unknown
 from .._types import Floats, Integers, Scalars, Values
+from . import floats
 from .binding import BoundModel, Rates, RateTable
 from .formulas import Node, Residual, Scope, walk
 from .layout import Instances, is_straight
@@ -166,7 +168,10 @@ def _value(tree: Residual, scope: Scope) -> Any:
     if tree.op == "seed":
         return tree.args[1]
     if tree.op != "if":
-        return scope.combine(tree.op, [_value(each, scope) for each in tree.args])
+        values = [_value(each, scope) for each in tree.args]
+        if tree.op == "+" and not scope.exact and all(isinstance(each, int | float) for each in values):
+            return functools.reduce(floats.added, values)  # A sum that cancels is 0, as in a rate.
+        return scope.combine(tree.op, values)
     if isinstance(test := _value(tree.args[0], scope), Node):
         return Node("if", (test, _value(tree.args[1], scope), _value(tree.args[2], scope)))
     return _value(tree.args[1 if test else 2], scope)

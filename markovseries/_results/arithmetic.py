@@ -121,7 +121,7 @@ def combine_values(recipe: Recipe, found: Mapping[str, Value]) -> Value:
 def undefined(found: Mapping[str, Value]) -> list[str]:
     """A warning for each observable that has no value."""
     return [
-        f"'{name}' divides by 0, or takes the root of a negative number, and is NaN there."
+        f"'{name}' is NaN where it divides by 0 or by less than a float holds, or takes a negative root."
         for name, item in found.items()
         if np.isnan(item.value).any()
     ]
