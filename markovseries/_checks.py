@@ -103,6 +103,8 @@ def solve_exactly(
     for name, item in result.items():
         if 0 < np.max(item.error, initial=0) <= np.finfo(float).tiny and item.relative_error > 0.1:
             result.warnings.append(f"'{name}' is not 0, but is too small for a float: below 1e-307.")
+        elif np.isinf(item.error).any() and not np.isnan(item.value).any():
+            result.warnings.append(f"'{name}' divides by something that is 0 to within rounding.")
     return result
 
 

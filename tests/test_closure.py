@@ -296,6 +296,15 @@ def queueing(source, target, rate):
     return tasep.model.variant(add=[jump], defaults={"L": 12, "alpha": 0.01, "beta": 0.02})
 
 
+def site_as_gate():
+    A = ms.Lattice(1, 10).particle("A")
+    changes = [(ms.nothing >> A[1], 3e-4), (A[1] >> ms.nothing, 1e-3), (ms.nothing >> A[2], 0.1 * (1 - A[1]))]
+    changes += [(A[i] >> A[i + 1], 1, i > 1), (A[10] >> ms.nothing, 0.2)]
+    return ms.Model(
+        [ms.Rule(f"r{n}", *each) for n, each in enumerate(changes)], observables={"late": ms.mean(A[9])}
+    )
+
+
 def merging():
     A = ms.Lattice(1, 9).particle("A")
     changes = [
@@ -344,6 +353,7 @@ def blocked():
         queueing(2, 11, 0.2),
         UPHILL,
         merging(),
+        site_as_gate(),
     ],
 )
 def test_correlations_that_no_window_shows_are_in_the_error(model):

@@ -198,3 +198,8 @@ def test_a_density_in_another_unit_is_refused(write, text):
 
 def test_a_start_codon_among_the_counts_is_noticed(write):
     assert "begins with ATG" in infer(write("g.txt", "ATG 50\nGCA 5\nTAA 7\n"), 0.01)["warning"][0]
+
+
+def test_counts_deeper_than_the_closure_is_accurate_warn():
+    _, density = simulated()
+    assert "times that of the data" in infer({"deep": np.round(1e9 * density)}, density.mean())["warning"][0]

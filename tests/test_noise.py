@@ -157,6 +157,7 @@ def test_a_division_by_zero_is_named():
     model = queue(x=ms.mean(n) / ms.probability(n < 0))
     found = ms.steady_state(model, {e: 0.1, mu: 1})
     assert math.isnan(found["x"].value) and "divides by 0" in found.warnings[0]
+    assert "divides by" in ms.steady_state(queue(x=ms.mean(n) / (mu - 3)), {e: 0.1, mu: 3}).warnings[0]
 
 
 @pytest.mark.parametrize(

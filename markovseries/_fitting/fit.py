@@ -158,12 +158,8 @@ def _fit(
     parameters = {**(problem.values or {}), **{name: item.value for name, item in fitted.items()}}
     deviance = float(optimum.residuals @ optimum.residuals)
     freedom = len(optimum.residuals) - len(start)
-    notes = [
-        *loose(fitted),
-        *missed(deviance, freedom),
-        *predicted.warnings,
-        *imprecise(predicted, observations),
-    ]
+    predicted.warnings += imprecise(predicted, observations)
+    notes = [*loose(fitted), *missed(deviance, freedom), *predicted.warnings]
     return Fit(
         fitted,
         parameters,

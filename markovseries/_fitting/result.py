@@ -93,5 +93,5 @@ def imprecise(predicted: Estimate, observations: Observations) -> Iterator[str]:
     if (ratio := float((observations.reading @ errors / spread).mean())) > 1:
         yield (
             f"The error of the {predicted.method} is {ratio:.2g} times that of the data, and is not in "
-            "the fit's errors. Widen the window, or raise the order."
+            "the fit's errors. Allow for it, or in fit widen the window or raise the order."
         )

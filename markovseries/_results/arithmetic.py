@@ -127,6 +127,7 @@ def undefined(found: Mapping[str, Value]) -> list[str]:
     ]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def combine_series(
     name: str, recipe: Recipe, found: Mapping[str, Coefficients]
 ) -> tuple[Scalars, Sites, Floats]:

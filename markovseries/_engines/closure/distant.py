@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._types import Floats
 from .cells import bits
-from .moves import LocalModel, parts_of
+from .moves import LocalModel, Shape, parts_of
 from .system import System
 from .weights import Jump
 
@@ -18,6 +20,7 @@ _PER_SWITCH, _PER_MEETING, _PER_QUEUE = 0.5, 1.5, 2.0
 _OF_SHARED_COUNTER, _OF_BARRIER = 0.002, 0.3
 _HIGHEST_BARRIER = 4  # the logarithm of the odds against a lone particle
 _FEW_ENTRIES = 4
+_LONGEST_BURST = 4  # A neighbour rule reads an ordinary site a few times while a particle stands there.
 
 
 def far_error(system: System) -> float:
@@ -105,7 +108,7 @@ def _share_of_loop(system: System, jump: Jump, flows: Floats) -> Floats:
 def term_errors(system: System) -> Floats:
     """By entry: what correlations that no window shows may change in the terms of the observables."""
     model, errors = system.model, np.zeros(system.model.width)
-    meeting, stall = _of_meetings(system), _of_stalls(system)
+    meeting, stall = _of_meetings(system), _of_stalls(system) + _of_gates(system)
     for (shape, origins, weights, *_), entries, _ in model.observed:
         chances = np.full(len(origins), stall * bool(shape.present))
         if meeting and shape.present.bit_count() > 1:
@@ -141,18 +144,44 @@ def _of_meetings(system: System) -> float:
 
 def _of_stalls(system: System) -> float:
     """The chance that a particle of a slow kind has stood for long enough to queue others past the window."""
-    model, cells = system.model, system.model.cells
-    if cells.kinds == 1:
+    if system.model.cells.kinds == 1:
         return 0.0
-    leaving = np.zeros((cells.kinds, model.sites))
-    for shape, origins, weights, *_ in model.moves:
-        for site, kind in (divmod(cell, cells.kinds) for cell in bits(shape.takes)):
-            leaving[kind] += np.bincount(origins + site, weights * system.joint(shape, origins), model.sites)
-    occupancy = system.occupancy()
+    leaving, occupancy = _flows_by_cell(system, lambda shape: shape.takes), system.occupancy()
     arrivals = occupancy * leaving.sum(axis=0) / (leaving + 1e-300)  # while it stands
-    return float(
-        (occupancy * np.exp(-system.length / cells.footprint / arrivals.clip(1)))[arrivals > 1].sum()
-    )
+    return float((occupancy * _outlasting(system, arrivals))[arrivals > 1].sum())
+
+
+def _of_gates(system: System) -> float:
+    """Likewise for a slow site that a rate only reads. It makes bursts, which distant windows do not see."""
+    cells = system.model.cells
+
+    def read(shape: Shape) -> int:
+        return shape.present & ~shape.takes | shape.absent & ~cells.excluded(shape.puts)
+
+    if not any(read(each.shape) for each in system.model.moves):
+        return 0.0
+    occupancy = system.occupancy()
+    dwells = occupancy / (_flows_by_cell(system, lambda shape: shape.takes) + 1e-300)
+    firings = dwells * _flows_by_cell(system, read)
+    return float((occupancy * _outlasting(system, firings))[firings > _LONGEST_BURST].max(initial=0))
+
+
+def _outlasting(system: System, events: Floats) -> Floats:
+    """The chance that a stay with so many events on average has more than a window holds."""
+    return np.exp(-system.length / system.model.cells.footprint / events.clip(1))
+
+
+def _flows_by_cell(system: System, chosen: Callable[[Shape], int]) -> Floats:
+    """[kind, site]: the flow of the moves for which that cell is `chosen`."""
+    model = system.model
+    flows = np.zeros((model.cells.kinds, model.sites))
+    for shape, origins, weights, *_ in model.moves:
+        for site, kind in (divmod(cell, model.cells.kinds) for cell in bits(chosen(shape))):
+            is_inside = (origins + site >= 0) & (origins + site < model.sites)
+            np.add.at(
+                flows[kind], origins[is_inside] + site, (weights * system.joint(shape, origins))[is_inside]
+            )
+    return flows
 
 
 def _of_counters(system: System) -> float:
