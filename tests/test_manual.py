@@ -15,7 +15,8 @@ NUMBER = re.compile(r"(\d+\.\d+(?:e[+-]\d+)?|\d+e[+-]\d+)")
 
 # Long runs and fine grids only smooth a notebook's figures. `make notebooks` runs them whole.
 SHORTER = {
-    r"tol=0\.00\d": "tol=0.02",
+    r"tol=0\.0[01]\d*": "tol=0.05",
+    '"L": 40,': '"L": 16,',
     r"events=[\d_]+": "events=200_000",
     r"(linspace\([^()]*), \d+\)": r"\1, 4)",
 }

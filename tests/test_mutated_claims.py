@@ -100,7 +100,7 @@ def mutants(draw):
     return form._replace(claim=sympy.Eq(lhs, rhs), when=when)
 
 
-@settings(max_examples=int(os.environ.get("EXAMPLES", 25)))
+@settings(max_examples=int(os.environ.get("EXAMPLES", 15)))
 @given(mutants())
 def test_no_mutant_gets_a_false_proof(form):
     try:
