@@ -16,13 +16,13 @@ from ._compilation.limits import Limit
 from ._declaration.model import Model
 from ._errors import InputError
 from ._results.series import Estimate, announced
+from ._results.summation import UNTRUSTED
 from ._types import Floats, Values
 
 if TYPE_CHECKING:
     from ._engines.closure.ladder import Ladder
 
 ITERATION_ERROR = 1e-5
-_UNTRUSTED = 0.1  # the relative error from which a warning is given
 
 
 def closure(
@@ -86,7 +86,7 @@ def closure(
 
 def with_warning(result: Estimate) -> Estimate:
     if loose := {
-        name: item.relative_error for name, item in result.items() if item.relative_error > _UNTRUSTED
+        name: item.relative_error for name, item in result.items() if item.relative_error > UNTRUSTED
     }:
         worst = max(loose.values())
         result.warnings.append(

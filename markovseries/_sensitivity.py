@@ -15,7 +15,7 @@ from . import _slopes as slopes
 from ._arguments import checked_order
 from ._checks import solve_exactly
 from ._closing import checked_window, ladder_for
-from ._compilation.binding import BoundModel, chosen
+from ._compilation.binding import BoundModel, check_model, chosen
 from ._compilation.derivatives import Derivatives
 from ._compilation.limits import Limit
 from ._compilation.sizing import least_states
@@ -25,11 +25,11 @@ from ._errors import AccuracyWarning, InputError, LimitError, unknown
 from ._results.arithmetic import Sites, undefined
 from ._results.records import Value, as_value, by_output
 from ._results.series import ObservableSeries
+from ._results.summation import UNTRUSTED
 from ._solving import UNBOUNDED, solve
 from ._types import Parameter, Values
 
 _QUICK_STATES = 5000  # of a chain that is solved exactly, where a closure could be used
-_UNTRUSTED = 0.1  # the relative error from which a warning is given
 _TOLERANCE = 1e-8  # of the closure's iteration
 
 
@@ -119,8 +119,7 @@ def sensitivity(
     >>> round(ms.sensitivity(tasep, None, {"L": 1, "alpha": 1, "beta": 1}, "current", "beta").value, 12)
     0.25
     """
-    if not isinstance(model, Model | Chain):
-        raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
+    check_model(model)
     if not isinstance(observable, str):
         raise InputError(f"Give the name of one observable, not {observable!r}.")
     chosen(model, observable)
@@ -136,7 +135,7 @@ def sensitivity(
             return _as_series(problem, checked_order(order), observable, exact)
         found = _at_value(problem, observable, checked_method(method, window), checked_window(window))
     notes = undefined({observable: found})
-    if not notes and found.relative_error > _UNTRUSTED and np.any(found.value):
+    if not notes and found.relative_error > UNTRUSTED and np.any(found.value):
         notes.append(
             f"The derivative of '{observable}' cannot be trusted: its error is {found.relative_error:.0%}."
         )
@@ -206,11 +205,8 @@ def _with_axes(found: Value, own: Sites) -> Value:
 def _of_closure(problem: slopes.Problem, observable: str, window: int | None) -> Value:
     from ._engines.closure.slopes import ClosureSlopes
 
-    model, values, parameters, limit = problem
-    if not isinstance(model, Model):
-        raise InputError(
-            "The closure needs a Model declared by rules. For a Chain use method='steady_state'."
-        )
+    _, values, parameters, limit = problem
+    model = problem.model_to_close()
     bound = BoundModel(model, values, None, observables=[observable], limit=limit)
     ladder, derivatives = (
         ladder_for(bound, limit, _TOLERANCE, window),

@@ -19,6 +19,7 @@ from ._declaration.model import Model
 from ._engines import graph
 from ._engines.maps import plain
 from ._engines.sensitivity import derivatives
+from ._errors import InputError
 from ._results.arithmetic import Sites, combine_series, combine_values
 from ._results.diagnostics import Diagnostics
 from ._results.records import Coefficients, Value, as_value
@@ -37,6 +38,13 @@ class Problem(NamedTuple):
     values: Values | None
     parameters: Sequence[str]
     limit: Limit
+
+    def model_to_close(self) -> Model:
+        if not isinstance(self.model, Model):
+            raise InputError(
+                "The closure needs a Model declared by rules. For a Chain use method='steady_state'."
+            )
+        return self.model
 
     def sites(self, order: int | None) -> dict[str, Sites]:
         """Of each parameter."""

@@ -21,7 +21,7 @@ import sympy
 from .. import _progress
 from .._arguments import checked_order, checked_tolerance
 from .._biology.genes import Genes
-from .._compilation.binding import chosen
+from .._compilation.binding import check_model, chosen
 from .._compilation.values import named
 from .._declaration.chain import Chain
 from .._declaration.model import Model, name_of
@@ -104,8 +104,7 @@ class Batch:
         tol: float | None,
         observables: Iterable[str] | None,
     ) -> None:
-        if not isinstance(model, Model | Chain):
-            raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
+        check_model(model)
         if (order is None) == (tol is None):
             raise InputError("Give either an order or a tolerance.")
         self.model, self.observables = model, chosen(model, observables)

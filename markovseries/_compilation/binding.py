@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from types import NoneType
+from types import NoneType, UnionType
 from typing import Any
 
 import numpy as np
@@ -64,8 +64,7 @@ class BoundModel:
         limit: Limit | None = None,
         most_states: float = math.inf,
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
+        check_model(model, Model)
         prepared = prepare(model, order)
         self.exact, self.is_symbolic = exact, symbol is not None
         self.values = resolve(model, prepared, values, exact=exact, expanded=order is not None, symbol=symbol)
@@ -204,6 +203,11 @@ def bad_value(instances: Instances, instance: int, state: State, value: object) 
 
 def cells_in(residual: Node | object) -> list[int]:
     return sorted({node.args[0] for node in walk(residual) if node.op == "cell"})
+
+
+def check_model(model: object, kinds: type | UnionType = Model | Chain) -> None:
+    if not isinstance(model, kinds):
+        raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
 
 
 def chosen(model: Model | Chain, observables: Iterable[str] | None) -> list[str]:

@@ -18,7 +18,7 @@ import numpy as np
 import sympy
 
 from .._declaration.networks import Lookup, Table
-from .._declaration.variables import Count, Kind, Occupancy, as_rational
+from .._declaration.variables import Count, Kind, Occupancy, as_fraction
 from .._errors import InputError
 from .._types import Expression, Scalar
 from . import floats
@@ -109,7 +109,7 @@ def parse(expr: Expression, kinds: tuple[Kind, ...] = ()) -> Node:
     if expr in (sympy.true, sympy.false):
         return Node("number", (bool(expr),))
     if expr.is_Rational or expr.is_Float:
-        return Node("number", (Fraction(*map(int, as_rational(expr).as_numer_denom())),))
+        return Node("number", (as_fraction(expr),))
     if expr.is_NumberSymbol:
         return Node("irrational", (float(expr),))
     if isinstance(expr, sympy.Symbol):

@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 
 from .._declaration.model import Model, name_of
-from .._declaration.variables import as_rational
+from .._declaration.variables import as_fraction
 from .._errors import InputError, unknown
 from .._types import ParameterValue, Scalar, Scalars, Values
 from .formulas import Node, Scope, walk
@@ -54,7 +54,7 @@ def _read(value: Any) -> Fraction:
     if isinstance(value, complex):
         raise TypeError
     if isinstance(value, sympy.Float) and 0 < abs(float(value)) < math.inf:
-        return Fraction(*map(int, as_rational(value).as_numer_denom()))
+        return as_fraction(value)
     if isinstance(value, sympy.Float | np.longdouble) and value != 0 and float(value) in (0, math.inf):
         return _parsed(str(value))
     return Fraction(repr(float(value)))

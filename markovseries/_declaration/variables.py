@@ -6,6 +6,7 @@ import math
 import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import sympy
@@ -425,6 +426,10 @@ def as_rational(number: Expression) -> sympy.Rational:
         return number
     is_double = math.isfinite(float(number)) and sympy.Rational(float(number)) == sympy.Rational(number)
     return sympy.Rational(repr(float(number)) if is_double else str(number))
+
+
+def as_fraction(number: Expression) -> Fraction:
+    return Fraction(*map(int, as_rational(number).as_numer_denom()))
 
 
 def by_name(expr: Expression) -> Expression:

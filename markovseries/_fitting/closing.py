@@ -15,7 +15,7 @@ from .._closing import ITERATION_ERROR, as_closed, ladder_for, with_warning
 from .._compilation.binding import BoundModel
 from .._compilation.derivatives import Derivatives
 from .._declaration.model import Model
-from .._errors import ConvergenceError, InputError, LimitError
+from .._errors import ConvergenceError, LimitError
 from .._results.records import by_output
 from .._results.series import Estimate
 from .._types import Floats, Values
@@ -46,11 +46,7 @@ class ClosurePredictor:
 
     @property
     def _model(self) -> Model:
-        if not isinstance(self.problem.model, Model):
-            raise InputError(
-                "The closure needs a Model declared by rules. For a Chain use method='steady_state'."
-            )
-        return self.problem.model
+        return self.problem.model_to_close()
 
     @property
     def _most_sweeps(self) -> float:

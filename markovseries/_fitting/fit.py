@@ -13,7 +13,7 @@ from .. import _progress as progress
 from .._arguments import checked_order
 from .._checks import for_simulation
 from .._closing import checked_window
-from .._compilation.binding import BoundModel, chosen
+from .._compilation.binding import BoundModel, check_model, chosen
 from .._compilation.limits import Limit
 from .._compilation.values import number
 from .._declaration.chain import Chain
@@ -99,8 +99,7 @@ def fit(
     >>> round(found["alpha"].value, 3), round(found["alpha"].error, 3)
     (0.2, 0.007)
     """
-    if not isinstance(model, Model | Chain):
-        raise InputError(f"This needs a Model, not {type(model).__name__}. See Model and load_model.")
+    check_model(model)
     if order is not None and (method or window):
         raise InputError("Give an order for the series, or else a method or a window.")
     if not all(isinstance(each, Mapping | None) for each in (values, measured, counts, prior)):

@@ -14,7 +14,7 @@ from . import error_estimate, resummation
 from .arithmetic import combine_values, undefined
 from .records import AnySeries, Coefficients, Value, as_value
 
-_UNTRUSTED = 0.1  # the relative error from which a warning is given
+UNTRUSTED = 0.1  # the relative error from which a warning is given
 
 
 class Resummed(NamedTuple):
@@ -51,7 +51,7 @@ def resum(series: AnySeries, at: float, order: int, compare: bool = True) -> Res
             found[name] = combine_values(item.recipe, found)
     found = {name: found[name] for name in series}
     notes = assessed.unphysical + undefined(found)
-    loose = {name: item.relative_error for name, item in found.items() if item.relative_error > _UNTRUSTED}
+    loose = {name: item.relative_error for name, item in found.items() if item.relative_error > UNTRUSTED}
     if at and loose:
         size = f"reaches {worst:.0%}" if (worst := max(loose.values())) < 10 else "exceeds the value"
         notes.append(

@@ -13,7 +13,7 @@ import flint
 import sympy
 
 from .._compilation.limits import Limit, rounded
-from .._declaration.variables import as_rational
+from .._declaration.variables import as_fraction
 from .._errors import InputError
 from .._types import Expression
 
@@ -176,7 +176,7 @@ class Field:
     def __call__(self, expr: Expression) -> Any:
         """`expr` as a number or a Ratio. What is not a sum, product or whole power is a symbol."""
         if expr.is_Rational or expr.is_Float:
-            return Fraction(*map(int, as_rational(expr).as_numer_denom()))
+            return as_fraction(expr)
         if expr.is_Add or expr.is_Mul:
             result, *others = map(self, expr.args)
             for other in others:
