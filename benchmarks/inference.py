@@ -22,8 +22,8 @@ from accuracy import distance
 from Bio import SeqIO
 
 import markovseries as ms
+from markovseries._base.text_files import read_text
 from markovseries._biology.genes import DATA
-from markovseries._files.text import read_text
 from markovseries.models import translation
 
 FOOTPRINT, READS = 10, 200

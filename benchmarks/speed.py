@@ -22,10 +22,10 @@ import numpy as np
 import psutil
 
 import markovseries as ms
-from markovseries._compilation.binding import BoundModel
-from markovseries._engines import gillespie
-from markovseries._engines.sweep.coverage import Plan
-from markovseries._engines.sweep.expansion import Sweep, count_states
+from markovseries._compile.binding import BoundModel
+from markovseries._methods.series.sweep.plan import Plan
+from markovseries._methods.series.sweep.sweep_orders import Sweep, count_states
+from markovseries._methods.simulation import batch_means as gillespie
 from markovseries.models import tasep, translation
 
 GENES = ms.read_genes()
@@ -35,8 +35,8 @@ COMMAND = [sys.executable, "-m", "markovseries"]
 PEAK = """
 import json, re, sys, time
 import markovseries as ms
-from markovseries._compilation import tiers
-from markovseries._engines import graph
+from markovseries._base import tiers
+from markovseries._methods.series.graph import solution as graph
 def peak():
     return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e9
 name, order, values, warm, options = json.loads(sys.argv[1])

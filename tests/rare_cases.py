@@ -12,8 +12,8 @@ import sympy
 from references import distance
 
 import markovseries as ms
-from markovseries import _checks
-from markovseries._tolerance import methods
+from markovseries._analysis import attempts as methods
+from markovseries._methods.simulation import simulate
 
 ORDERS = (2, 3, 4, 5, 6)
 eps, i = sympy.symbols("eps i")
@@ -199,7 +199,7 @@ def _answer(case, how):
     # As for a model that is too large for the exact solve, and with a short limit on the simulation.
     with (
         mock.patch.object(methods.ExactSolve, "covers", return_value=False),
-        mock.patch.object(_checks, "MOST_EVENTS", 4_000_000),
+        mock.patch.object(simulate, "MOST_EVENTS", 4_000_000),
     ):
         return ms.estimate(case.model, case.values, tol=0.02, cores=1, memory=0.05)
 

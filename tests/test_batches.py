@@ -11,9 +11,9 @@ import pytest
 from references import dehp_current
 
 import markovseries as ms
-from markovseries._batches import dispatch
-from markovseries._batches import scan as batches
-from markovseries._compilation import preparation as terms
+from markovseries._batch import dispatch
+from markovseries._batch import scan as batches
+from markovseries._compile import preparation as terms
 from markovseries.models import tasep, translation
 
 CASES = [{"L": length, "alpha": 0.02 * length} for length in range(1, 7)]

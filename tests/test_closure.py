@@ -14,9 +14,9 @@ from rare_cases import variant
 from references import GENES, VARIANTS, dehp_current, distance
 
 import markovseries as ms
-from markovseries._engines import gillespie
-from markovseries._engines.closure import ladder
-from markovseries._tolerance import methods
+from markovseries._analysis import attempts as methods
+from markovseries._methods.closure import window_sequence as ladder
+from markovseries._methods.simulation import batch_means as gillespie
 from markovseries.models import tasep, translation
 
 P, alpha, i, j = tasep.P, tasep.alpha, tasep.i, sympy.Symbol("j")

@@ -10,8 +10,8 @@ import pytest
 from references import ROOT
 
 import markovseries as ms
-from markovseries._files import text as files
-from markovseries._files.tables.rates import read_list
+from markovseries._base import text_files as files
+from markovseries._io.tables.rates import read_list
 from markovseries.models import tasep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*taken as delivery rates")

@@ -10,7 +10,7 @@ from references import dehp_current
 from scipy import sparse
 
 import markovseries as ms
-from markovseries._engines import linear
+from markovseries._linalg.solvers import factorise as linear
 from markovseries.models import batch_queue, tasep
 
 e, x = sympy.symbols("e x")

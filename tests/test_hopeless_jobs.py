@@ -9,8 +9,8 @@ import sympy
 from rare_cases import variant
 
 import markovseries as ms
-from markovseries import _progress
-from markovseries._engines import graph
+from markovseries._base import progress as _progress
+from markovseries._methods.series.graph import solution as graph
 from markovseries.models import tasep
 
 e, i = sympy.symbols("e i")

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import markovseries as ms
-from markovseries._batches import dispatch, inference
+from markovseries._batch import dispatch
+from markovseries._batch import infer as inference
 from markovseries._biology import codon_inference, riboseq
 from markovseries.models import translation
 

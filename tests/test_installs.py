@@ -9,13 +9,13 @@ from importlib.metadata import version
 import pytest
 
 import markovseries as ms
-from markovseries._batches import workers
-from markovseries._compilation import machine
+from markovseries._base import machine
+from markovseries._batch import workers
 from markovseries.models import tasep
 
 KERNEL = """
 import os, sys
-from markovseries._compilation import jit
+from markovseries._base import jit
 from numba.core import event
 
 if "nowhere" in sys.argv:  # Permissions do not bind root, so refuse each folder by hand.

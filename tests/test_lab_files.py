@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovseries as ms
-from markovseries._files.tables.rates import read_list
+from markovseries._io.tables.rates import read_list
 
 THREE = ">geneA first gene\nATGGCTAAATAA\n>geneB\nATGAAATGA\n>geneC\nATGTTTTAG\n"
 CDS = "ATGGCTAAAGGTCCAGATTTGAAACGTTAA"

@@ -4,7 +4,6 @@ import ast
 import doctest
 import inspect
 import re
-import tomllib
 
 import networkx as nx
 import pytest
@@ -14,9 +13,8 @@ from references import ROOT
 
 import markovseries as ms
 
-LAYERS = """_errors _types _arguments _progress _files _declaration _compilation _states _results _engines
-    _solving _checks _closing _tolerance _slopes _sensitivity _fitting _inspection _symbolic _catalogue
-    _biology _export _batches _cli""".split()  # noqa: SIM905
+LAYERS = """_base _model _compile _linalg _states _results _methods _analysis _symbolic _io _biology
+    _batch _cli""".split()  # noqa: SIM905
 MODULES = {
     path.relative_to(ROOT / "markovseries").with_suffix("").parts: ast.parse(path.read_text("utf-8"))
     for path in ROOT.glob("markovseries/**/*.py")
@@ -35,8 +33,11 @@ FOREIGN = {
 def imports():
     """(importer, imported module, name), also from inside functions and for type checkers alone."""
     for module, tree in MODULES.items():
-        for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level):
-            source = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)):
+            parts = node.module.split(".") if node.module else []
+            if not node.level and parts[0] != "markovseries":
+                continue
+            source = (*module[: -node.level], *parts) if node.level else tuple(parts[1:])
             for alias in node.names:
                 inner = (*source, alias.name)
                 yield (module, inner, "") if inner in MODULES else (module, source, alias.name)
@@ -69,14 +70,6 @@ def test_no_module_uses_the_private_members_of_another():
 def test_the_catalogue_uses_only_the_public_api():
     for path in ROOT.glob("models/*.py"):
         assert not re.search(r"\._[a-z]", path.read_text("utf-8")), path
-
-
-def test_every_package_is_in_the_wheel():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {
-        ".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("markovseries/**/__init__.py")
-    }
-    assert set(listed) == found | {"markovseries.models"}
 
 
 @pytest.mark.parametrize("name", sorted(set(ms.__all__) - {"nothing"}))

@@ -12,10 +12,10 @@ from hypothesis import assume, event, given, settings
 from hypothesis import strategies as st
 
 import markovseries as ms
-from markovseries._symbolic.claims import claim_of
+from markovseries._symbolic.algebra.regions import Undecided
+from markovseries._symbolic.check.counterexamples import Search
+from markovseries._symbolic.claims.claim import claim_of
 from markovseries._symbolic.decision import prove
-from markovseries._symbolic.regions import Undecided
-from markovseries._symbolic.search import Search
 
 SLOW = (
     {"pairs"}

@@ -9,7 +9,7 @@ from sympy import Eq, Heaviside, KroneckerDelta, Max, Min, Ne, Piecewise, Produc
 
 import markovseries as ms
 from markovseries import coefficient as c
-from markovseries._symbolic.search import Search
+from markovseries._symbolic.check.counterexamples import Search
 from markovseries.models import asep, batch_queue, bursty_entry, repairable, tandem_queue, translation
 from markovseries.models.bursty_entry import gate, k_off, k_on
 from markovseries.models.tandem_queue import mu1, mu2
@@ -116,7 +116,7 @@ def test_the_prover_alone_proves_no_false_claim(form):
 
 def test_a_proof_that_the_engine_contradicts_is_refuted():
     claim = Eq(J, 1 + KroneckerDelta(L, 300))
-    with mock.patch("markovseries._symbolic.proofs.vanishes", return_value=True):
+    with mock.patch("markovseries._symbolic.prove.coefficient_proofs.vanishes", return_value=True):
         verdict = ms.verify(model, claim, values={"ell": 1})
     assert (verdict.status, verdict.size) == ("refuted", {"L": 300})
 

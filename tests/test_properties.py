@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from random_models import Move, Spec, eps, specs
 
 import markovseries as ms
-from markovseries._engines.sweep import passes
+from markovseries._methods.series.sweep import passes
 
 ONE = Fraction(1)
 ONE_SITE = Spec(1, 1, 1, [Move([], [(0, 0)], ONE, 1, 1), Move([(0, 0)], [], ONE, 1)])

@@ -10,7 +10,7 @@ from rare_cases import variant
 from references import distance
 
 import markovseries as ms
-from markovseries._engines import linear
+from markovseries._methods.series.sweep import levels
 from markovseries.models import tasep, telegraph
 from markovseries.models.tasep import P, i
 
@@ -170,7 +170,7 @@ WATCHFUL = tasep.model.variant(replace=[ms.Rule("hop", P[i] >> P[i + 1], 1 - P[i
     ],
 )
 def test_the_sweep_takes_neighbours_without_iteration(monkeypatch, model, order, values):
-    monkeypatch.setattr(linear, "fixed_point", None)
+    monkeypatch.setattr(levels, "fixed_point", None)
     found, exact = ms.solve(model, order, values, engine="sweep"), ms.solve(model, order, values, exact=True)
     for name, terms in exact.items():
         truth = terms.coefficients.astype(float)

@@ -11,8 +11,8 @@ from rare_cases import variant
 from references import ROOT, VARIANTS, floats, options_of
 
 import markovseries as ms
-from markovseries._compilation import tiers
-from markovseries._engines import linear
+from markovseries._base import tiers
+from markovseries._linalg.solvers import factorise as linear
 from markovseries._states import dynamics, statespace
 from markovseries.models import tasep
 
@@ -190,7 +190,7 @@ def test_rounding_on_a_wide_ring(length, count):
 def test_a_small_solve_needs_no_compiler():
     code = """
 import sys, markovseries as ms
-from markovseries._compilation import tiers
+from markovseries._base import tiers
 tiers._LOADING_SECONDS = 100  # so that no clock decides the test
 series = ms.solve(ms.load_model("tasep"), 2, {"L": 5, "beta": 1}, exact=True)
 print(series["current"].coefficients[2], "numba" in sys.modules)

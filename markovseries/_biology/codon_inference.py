@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._catalogue import load_model
-from .._compilation.limits import Limit
-from .._errors import InputError
-from .._fitting.closing import ClosurePredictor
-from .._fitting.experiments import Comparison, Experiment
-from .._fitting.observations import Observations
-from .._fitting.optimiser import check_size, optimise
-from .._fitting.priors import Prior
-from .._slopes import Problem
-from .._types import Floats, Integers, ParameterValue
+from markovseries._analysis.fitting.closure_predictor import ClosurePredictor
+from markovseries._analysis.fitting.experiments import Comparison, Experiment
+from markovseries._analysis.fitting.observations import Observations
+from markovseries._analysis.fitting.optimiser import check_size, optimise
+from markovseries._analysis.fitting.priors import Prior
+from markovseries._base.errors import InputError
+from markovseries._base.limits import Limit
+from markovseries._base.types import Floats, Integers, ParameterValue
+from markovseries._io.catalogue import load_model
+from markovseries._methods.series.graph_linearisation import Problem
 from .codons import genetic_code, read_codon_rates
+from .gene_inference import PRIOR_FACTOR, first_guess, measured_density
 from .genes import DATA
-from .inference import PRIOR_FACTOR, first_guess, measured_density
 from .riboseq import FIRST_SITE, Profile
 
 _SCALE_ERROR = 1e-4  # relative, of the mean dwell time, which only sets the unit

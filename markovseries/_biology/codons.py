@@ -9,10 +9,10 @@ import warnings
 from os import PathLike
 from typing import NamedTuple
 
-from .._errors import AccuracyWarning, InputError, unknown
-from .._files.tables.headings import TIMES
-from .._files.tables.rates import as_float, checked, holds_times, rates_in
-from .._files.tables.table import Table
+from markovseries._base.errors import AccuracyWarning, InputError, unknown
+from markovseries._io.tables.headings import TIMES
+from markovseries._io.tables.rates import as_float, checked, holds_times, rates_in
+from markovseries._io.tables.table import Table
 
 TRANSLOCATION = 35.0  # per second (Ciandrini, Stansfield and Romano, 2013)
 CODON_COLUMNS = ("codon", "codons", "triplet")

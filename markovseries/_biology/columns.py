@@ -8,10 +8,10 @@ import warnings
 
 import numpy as np
 
-from .._errors import AccuracyWarning, InputError
-from .._files.tables.cells import Row
-from .._files.tables.headings import SITES
-from .._files.tables.table import Table
+from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._io.tables.cells import Row
+from markovseries._io.tables.headings import SITES
+from markovseries._io.tables.table import Table
 from .codons import CODON_COLUMNS
 from .gene_names import NAME_COLUMNS
 

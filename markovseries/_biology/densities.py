@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
 
-from .._errors import InputError
-from .._files.tables.rates import numbers_in
-from .._files.tables.table import Table
-from .._types import FilePath
+from markovseries._base.errors import InputError
+from markovseries._base.types import FilePath
+from markovseries._io.tables.rates import numbers_in
+from markovseries._io.tables.table import Table
 from .columns import name_column, value_column
 from .gene_names import NAME_COLUMNS
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 
-from .._errors import InputError
-from .._files.text import path_of, read_text
+from markovseries._base.errors import InputError
+from markovseries._base.text_files import path_of, read_text
 
 _REMARK = re.compile(r"[#;].*")
 _CODING_RANGE = re.compile(r"\bCDS[:=] ?(\d+)(?:-|\.\.)(\d+)")

@@ -8,10 +8,10 @@ import warnings
 from collections import Counter, defaultdict
 from os import PathLike
 
-from .._errors import AccuracyWarning, InputError
-from .._files.tables.cells import MISSING
-from .._files.tables.rates import as_float, rate_column, rates_in
-from .._files.tables.table import Table
+from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._io.tables.cells import MISSING
+from markovseries._io.tables.rates import as_float, rate_column, rates_in
+from markovseries._io.tables.table import Table
 from .fasta import Record, without_version
 
 NAME_COLUMNS = (

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._catalogue import load_model
-from .._compilation.values import number
-from .._declaration.chain import Chain
-from .._declaration.model import Model
-from .._errors import AccuracyWarning, InputError, unknown
-from .._files.text import path_of
-from .._types import FilePath, ParameterValue
+from markovseries._base.errors import AccuracyWarning, InputError, unknown
+from markovseries._base.text_files import path_of
+from markovseries._base.types import FilePath, ParameterValue
+from markovseries._compile.values import number
+from markovseries._io.catalogue import load_model
+from markovseries._model.chain import Chain
+from markovseries._model.model import Model
 from . import codons
 from .fasta import Record, read_records
 from .gene_names import Names, read_alphas

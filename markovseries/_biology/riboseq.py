@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, unknown
-from .._files.tables.cells import Row, is_number, plain_number
-from .._files.tables.rates import as_float, numbers_in
-from .._files.tables.table import Table
-from .._files.text import path_of
-from .._types import FilePath, Floats
+from markovseries._base.errors import InputError, unknown
+from markovseries._base.text_files import path_of
+from markovseries._base.types import FilePath, Floats
+from markovseries._io.tables.cells import Row, is_number, plain_number
+from markovseries._io.tables.rates import as_float, numbers_in
+from markovseries._io.tables.table import Table
 from .codons import CODON_COLUMNS, genetic_code
 from .columns import count_column, name_column, sample_columns, site_column
 from .gene_names import NAME_COLUMNS

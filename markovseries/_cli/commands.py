@@ -11,16 +11,15 @@ import numpy as np
 import sympy
 
 import markovseries as ms
-
-from .._catalogue import model_names
-from .._declaration import display
-from .._declaration.model import Model
-from .._errors import AccuracyWarning, InputError
-from .._export.plots import save_panels
-from .._files.spreadsheet import write_csv
-from .._files.text import replacing
-from .._results.series import Estimate, Series, document
-from .._types import Expression
+from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.text_files import replacing
+from markovseries._base.types import Expression
+from markovseries._io.catalogue import model_names
+from markovseries._io.plots import save_panels
+from markovseries._io.spreadsheet import write_csv
+from markovseries._model import display
+from markovseries._model.model import Model
+from markovseries._results.series import Estimate, Series, document
 from .options import model_of, pair, values_of
 
 

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._errors import AccuracyWarning, Error
+from markovseries._base.errors import AccuracyWarning, Error
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,7 +25,7 @@ class _Version(argparse.Action):
     """It looks the version up only when asked, which keeps --help quick."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from .. import __version__
+        from markovseries import __version__
 
         print(f"{parser.prog} {__version__}")
         parser.exit()

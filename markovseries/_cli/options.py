@@ -9,17 +9,16 @@ import warnings
 from argparse import Namespace
 
 import markovseries as ms
-
-from .._compilation.binding import BoundModel
-from .._compilation.values import number
-from .._declaration.chain import Chain
-from .._declaration.model import Model
-from .._errors import AccuracyWarning, Error, InputError
-from .._export.plots import figure_format
-from .._files.tables.cells import is_number, plain_number
-from .._files.tables.rates import read_list
-from .._files.text import check_output
-from .._types import ParameterValue
+from markovseries._base.errors import AccuracyWarning, Error, InputError
+from markovseries._base.text_files import check_output
+from markovseries._base.types import ParameterValue
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.values import number
+from markovseries._io.plots import figure_format
+from markovseries._io.tables.cells import is_number, plain_number
+from markovseries._io.tables.rates import read_list
+from markovseries._model.chain import Chain
+from markovseries._model.model import Model
 
 
 def pair(text: str, option: str) -> tuple[str, str]:

@@ -1,1 +1,1 @@
-"""Series and estimates of observables: evaluation, resummation and storage."""
+"""The series and estimates that users hold, and their tables and files."""

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._compilation.recipes import Recipe, Tree
-from .._errors import InputError
-from .._types import Floats, Integers, Scalars
-from .power_series import NoSeries, PowerSeries
+from markovseries._base.errors import InputError
+from markovseries._base.types import Floats, Integers, Scalars
+from markovseries._compile.derived_observables import Recipe, Tree
+from markovseries._linalg.power_series import NoSeries, PowerSeries
 from .records import Coefficients, Value, as_value
 
 Sites = tuple[Integers, ...]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._types import Integers
+from markovseries._base.types import Integers
 from .records import AnyEstimate, AnySeries
-from .summation import partial_sum
+from .resummation.summation import partial_sum
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._compilation.recipes import Recipe
-from .._errors import InputError
-from .._files.text import read_text
-from .._types import FilePath, Integers
-from .diagnostics import TILTS, Crowding, Diagnostics, Ending, Scale, Timing
+from markovseries._base.errors import InputError
+from markovseries._base.text_files import read_text
+from markovseries._base.types import FilePath, Integers
+from markovseries._compile.derived_observables import Recipe
 from .records import Value
+from .resummation.diagnostics import TILTS, Crowding, Diagnostics, Ending, Scale, Timing
 from .saving import FORMAT, Json
 from .series import Estimate, ObservableSeries, Series
 

@@ -10,11 +10,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._compilation.layout import Output, places_of
-from .._compilation.recipes import Recipe
-from .._errors import InputError, unknown
-from .._types import Floats, Integers, Scalars, State
-from .diagnostics import Diagnostics
+from markovseries._base.errors import InputError, unknown
+from markovseries._base.types import Floats, Integers, Scalars, State
+from markovseries._compile.derived_observables import Recipe
+from markovseries._compile.layout import Output, places_of
+from .resummation.diagnostics import Diagnostics
 
 Item = TypeVar("Item", covariant=True)
 

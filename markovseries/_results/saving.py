@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._errors import InputError
-from .._files.text import path_of, replacing
-from .._types import FilePath
-from .diagnostics import Diagnostics
+from markovseries._base.errors import InputError
+from markovseries._base.text_files import path_of, replacing
+from markovseries._base.types import FilePath
 from .records import AnyEstimate, AnySeries, Coefficients, is_numeric
-from .summation import partial_sum
+from .resummation.diagnostics import Diagnostics
+from .resummation.summation import partial_sum
 
 FORMAT = 1
 Json: TypeAlias = dict[str, Any]

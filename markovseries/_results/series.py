@@ -4,16 +4,22 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from .._compilation.values import number
-from .._errors import AccuracyWarning, InputError
-from .._types import FilePath, Number, State
-from . import formatting, inversion, saving, summation
-from .records import Coefficients, EstimateRecord, SeriesRecord, Value, is_numeric
+from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.types import FilePath, Floats, Number, State
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.values import number
+from markovseries._model.chain import Chain
+from markovseries._model.model import Model
+from markovseries._states.dynamics import Dynamics
+from . import formatting, saving
+from .arithmetic import combine_values, undefined
+from .records import Coefficients, EstimateRecord, SeriesRecord, Value, by_output, is_numeric
+from .resummation import inversion, summation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -257,3 +263,22 @@ def announced(result: Estimate) -> Estimate:
     for message in result.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return result
+
+
+def as_estimate(
+    model: Model | Chain,
+    source: BoundModel | Dynamics,
+    method: str,
+    values: Floats,
+    errors: Floats,
+    combined: Mapping[str, Value] | None = None,
+) -> Estimate:
+    """`combined` has the combinations of observables, if the method knows how their parts' errors relate."""
+    items = by_output(source.outputs, values, errors)
+    items |= combined or {name: combine_values(recipe, items) for name, recipe in source.recipes.items()}
+    items = {name: items[name] for name in source.names}
+    if model.small is None or model.small not in source.values:
+        return Estimate(items, model.name, None, None, method, undefined(items))
+    return Estimate(
+        items, model.name, model.small, float(source.values[model.small]), method, undefined(items)
+    )

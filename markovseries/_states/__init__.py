@@ -1,1 +1,1 @@
-"""A model becomes a state graph: packed states, their moves, and the cut at an order."""
+"""A model becomes a state graph, cut at the depth that an order needs."""

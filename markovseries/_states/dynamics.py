@@ -9,20 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compilation.binding import BoundModel
-from .._compilation.bytecode import NUMBER
-from .._compilation.layout import Label
-from .._compilation.limits import Limit, placements
-from .._declaration.chain import Chain
-from .._declaration.model import Model
-from .._errors import InputError
-from .._types import Configuration, Floats, Indices, Integers, Mask, Scalars, Values
-from . import kernels
-from .chains import ChainDynamics
-from .frontier import ANY_POWER, PackedFrontier
-from .packing import PackedStates
+from markovseries._base.errors import InputError
+from markovseries._base.limits import Limit
+from markovseries._base.types import Configuration, Floats, Indices, Integers, Mask, Scalars, Values
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.formulas.bytecode import NUMBER
+from markovseries._compile.layout import Label
+from markovseries._compile.sizing import placements
+from markovseries._model.chain import Chain
+from markovseries._model.model import Model
+from .chain_dynamics import ChainDynamics
+from .packed import state_kernels
+from .packed.frontier import ANY_POWER, PackedFrontier
+from .packed.packing import PackedStates
+from .packed.terms import Overflow, Terms
 from .statespace import STATES_PER_CHUNK, MaxPowers, Readings
-from .terms import Overflow, Terms
 
 _FAR_COUNTS = (10**15, 10**9, 10**6, 10**5)  # the first at which the rates are finite
 _LEAST_SPREAD, _PROBED_EDGES = 20, 10_000
@@ -168,8 +169,8 @@ def read(
         stop = min(first + STATES_PER_CHUNK, len(states))
         chunk = max_powers(slice(first, stop)) if max_powers else np.zeros(stop - first, np.int64)
         term, value = np.empty(room, np.int32), np.empty(room)
-        listed = kernels.Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
-        count = kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
+        listed = state_kernels.Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
+        count = state_kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
         own, starts = slice(first, first + count), listed.starts[: count + 1]
         term, value = term[: starts[-1]], value[: starts[-1]]
         numbers = terms.decide(states[own], starts, term, value, is_checked)

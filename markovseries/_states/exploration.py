@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .. import _progress as progress
-from .._compilation.limits import Limit
-from .._errors import Error, InputError
-from .._types import Integers, Mask, State
-from .budget import Budget, Census, Footprint, examples
-from .chains import ChainDynamics
+from markovseries._base import progress
+from markovseries._base.errors import Error, InputError
+from markovseries._base.limits import Limit
+from markovseries._base.types import Integers, Mask, State
+from .chain_dynamics import ChainDynamics
 from .dynamics import Dynamics
-from .frontier import ANY_POWER, Frontier
+from .forecast.budget import Budget, Census, Footprint, examples
+from .packed.frontier import ANY_POWER, Frontier
 from .statespace import StateSpace, closed_classes
 
 # Past the cut, this many states are searched for further closed classes and for slow states.

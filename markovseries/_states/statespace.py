@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._compilation.layout import runs
-from .._types import Indices, Integers, Mask, Scalars
-from .components import Components, components_of
-from .packing import PackedStates
+from markovseries._base.types import Indices, Integers, Mask, Scalars
+from markovseries._compile.layout import runs
+from markovseries._linalg.components import Components, components_of
+from .packed.packing import PackedStates
 
 STATES_PER_CHUNK = 16_384  # Temporary arrays for so many stay in the processor's cache.
 MaxPowers = Callable[[slice], Integers] | None  # for a run of states, the highest that matter; by default 0

@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import sympy
 
-from .. import _progress as progress
-from .._errors import Error
-from .checks import prove_identity
-from .claims import Claim
-from .distributions import distribution_in, prove_distribution
-from .fragment import check_fragment, denominators
-from .local_generator import LocalGenerator
-from .matrix_products import MatrixClaim
-from .proofs import prove_coefficients
-from .regions import Region, Undecided
-from .search import MOST_SIZES, Search
-from .signs import factors_that_may_vanish
-from .telescoping import telescope
-from .verdict import Verdict
+from markovseries._base import progress
+from markovseries._base.errors import Error
+from .algebra.positivity import factors_that_may_vanish
+from .algebra.regions import Region, Undecided
+from .check.counterexamples import MOST_SIZES, Search
+from .check.spot_checks import prove_identity
+from .claims.claim import Claim
+from .claims.provable_formulas import check_fragment, denominators
+from .claims.verdict import Verdict
+from .equations.local_generator import LocalGenerator
+from .prove.coefficient_proofs import prove_coefficients
+from .prove.distributions import distribution_in, prove_distribution
+from .prove.matrix_products import MatrixClaim
+from .prove.telescoping import telescope
 
 _QUICK_SIZES = 5  # checked before a proof is tried
 _SMALL_STATES, _SMALL_WHOLE_STATES = 100, 16  # of a model that can be solved in formulas

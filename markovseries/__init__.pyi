@@ -1,0 +1,51 @@
+"""The public names. Each is imported on first use, from where it stands here."""
+
+from ._analysis.estimate import estimate as estimate
+from ._analysis.fitting.fit import fit as fit
+from ._analysis.fitting.fit_result import Fit as Fit
+from ._analysis.sensitivity import sensitivity as sensitivity
+from ._base.errors import AccuracyWarning as AccuracyWarning
+from ._base.errors import ConvergenceError as ConvergenceError
+from ._base.errors import Error as Error
+from ._base.errors import InputError as InputError
+from ._base.errors import LimitError as LimitError
+from ._batch.infer import infer as infer
+from ._batch.scan import scan as scan
+from ._biology.genes import Genes as Genes
+from ._biology.genes import read_genes as read_genes
+from ._io.catalogue import load_model as load_model
+from ._io.plots import plot as plot
+from ._io.prism import to_prism as to_prism
+from ._methods.closure.closure import closure as closure
+from ._methods.exact.steady_state import steady_state as steady_state
+from ._methods.series.expansion import Expansion as Expansion
+from ._methods.series.expansion import expand as expand
+from ._methods.series.expansion import state_graph as state_graph
+from ._methods.series.solve import solve as solve
+from ._methods.simulation.simulate import simulate as simulate
+from ._model.chain import Chain as Chain
+from ._model.coefficients import coefficient as coefficient
+from ._model.coefficients import stationary as stationary
+from ._model.model import Model as Model
+from ._model.rules import Rule as Rule
+from ._model.rules import flux as flux
+from ._model.rules import mean as mean
+from ._model.rules import probability as probability
+from ._model.variables import Lattice as Lattice
+from ._model.variables import counter as counter
+from ._model.variables import nothing as nothing
+from ._results.loading import load as load
+from ._results.records import Value as Value
+from ._results.series import Estimate as Estimate
+from ._results.series import ObservableSeries as ObservableSeries
+from ._results.series import Series as Series
+from ._symbolic.claims.verdict import Verdict as Verdict
+from ._symbolic.derive import SteadyFormulas as SteadyFormulas
+from ._symbolic.derive import derive as derive
+from ._symbolic.derive import derive_steady_state as derive_steady_state
+from ._symbolic.equations.balance_equations import Equations as Equations
+from ._symbolic.equations.balance_equations import balance_equations as balance_equations
+from ._symbolic.prove.matrix_products import MatrixProduct as MatrixProduct
+from ._symbolic.verify import verify as verify
+
+__version__: str

@@ -1,0 +1,1 @@
+"""What is built on several methods: reaching a tolerance, sensitivities and fits."""

@@ -1,0 +1,282 @@
+"""The ways to a tolerance. Each says whether it covers a model, what it would cost, and what it reached.
+
+Costs are in seconds, but counted in states and events and not timed, so that the same input always
+takes the same route.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from markovseries._base.errors import ConvergenceError, Error, InputError, LimitError
+from markovseries._base.limits import Limit
+from markovseries._base.types import Values
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.sizing import least_states
+from markovseries._methods.closure.closure import as_closed, ladder_for
+from markovseries._methods.exact.steady_state import solve_exactly
+from markovseries._methods.series.solve import solve_within, sweep_seconds
+from markovseries._methods.simulation.simulate import MOST_EVENTS, simulate_to
+from markovseries._model.chain import Chain
+from markovseries._model.model import Model, name_of
+from markovseries._results.arithmetic import NotASeries
+from markovseries._results.series import Estimate, Series
+from markovseries._states.forecast.budget import Endless
+
+if TYPE_CHECKING:
+    from markovseries._methods.closure.window_sequence import Ladder
+    from markovseries._methods.simulation.batch_means import Simulated
+
+_ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
+_SERIES_MARGIN = 2.0  # a true error can be twice the reported one
+_SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alone
+_LOOKAHEAD_SECONDS = 0.05
+_OVERRUN = 2  # A window that has been begun is worth finishing.
+_CLOSURE_REACH = 30  # No window in reach lowers an error by more than this factor.
+_SECONDS_PER_EVENT, _SECONDS_PER_PYTHON_EVENT = 8e-8, 1e-6
+_SECONDS_PER_GRAPH_STATE = 4e-6  # with room for cycles
+_SECONDS_PER_EXACT_STATE = _SECONDS_PER_PYTHON_STATE = 4e-5
+
+
+@dataclass(frozen=True)
+class Task:
+    model: Model | Chain
+    values: Values | None
+    observables: list[str]
+    tol: float
+    seed: int | None
+    limit: Limit
+    cores: int
+    bound: Simulated
+
+
+class Outcome(NamedTuple):
+    """`is_met` is trusted: it says that the true error, bias included, is within the tolerance.
+
+    A `result` that does not meet it is a last resort, and carries a warning that says why.
+    """
+
+    result: Estimate | None = None
+    is_met: bool = False
+    failure: Error | None = None
+
+
+class Method(Protocol):
+    def covers(self) -> bool:
+        """Whether it can take the task's model, as far as its attempts so far have shown."""
+
+    def cost(self) -> float | None:
+        """The seconds that its next attempt would take. None if only trying can tell."""
+
+    def attempt(self, seconds: float) -> Outcome:
+        """Go as far as that time allows. A later call may allow more, and goes on from there."""
+
+
+@dataclass
+class ExactSolve:
+    task: Task
+    _tried: float = 0.0
+    _failure: Error | None = None
+
+    def covers(self) -> bool:
+        return True
+
+    def cost(self) -> float | None:
+        """At least this, for a lattice that fills."""
+        bound = self.task.bound
+        return (
+            least_states(bound.layout.prepared, bound.space) * _SECONDS_PER_EXACT_STATE
+            if isinstance(bound, BoundModel)
+            else None
+        )
+
+    def attempt(self, seconds: float) -> Outcome:
+        task = self.task
+        if seconds > self._tried:
+            self._tried = seconds
+            try:
+                return Outcome(
+                    solve_exactly(
+                        task.model,
+                        task.values,
+                        task.observables,
+                        task.limit.within(seconds / _SECONDS_PER_EXACT_STATE),
+                    ),
+                    True,
+                )
+            except (LimitError, ConvergenceError) as error:
+                self._failure = error
+            except Endless as error:
+                raise ConvergenceError(f"The tolerance {task.tol:g} is out of reach. {error}") from None
+        return Outcome(failure=self._failure)
+
+
+def series_within(
+    model: Model | Chain,
+    order: int,
+    values: Values | None,
+    observables: list[str],
+    limit: Limit,
+    cores: int,
+    seconds: float,
+) -> Series | None:
+    """None if this order cannot be had in that time."""
+    if (sweep_seconds(model, values, order) or 0) > seconds:
+        return None
+    per_state = _SECONDS_PER_PYTHON_STATE if isinstance(model, Chain) else _SECONDS_PER_GRAPH_STATE
+    try:
+        return solve_within(model, order, values, observables, limit.within(seconds / per_state), cores)
+    except (LimitError, ConvergenceError, Endless, NotASeries):
+        return None
+
+
+@dataclass
+class RisingOrder:
+    """The series. Its order rises until the error meets the tolerance with room to spare."""
+
+    task: Task
+    latest: Estimate | None = None  # from the highest order so far
+    _is_hopeless: bool = False
+
+    @property
+    def series(self) -> Series | None:
+        return None if self.latest is None else self.latest.series
+
+    def covers(self) -> bool:
+        return self._has_small_value and not self._is_hopeless and self._next_order is not None
+
+    def cost(self) -> float | None:
+        return sweep_seconds(self.task.model, self.task.values, self._next_order or 0)
+
+    def attempt(self, seconds: float) -> Outcome:
+        while self.covers() and self.solve(order := self._next_order or 0, seconds):
+            # A bottleneck shows only at the order that fills it, so look further ahead while that is cheap.
+            for higher in (2 * order + 2, order + 2, order + 1) if self._is_met() else ():
+                if self.solve(higher, _LOOKAHEAD_SECONDS):
+                    break
+            if self._is_met():
+                return Outcome(self.latest, True)
+            self._is_hopeless = self._is_past_singularity()
+        return Outcome()
+
+    def solve(self, order: int, seconds: float) -> bool:
+        """Whether this order could be had in that time."""
+        task = self.task
+        series = series_within(
+            task.model, order, task.values, task.observables, task.limit, task.cores, seconds
+        )
+        if series is not None:
+            self.latest = series.resummed()
+        return series is not None
+
+    @property
+    def _has_small_value(self) -> bool:
+        model = self.task.model
+        return (
+            model.small in map(name_of, self.task.values or {})
+            if isinstance(model, Chain)
+            else bool(model.small)
+        )
+
+    @property
+    def _next_order(self) -> int | None:
+        reached = 0 if self.series is None else self.series.order
+        return next((order for order in _ORDERS if order > reached), None)
+
+    def _is_met(self) -> bool:
+        if self.latest is None or self.series is None or self.latest.warnings:
+            return False
+        margin = _SERIES_MARGIN if self.series.order > 2 else _SECOND_ORDER_MARGIN
+        return all(margin * item.relative_error <= self.task.tol for item in self.latest.values())
+
+    def _is_past_singularity(self) -> bool:
+        if self.latest is None or self.series is None or self.series.order < 5:
+            return False
+        _, positive_growth = self.series.diagnostics.trend(self.series.order)
+        return (self.latest.at or 0) * positive_growth >= 1
+
+
+@dataclass
+class WideningWindow:
+    """The closure. Its window widens until the error meets the tolerance."""
+
+    task: Task
+    _has_failed: bool = False
+    _tried: float = 0.0  # the seconds within which the next window has failed to converge
+
+    def covers(self) -> bool:
+        return not self._has_failed and self._ladder is not None
+
+    def cost(self) -> float:
+        assert self._ladder
+        return max(self._ladder.cost(), 2 * self._tried)
+
+    def attempt(self, seconds: float) -> Outcome:
+        task, ladder = self.task, self._ladder
+        assert ladder and isinstance(task.model, Model) and isinstance(task.bound, BoundModel)
+        while not ladder.is_exact and ladder.cost() <= seconds:
+            try:
+                ladder.climb(_OVERRUN * seconds)
+            except ConvergenceError:
+                self._tried = _OVERRUN * seconds
+                return Outcome()
+            except (LimitError, InputError):
+                break
+            if ladder.has_error:
+                result = as_closed(task.model, task.bound, ladder.rungs[-1].values, ladder.errors())
+                if (worst := max((item.relative_error for item in result.values()), default=0)) <= task.tol:
+                    return Outcome(result, True)
+                if worst > _CLOSURE_REACH * task.tol:
+                    break
+        else:
+            return Outcome()
+        self._has_failed = True
+        return Outcome()
+
+    @cached_property
+    def _ladder(self) -> Ladder | None:
+        if not isinstance(bound := self.task.bound, BoundModel) or not bound.space.cells:
+            return None
+        try:
+            return ladder_for(bound, self.task.limit, self.task.tol, None)
+        except InputError:
+            return None
+
+
+@dataclass
+class Simulating:
+    task: Task
+
+    def covers(self) -> bool:
+        return True
+
+    def cost(self) -> float:
+        """From the noise of a short run, and from how rarely its rarest rule fires."""
+        return self._cost
+
+    def attempt(self, seconds: float) -> Outcome:
+        task = self.task
+        try:
+            result = simulate_to(
+                task.model, task.bound, task.tol, None, None, task.seed, bounds_true_error=True
+            )
+        except ConvergenceError as error:
+            return Outcome(failure=error)
+        return Outcome(result, is_met=not result.warnings)
+
+    @cached_property
+    def _cost(self) -> float:
+        from markovseries._methods.simulation.batch_means import Simulation, shortest_run
+
+        pilot = Simulation(self.task.bound, self.task.seed, shortest_run(self.task.bound), None)
+        run = pilot.run()
+        if run.unseen:
+            return math.inf
+        events = run.events * max(1.0, 1.5 * (run.unlikely / self.task.tol) ** 2)
+        if run.absorbed_in is None and (rare := pilot.rare_rule()):
+            events = max(events, rare.events or 0)
+        per_event = _SECONDS_PER_PYTHON_EVENT if isinstance(self.task.model, Chain) else _SECONDS_PER_EVENT
+        return per_event * events if events <= MOST_EVENTS else math.inf

@@ -1,0 +1,117 @@
+"""Predictions by the closure, each started from the one before."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from markovseries._base.errors import ConvergenceError, LimitError
+from markovseries._base.types import Floats, Values
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.rate_derivatives import Derivatives
+from markovseries._methods.closure.closure import ITERATION_ERROR, as_closed, ladder_for, with_warning
+from markovseries._methods.series.graph_linearisation import Problem, by_slope_name, chained
+from markovseries._model.model import Model
+from markovseries._results.records import by_output
+from markovseries._results.series import Estimate, as_estimate
+from .predictors import Prediction, Slopes, stacked
+
+if TYPE_CHECKING:
+    from markovseries._methods.closure.system import System
+    from markovseries._methods.closure.window_sequence import Ladder
+
+_QUICK_SWEEPS = 200  # Only a jam needs more.
+_ROUGHEST = 0.02  # a tolerance for an iteration whose result is only compared
+_WORTH_CORRECTING = 0.1  # a relative error
+_WIDER_MARGIN = 2  # on the difference from a wider window
+
+
+@dataclass
+class ClosurePredictor:
+    problem: Problem
+    names: list[str]
+    window: int | None
+    is_rough: bool  # whether the derivatives come from the narrowest window
+    tolerance: float = _ROUGHEST  # of the iteration
+    keeps_start: bool = True  # whether each closure starts from the last that was differentiated
+    may_jam: bool = False  # Otherwise a step into a jam fails at once, and so is shortened.
+    _start: System | None = None
+    _is_jammed: bool = False
+    _correction: Floats | None = None  # a factor for each entry
+
+    @property
+    def _model(self) -> Model:
+        return self.problem.model_to_close()
+
+    @property
+    def _most_sweeps(self) -> float:
+        return math.inf if self.may_jam else _QUICK_SWEEPS
+
+    def settle_to(self, precision: float) -> None:
+        """Choose the tolerance for data with this relative error. Exact derivatives can use more digits."""
+        self.tolerance = min(precision * (1 if self.is_rough else 1e-4), _ROUGHEST)
+
+    def _bound(self, values: Values, tolerance: float) -> tuple[BoundModel, Ladder, int]:
+        bound = BoundModel(self._model, values, None, observables=self.names, limit=self.problem.limit)
+        ladder = ladder_for(bound, self.problem.limit, tolerance, self.window)
+        return bound, ladder, self.window or ladder.usual_window
+
+    def _solved(self, ladder: Ladder, window: int, start: System | None) -> tuple[System, bool]:
+        return ladder.system_at(window, start, self._most_sweeps, self._is_jammed)
+
+    def at(self, values: Values) -> Prediction:
+        bound, ladder, window = self._bound(values, self.tolerance)
+        system, is_jammed = self._solved(ladder, window, self._start)
+        found = system.observables() * (1 if self._correction is None else self._correction)
+
+        def linearised() -> Slopes:
+            from markovseries._methods.closure.derivatives.closure_derivatives import ClosureSlopes
+
+            self._start, self._is_jammed = system if self.keeps_start else None, is_jammed
+            derivatives = Derivatives(self._model, values, bound, self.problem.parameters)
+            width = ladder.narrowest_window if self.is_rough else system.length
+            along = ClosureSlopes(system, width, derivatives, self.problem.limit).along
+            return (
+                (lambda directions: self._chained(bound, found, along(directions)))
+                if bound.recipes
+                else along
+            )
+
+        return Prediction(as_estimate(self._model, bound, "closure", found, 0 * found), linearised)
+
+    def _chained(self, bound: BoundModel, found: Floats, matrix: Floats) -> Floats:
+        plain = by_output(bound.outputs, found, 0 * found)
+        return stacked(chained(self._model, self.names, plain | by_slope_name(plain, matrix, 0 * matrix)))
+
+    def estimate(self, values: Values) -> Estimate:
+        bound, ladder, window = self._bound(values, self.tolerance if self.is_rough else ITERATION_ERROR)
+        if self._correction is None:
+            with contextlib.suppress(ConvergenceError):  # Near a jam, the narrower windows are in one.
+                return with_warning(
+                    as_closed(self._model, bound, *ladder.solved_at(window, self._most_sweeps))
+                )
+        found = self._solved(ladder, window, self._start)[0].observables()
+        if self._correction is None:
+            return with_warning(as_closed(self._model, bound, found, np.full(bound.width, math.inf)))
+        errors = _WIDER_MARGIN * np.abs(found * (self._correction - 1))
+        return with_warning(as_closed(self._model, bound, found * self._correction, errors))
+
+    def correct_at(self, values: Values, estimate: Estimate) -> bool:
+        """If that is far off, multiply all later predictions by what the next window changes here."""
+        if (
+            not self.is_rough
+            or self._is_jammed
+            or all(item.relative_error < _WORTH_CORRECTING for item in estimate.values())
+        ):
+            return False
+        _, ladder, window = self._bound(values, _ROUGHEST)
+        with contextlib.suppress(ConvergenceError, LimitError):
+            assert self._start
+            wider, _ = ladder.system_at(ladder.wider(window), self._start, _QUICK_SWEEPS, is_jammed=False)
+            own = self._start.observables()
+            self._correction = np.divide(wider.observables(), own, out=np.ones(len(own)), where=own != 0)
+        return self._correction is not None

@@ -1,0 +1,69 @@
+"""How much memory this process may really use."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import numbers
+import sys
+from pathlib import Path
+
+import psutil
+
+from .errors import InputError
+
+_OWN_BYTES = 3e8  # Python and its libraries
+_SHARE = 0.8
+
+
+@functools.cache
+def machine_bytes() -> float:
+    return _SHARE * psutil.virtual_memory().total
+
+
+@functools.cache
+def container_bytes(root: Path = Path("/")) -> float:
+    """What a solve may take of the tightest control group around this process, as Docker and Slurm set."""
+    limits = [math.inf]
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            # Inside a container the group's own path may not be mounted, but one of its parents is.
+            for path in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(
+                        int((root / "sys/fs/cgroup" / folder / path.relative_to("/") / name).read_text())
+                    )
+    least = min(limits)
+    return max(_SHARE * least - _OWN_BYTES, least / 10)
+
+
+def address_space_bytes() -> float:
+    """Half of what `ulimit -v` leaves. FLINT ends the process when an allocation fails."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    most = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if most == resource.RLIM_INFINITY:
+        return math.inf
+    return max(most - psutil.Process().memory_info().vms, 0) / 2
+
+
+def available_cores(cores: int | None) -> int:
+    if cores is None:
+        return _usable_cores()
+    if isinstance(cores, bool) or not isinstance(cores, numbers.Integral) or cores < 1:
+        raise InputError(f"The number of cores must be a whole number, 1 or more, not {cores!r}.")
+    return cores
+
+
+@functools.cache
+def _usable_cores() -> int:
+    from loky import cpu_count  # It knows of containers' quotas.
+
+    return cpu_count()

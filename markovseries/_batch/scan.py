@@ -1,0 +1,295 @@
+"""Solve one model for many genes or parameter values, a row each."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import numbers
+import pickle
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import numpy as np
+import sympy
+
+from markovseries._analysis.estimate import estimate
+from markovseries._base import progress as _progress
+from markovseries._base.arguments import checked_order, checked_tolerance
+from markovseries._base.errors import AccuracyWarning, Error, InputError, LimitError
+from markovseries._base.types import FilePath, ParameterValue, Values
+from markovseries._biology.genes import Genes
+from markovseries._compile.binding import check_model, chosen
+from markovseries._compile.values import named
+from markovseries._io.spreadsheet import Journal, write_csv
+from markovseries._methods.series.solve import solve
+from markovseries._model.chain import Chain
+from markovseries._model.model import Model, name_of
+from markovseries._model.networks import Table
+from markovseries._results.series import Estimate, Series
+from .dispatch import Outcome, Row, check_some_solved, digest, outcomes
+from .workers import workers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PROBED_STATES = 10_000
+_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What all cases share. Workers keep the model, so it is prepared once in each."""
+
+    model: bytes
+    order: int  # not used with a tolerance
+    tol: float | None
+    observables: list[str]
+    cores: int | None
+
+    def __call__(self, case: tuple[Values, bool], memory: float) -> Outcome:
+        (values, keep), (model, _) = case, _unpickled(self.model)
+        options: dict[str, Any] = {"observables": self.observables, "memory": memory, "cores": self.cores}
+        result: Series | Estimate
+        try:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning), _progress.hidden():
+                if self.tol is None:
+                    found = (result := solve(model, self.order, values, **options)).estimate()
+                else:
+                    found = result = estimate(model, values, tol=self.tol, **options)
+        except Error as error:
+            return Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
+        row: Row = {
+            "method": found.method,
+            "order": found.series.order if found.method == "series" and found.series else None,
+        }
+        for name, item in found.items():
+            if item.sites:
+                row[f"{name}_relative_error"] = item.relative_error
+            else:
+                row |= {name: item.value, f"{name}_error": item.error}
+        return Outcome(row | {"warning": " ".join(found.warnings) or None}, result if keep else None)
+
+
+def _identity(model: Model | Chain) -> object:
+    """What tells this model from an edited one. A function is known by its moves near the start."""
+    if isinstance(model, Model):
+        lattices = [kind.lattice for kind in model.structure.kinds]
+        spelled = [str(model.structure.spelled_out(expr)) for expr in model.structure.expressions()]
+        tables = sympy.Tuple(*model.structure.expressions()).atoms(Table)
+        spelled += sorted(f"{table} {table.digest}" for table in tables)
+        return repr(model), spelled, list(map(lattices.index, lattices)), model.structure.defaults
+    states, seen, found = [model.initial], {model.initial}, [model.small]
+    for state in itertools.islice(model.states or states, None if model.states else _PROBED_STATES):
+        moves = model.transitions(state) or ()
+        moves = list(moves.items() if isinstance(moves, Mapping) else moves)
+        found.append(digest(state, moves, [function(state) for function in model.observables.values()]))
+        states += (unseen := [target for target in dict(moves) if target not in seen])
+        seen.update(unseen)
+    return found
+
+
+class Batch:
+    def __init__(
+        self,
+        model: Model | Chain,
+        cases: Mapping[Any, Values] | Iterable[Values],
+        values: Values | None,
+        order: int | None,
+        tol: float | None,
+        observables: Iterable[str] | None,
+    ) -> None:
+        check_model(model)
+        if (order is None) == (tol is None):
+            raise InputError("Give either an order or a tolerance.")
+        self.model, self.observables = model, chosen(model, observables)
+        self.order, self.tol = checked_order(order or 0), None if tol is None else checked_tolerance(tol)
+        self.cases: Mapping[Any, Values] = cases if isinstance(cases, Mapping) else dict(enumerate(cases))
+        self.shared = self._named(values)
+        for name in self.shared.keys() & (cases.supplied if isinstance(cases, Genes) else set()):
+            raise InputError(f"'{name}' comes from the genes, and cannot be set for all of them.")
+
+    def _named(self, values: Values | None) -> dict[str, ParameterValue]:
+        if not isinstance(values, Mapping | None):
+            raise InputError(
+                f"Each case must be a dict of values, as in [{{'beta': 1}}, ...], not {values!r}."
+            )
+        given = {name_of(key): value for key, value in (values or {}).items()}
+        return named(self.model, given) if isinstance(self.model, Model) else given
+
+    def _described(self, name: Hashable) -> Row:
+        if isinstance(self.cases, Genes):
+            return {key: self.shared.get(key, value) for key, value in self.cases.describe(str(name)).items()}
+        own = self._named(self.cases[name])
+        return {"case": name} | {key: value for key, value in own.items() if isinstance(value, numbers.Real)}
+
+    def _result_columns(self) -> list[str]:
+        model, columns = self.model, ["order", "method"]
+        for name in self.observables:
+            axes = (
+                np.ndim(model.observables[name](model.initial))
+                if isinstance(model, Chain)
+                else model.structure.axes(name)
+            )
+            columns += [f"{name}_relative_error"] if axes else [name, f"{name}_error"]
+        return [*columns, "warning", "failure"]
+
+    def run(
+        self,
+        names: Sequence[Hashable],
+        *,
+        out: FilePath | None = None,
+        keep: Container[Hashable] = (),
+        deliver: Callable[[Row, Series | Estimate | None], None] = lambda row, result: None,
+        cores: int | None = None,
+        memory: float | None = None,
+        scheduler: str | None = None,
+        progress: bool = True,
+    ) -> tuple[list[str], list[Row]]:
+        """The columns and rows. `deliver` gets each row in turn, with its whole result if in `keep`."""
+        model, rows = self.model, {name: self._described(name) for name in names}
+        given, computed = (
+            list(dict.fromkeys(key for row in rows.values() for key in row)),
+            self._result_columns(),
+        )
+        for clash in {column for column in computed if (given + computed).count(column) > 1}:
+            raise InputError(f"Two columns would be called '{clash}'. Rename that parameter or observable.")
+        # A Chain's functions may be pickled by name alone, so no earlier copy or worker may stand in for it.
+        fresh = isinstance(model, Chain)
+        packed = cloudpickle.dumps((model, uuid.uuid4() if fresh else None))
+        # One thread a case, so that its last digits do not depend on where it runs.
+        job = _Job(packed, self.order, self.tol, self.observables, cores if len(names) == 1 else 1)
+        settings = out and digest(version("markovseries"), _identity(model), self.order, self.tol)
+        journal = Journal(out, given + computed) if out is not None else None
+        todo: dict[Hashable, tuple[Values, bool]] = {}
+        results: dict[Hashable, Series | Estimate | None] = {}
+        keys, unreported = {}, deque(names)
+        notes: dict[Hashable, list[str]] = {}  # about the input itself
+        for name in names:
+            try:
+                with warnings.catch_warnings(
+                    record=True, action="always", category=AccuracyWarning
+                ) as caught:
+                    values = self.shared | self._named(self.cases[name])
+                notes[name] = [str(each.message) for each in caught or ()]
+            except InputError as error:
+                rows[name]["failure"] = str(error)
+                continue
+            keys[name] = digest(settings, name, values) if journal else ""
+            if journal and keys[name] in journal.rows and name not in keep:
+                rows[name] |= {column: journal.rows[keys[name]][column] for column in computed}
+            else:
+                todo[name] = values, name in keep
+
+        def report() -> None:
+            while unreported and unreported[0] not in todo:
+                row, result = rows[name := unreported.popleft()], results.pop(name, None)
+                if notes.get(name):
+                    row["warning"] = " ".join([*notes[name], row.get("warning") or ""]).strip()
+                deliver(row, result)
+
+        with (
+            _progress.job("batch") if progress else _progress.hidden(),
+            workers(len(todo), cores, memory, scheduler, fresh) as pool,
+        ):
+            stage = _progress.stage(f"{len(todo):,} of {len(names):,} cases to solve", len(todo))
+            for name, outcome in outcomes(job, todo, pool):
+                rows[name] |= outcome.row
+                results[name] = outcome.result
+                if journal and "failure" not in outcome.row:
+                    journal.add(keys[name], rows[name])
+                del todo[name]
+                stage.done += 1
+                report()
+        report()
+        # A run in which nothing was solved is a mistake, and must not replace earlier results.
+        if any(not row.get("failure") for row in rows.values()) and journal and out is not None:
+            write_csv(out, given + computed, rows.values())
+            journal.discard()
+        elif journal and not journal.rows:
+            journal.discard()
+        return given + computed, list(rows.values())
+
+
+def scan(
+    model: Model | Chain,
+    cases: Mapping[Any, Values] | Iterable[Values],
+    values: Values | None = None,
+    *,
+    order: int | None = None,
+    tol: float | None = None,
+    observables: Iterable[str] | None = None,
+    out: FilePath | None = None,
+    keep: bool = False,
+    cores: int | None = None,
+    memory: float | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Solve one model for many cases, on all cores or on a Dask cluster.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    cases : list or mapping of mappings
+        The values of each case, such as those from `read_genes`.
+    values : mapping, optional
+        Those that all cases share.
+    order : int, optional
+    tol : float, optional
+        Give one of the two, as for `solve` or `estimate`.
+    observables : list of str, optional
+        Compute only these.
+    out : str or path, optional
+        A CSV file to write. An interrupted run resumes from it.
+    keep : bool
+        Add the column `result`, with each whole result.
+    cores : int, optional
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+    scheduler : str, optional
+        The address of a Dask scheduler.
+    progress : bool
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each case. One that fails says why in the column `failure`.
+
+    Raises
+    ------
+    InputError
+        If every case fails.
+    Error
+        If the workers are lost.
+
+    Examples
+    --------
+    >>> cases = [{"alpha": 0.01}, {"alpha": 0.02}]
+    >>> table = ms.scan(ms.load_model("tasep"), cases, {"L": 9, "beta": 1}, order=4, cores=1)
+    >>> table["current"].round(6).tolist()
+    [0.0099, 0.0196]
+    """
+    import pandas as pd
+
+    batch, results = Batch(model, cases, values, order, tol, observables), []
+    columns, rows = batch.run(
+        list(batch.cases),
+        out=out,
+        keep=batch.cases if keep else (),
+        deliver=lambda row, result: results.append(result),
+        cores=cores,
+        memory=memory,
+        scheduler=scheduler,
+        progress=progress,
+    )
+    check_some_solved(rows)
+    table = pd.DataFrame(rows, columns=columns).astype({"order": "Int64"})
+    if keep:
+        table["result"] = pd.Series(dict(enumerate(results)), dtype=object)
+    return table

@@ -1,1 +1,0 @@
-"""A model and its values become rule tables, once, for every engine."""

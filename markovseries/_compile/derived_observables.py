@@ -1,0 +1,68 @@
+"""A combination of observables as plain data, which a result can keep and save."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple, TypeAlias
+
+import sympy
+
+from markovseries._base.types import Expression
+from markovseries._model.structure import Structure
+from markovseries._model.variables import Part
+
+# ("part", k), ("number", "3/4"), ("+", ...), ("*", ...), ("/", top, bottom) or ("^", base, "1/2")
+Tree: TypeAlias = tuple[Any, ...]
+
+
+class Recipe(NamedTuple):
+    formula: Tree
+    fraction: Tree  # the same over one denominator, where poles of its terms cancel
+    parts: tuple[str, ...]  # the names of plain observables
+    axes: tuple[tuple[int, ...], ...]  # by part, the axes of the result that are its own
+
+
+def slope_name(name: str) -> str:
+    return f"the derivative of {name}"
+
+
+@functools.lru_cache(maxsize=256)
+def recipe_of(structure: Structure, name: str) -> Recipe:
+    combination = structure.combinations[name]
+    names = tuple(structure.name_of_part[part.observable] for part in combination.parts)
+    return _recipe(combination.in_parts, combination.parts, names, structure.axes_of_parts(name))
+
+
+@functools.lru_cache(maxsize=256)
+def slope_recipe_of(structure: Structure, name: str) -> Recipe:
+    """By the chain rule. The derivative of each part is a further part, with a last axis of parameters."""
+    combination, plain = structure.combinations[name], recipe_of(structure, name)
+    values, slopes = ([sympy.Dummy() for _ in plain.parts] for _ in range(2))
+    formula = combination.in_parts.xreplace(dict(zip(combination.parts, values, strict=True)))
+    derivative = sympy.Add(
+        *(formula.diff(value) * slope for value, slope in zip(values, slopes, strict=True))
+    )
+    names = (*plain.parts, *map(slope_name, plain.parts))
+    axes = (*plain.axes, *((*own, structure.axes(name)) for own in plain.axes))
+    return _recipe(derivative, values + slopes, names, axes)
+
+
+def _recipe(
+    formula: Expression,
+    leaves: list[Part] | list[sympy.Dummy],
+    names: tuple[str, ...],
+    axes: tuple[tuple[int, ...], ...],
+) -> Recipe:
+    def tree(expr: Expression) -> Tree:
+        if expr in leaves:
+            return "part", leaves.index(expr)
+        if expr.is_Rational:
+            return "number", str(expr)
+        if expr.is_Add:
+            return "+", *map(tree, expr.args)
+        top, bottom = sympy.fraction(expr)
+        if bottom != 1:
+            return "/", tree(top), tree(bottom)
+        return ("*", *map(tree, expr.args)) if expr.is_Mul else ("^", tree(expr.base), str(expr.exp))
+
+    return Recipe(tree(formula), tree(sympy.together(formula)), names, axes)

@@ -1,0 +1,1 @@
+"""Formulas as small trees, which are evaluated and differentiated without SymPy."""

@@ -1,0 +1,112 @@
+"""The derivatives of a formula's tree by the numbers that stand in it as seeds."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+from . import float_steps
+from .trees import Node, Residual, Scope, walk
+
+Partial = tuple[Any, Residual]  # a column, or an array of them, and the derivative by that number
+_CONDITIONS = ("<", "<=", "=", "!=", "&", "|")
+
+
+def _value(tree: Residual, scope: Scope) -> Any:
+    """With the seeds put back."""
+    if not isinstance(tree, Node) or tree.op in ("cell", "count", "undefined"):
+        return tree
+    if tree.op == "seed":
+        return tree.args[1]
+    if tree.op != "if":
+        values = [_value(each, scope) for each in tree.args]
+        if tree.op == "+" and not scope.exact and all(isinstance(each, int | float) for each in values):
+            return functools.reduce(float_steps.added, values)  # A sum that cancels is 0, as in a rate.
+        return scope.combine(tree.op, values)
+    if isinstance(test := _value(tree.args[0], scope), Node):
+        return Node("if", (test, _value(tree.args[1], scope), _value(tree.args[2], scope)))
+    return _value(tree.args[1 if test else 2], scope)
+
+
+def _partials(tree: Residual, scope: Scope) -> Iterator[Partial]:
+    """One for each place where a seed stands. Steps, as of `floor` or a comparison, count as flat."""
+    if not isinstance(tree, Node):
+        return
+    if tree.op == "seed":
+        yield tree.args[0], 1
+    elif tree.op == "if":
+        yield from _of_branches(tree, scope)
+    elif tree.op in ("min", "max"):
+        first, *others = tree.args
+        rest = Node(tree.op, tuple(others)) if len(others) > 1 else others[0]
+        test = Node("<=", (first, rest) if tree.op == "min" else (rest, first))
+        yield from _of_branches(Node("if", (test, first, rest)), scope)
+    elif tree.op in ("+", "*", "/", "pow", "exp", "log", "mod"):
+        values: list[Any] = []
+        for k, argument in enumerate(tree.args):
+            if inner := list(_partials(argument, scope)):
+                values = values or [_value(each, scope) for each in tree.args]
+                outer = _outer_slope(tree.op, values, k, scope)
+                yield from ((column, scope.combine("*", [outer, slope])) for column, slope in inner)
+
+
+def _of_branches(tree: Node, scope: Scope) -> Iterator[Partial]:
+    """At a kink, that of the branch which holds once the number has grown, so that all kinks agree."""
+    test, *branches = tree.args
+    moving = {int(node.args[0]) for node in walk(test) if node.op == "seed"}
+    tests = {column: _once_grown(test, column, scope) for column in moving} | {None: _value(test, scope)}
+    for is_first, branch in zip((True, False), branches, strict=True):
+        if not any(isinstance(each, Node) or bool(each) == is_first for each in tests.values()):
+            continue  # It may be undefined.
+        for column, slope in _partials(branch, scope):
+            if isinstance(own := tests.get(int(column), tests[None]), Node):
+                yield column, Node("if", (own, slope, 0) if is_first else (own, 0, slope))
+            elif bool(own) == is_first:
+                yield column, slope
+
+
+def _once_grown(test: Residual, column: int, scope: Scope) -> Any:
+    if not isinstance(test, Node) or test.op not in _CONDITIONS:
+        return _value(test, scope)
+    if any(isinstance(each, Node) and each.op in _CONDITIONS for each in test.args):
+        return scope.combine(test.op, [_once_grown(each, column, scope) for each in test.args])
+    if test.op in ("&", "|"):
+        return _value(test, scope)
+    values = [_value(side, scope) for side in test.args]
+    slopes = [
+        scope.combine("+", [0, *(s for c, s in _partials(side, scope) if c == column)]) for side in test.args
+    ]
+    is_tied, by_slope, by_value = (
+        scope.combine("=", values),
+        *(scope.combine(test.op, each) for each in (slopes, values)),
+    )
+    return (
+        Node("if", (is_tied, by_slope, by_value))
+        if isinstance(is_tied, Node)
+        else by_slope
+        if is_tied
+        else by_value
+    )
+
+
+def _outer_slope(operation: str, values: list[Any], k: int, scope: Scope) -> Any:
+    """The derivative of an operation by its k-th argument."""
+
+    def of(operation: str, *arguments: Any) -> Any:
+        return scope.combine(operation, list(arguments))
+
+    if operation == "+":
+        return 1
+    if operation == "*":
+        return of("*", 1, *values[:k], *values[k + 1 :])
+    if operation in ("exp", "log"):
+        return of("exp", *values) if operation == "exp" else of("/", 1, *values)
+    a, b = values
+    if operation == "/":
+        return of("/", of("*", -1, of("/", a, b)), b) if k else of("/", 1, b)
+    if operation == "mod":
+        return of("*", -1, of("floor", of("/", a, b))) if k else 1
+    if k:  # A base or an exponent of 0 is moved to 1, where the product is still 0.
+        return of("*", of("pow", a, b), of("log", of("+", a, of("=", a, 0))))
+    return of("*", b, of("pow", a, of("+", b, -1, of("=", b, 0))))

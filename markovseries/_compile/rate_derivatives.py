@@ -1,0 +1,156 @@
+"""The derivatives of a bound model's rates and observables, as further rate tables.
+
+A formula is evaluated with each number in question left in it as a `seed`. What remains is differentiated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovseries._base.errors import InputError, unknown
+from markovseries._base.types import Floats, Integers, Scalars, Values
+from markovseries._model.model import Model
+from .binding import BoundModel, Rates, RateTable
+from .formulas.differentiation import _partials
+from .formulas.trees import Node, Residual, Scope, walk
+from .layout import Instances, is_straight
+from .preparation import Monomial
+from .values import named
+
+
+class Slope(NamedTuple):
+    """Each instance of `table` is the derivative of one of the model's, by the number in its column."""
+
+    table: RateTable
+    instances: Integers
+    columns: Integers
+
+
+class Derivatives:
+    """The parameters' numbers are the columns, one parameter after another. `sites` labels their axes."""
+
+    def __init__(
+        self, model: Model, values: Values | None, bound: BoundModel, parameters: Sequence[str]
+    ) -> None:
+        self._model, self._bound, self._given = model, bound, named(model, values)
+        self.sites = {name: self._sites_of(name) for name in parameters}
+        ends = np.cumsum([0, *(math.prod(map(len, sites)) for sites in self.sites.values())]).tolist()
+        self._starts, self.width = dict(zip(parameters, ends, strict=False)), ends[-1]
+        seeded = {name: self._seeded(name) for name in bound.values}
+        self._seeds = {name: value for name, value in seeded.items() if isinstance(value, Node)}
+        for name in self._seeds.keys() & bound.layout.prepared.structural:
+            raise InputError(
+                f"'{name}' sets a size, a site or a condition, so it has no derivative. Choose a rate."
+            )
+        per_site = model.structure.per_site & self._seeds.keys()
+        self._scope = replace(
+            bound.scope.given(self._seeds),
+            lists={**bound.scope.lists, **{n: self._reader(n) for n in per_site}},
+        )
+        self._known: dict[Instances, list[Slope]] = {}
+        self.rules = [slope for table in bound.rules for slope in self._slopes(table.instances)]
+
+    @property
+    def numbers(self) -> Floats:
+        """The value of each column."""
+        shapes = {name: tuple(map(len, sites)) for name, sites in self.sites.items()}
+        return np.concatenate(
+            [np.broadcast_to(self._bound.values[name], shape).ravel() for name, shape in shapes.items()]
+        )
+
+    def observed(self) -> Iterator[tuple[Slope, Integers]]:
+        """With the entry that each instance adds to."""
+        for table, entries in self._bound.observed():
+            yield from ((slope, entries[slope.instances]) for slope in self._slopes(table.instances))
+
+    def _sites_of(self, name: str) -> tuple[Integers, ...]:
+        if name not in self._model.parameters:
+            raise unknown("parameter", name, self._model.parameters)
+        if name not in self._bound.values:
+            raise InputError(f"'{name}' only sets a default that is not in use. Choose what it would set.")
+        if name not in self._model.structure.per_site:
+            return ()
+        low, high = self._bound.layout.spans.get(name, np.array([[1], [0]]))
+        return tuple(np.arange(first, last + 1) for first, last in zip(low, high, strict=True))
+
+    def _seeded(self, name: str) -> Any:
+        """A default that is a formula follows the parameters in it."""
+        if name in self._starts:
+            return Node("seed", (self._starts[name], self._bound.values[name]))
+        default = self._bound.layout.prepared.defaults.get(name)
+        if name in self._given or not isinstance(default, Node):
+            return self._bound.values[name]
+        sources = {node.args[0] for node in walk(default) if node.op == "name"}
+        return Scope({each: self._seeded(each) for each in sources}, self._bound.exact).evaluate(default)
+
+    def _reader(self, name: str) -> Callable[..., Residual]:
+        if name not in self.sites:
+            return lambda *index: self._seeds[name]
+        sites, read = self.sites[name], self._bound.scope.lists[name]
+
+        def seed(*index: Any) -> Node:
+            places = tuple(number - axis[0] for number, axis in zip(index, sites, strict=True))
+            column = self._starts[name] + np.ravel_multi_index(places, tuple(map(len, sites)))
+            return Node("seed", (column, read(*index)))
+
+        return seed
+
+    def _slopes(self, instances: Instances) -> list[Slope]:
+        if instances not in self._known:
+            self._known[instances] = []
+            for monomial in instances.family.monomials if len(instances) else ():
+                nodes = (*walk(monomial.weight), *walk(monomial.factor))
+                if any(node.op in ("name", "item") and node.args[0] in self._seeds for node in nodes):
+                    self._known[instances] += self._of_monomial(instances, monomial)
+        return self._known[instances]
+
+    @np.errstate(all="ignore")
+    def _of_monomial(self, instances: Instances, monomial: Monomial) -> list[Slope]:
+        has_kink = any(
+            node.op in ("min", "max")
+            for tree in (monomial.weight, *self._seeds.values())
+            for node in walk(tree)
+        )
+        is_plain = monomial.factor is None and is_straight(monomial.weight) and not has_kink
+        try:
+            rows, columns, slopes = (self._all_at_once if is_plain else self._one_by_one)(instances, monomial)
+        except ZeroDivisionError:
+            raise no_derivative(instances.family.label) from None
+        if not len(rows):
+            return []
+        dtype, factors = object if self._bound.exact else float, None
+        if any(isinstance(slope, Node) for slope in slopes[: 0 if is_plain else None]):
+            slopes, factors = np.ones(len(rows), int), list(slopes)
+        weights = np.array(slopes, dtype)
+        if dtype is float and not np.isfinite(weights).all():
+            raise no_derivative(instances.where(rows[np.argmin(np.isfinite(weights))]))
+        table = RateTable(instances.taken(rows), [Rates(monomial.power, weights, factors)], is_signed=True)
+        return [Slope(table, rows, columns)]
+
+    def _all_at_once(self, instances: Instances, monomial: Monomial) -> tuple[Integers, Integers, Scalars]:
+        count = len(instances)
+        partials = list(_partials(instances.evaluate(monomial.weight, self._scope), self._scope))
+        columns = [np.broadcast_to(column, count) for column, _ in partials]
+        slopes = [np.broadcast_to(np.asarray(slope), count) for _, slope in partials]
+        rows = np.tile(np.arange(count), len(partials))
+        return rows, np.ravel(columns).astype(np.int64), np.ravel(slopes)
+
+    def _one_by_one(self, instances: Instances, monomial: Monomial) -> tuple[Integers, Integers, Scalars]:
+        whole = Node("*", (monomial.weight, monomial.factor)) if monomial.factor else monomial.weight
+        found: dict[tuple[int, int], list[Residual]] = defaultdict(list)
+        for row, scope in enumerate(instances.scopes(self._scope)):
+            for column, slope in _partials(scope.evaluate(whole), scope):
+                found[row, int(column)].append(slope)
+        rows, columns = np.array(list(found), np.int64).reshape(-1, 2).T
+        slopes = [each[0] if len(each) == 1 else self._scope.combine("+", each) for each in found.values()]
+        return rows, columns, np.array(slopes, object)
+
+
+def no_derivative(where: str) -> InputError:
+    return InputError(f"{where} has no finite derivative at these values. Move the parameter away from 0.")

@@ -1,0 +1,64 @@
+"""Refuse a very long lattice before it is laid out, which alone would take minutes and gigabytes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from markovseries._base.limits import Limit, highest, rounded
+from .formulas.trees import Scope
+from .layout import Space
+from .preparation import Family, Prepared
+
+_QUICK_CELLS = 20_000  # Below this the layout is quick, and the engines count states better.
+_BYTES_PER_INSTANCE = 50
+_ENOUGH_PARTICLES = 6  # So many on such a lattice are past any limit.
+
+
+def check_lattice(
+    prepared: Prepared, values: Mapping[str, object], order: int | None, limit: Limit, most_states: float
+) -> None:
+    """`order` is None for the whole chain."""
+    if not prepared.lattices:
+        return
+    space = Space(prepared, Scope(values))
+    if space.cells < _QUICK_CELLS:
+        return
+    counts = [least_states(prepared, space, n) for n in range(_ENOUGH_PARTICLES + 1)]
+    states = counts[-1 if order is None else min(order, _ENOUGH_PARTICLES)]
+    if states > most_states:
+        job = "The whole chain" if order is None else f"Order {order}"
+        remedy = "" if order is None else highest(sum(count <= most_states for count in counts) - 1) + " "
+        size = f"{job} has {rounded(states)} states or more"
+        raise limit.refuse(size, None, f"{remedy}A shorter lattice has fewer.")
+    families = prepared.rules + [
+        family for summed in prepared.observables.values() for family in summed.families
+    ]
+    needed = space.cells * _BYTES_PER_INSTANCE * (2 + sum(bool(family.indices) for family in set(families)))
+    if needed > limit.bytes:
+        raise limit.refuse(f"The lattice has {space.cells:,} cells", needed, "Use a shorter one.")
+
+
+def least_states(prepared: Prepared, space: Space, order: int = _ENOUGH_PARTICLES) -> int:
+    """The placements of particles that enter unconditionally, and that a rule for every site spreads."""
+    plain = [family for family in prepared.rules if _is_unconditional(family)]
+    spread = {kind for family in plain if family.indices for kind, _ in family.puts.particles}
+    most = 1
+    for family in plain:
+        if len(family.puts.particles) == 1 and not family.takes.particles:
+            kind, power = family.puts.particles[0].kind, family.monomials[0].power
+            first, last = space.ends[space.lattice_of[kind]]
+            particles = math.floor(order / max(power, 1)) if kind in spread else 0
+            most = max(most, placements(last - first + 1, space.sizes[kind], particles))
+    return most
+
+
+def _is_unconditional(family: Family) -> bool:
+    uses_counters = family.takes.counts or family.puts.counts
+    is_guarded = any(guard.op != "number" or not guard.args[0] for guard in family.guards)
+    return not (is_guarded or uses_counters) and bool(family.monomials) and family.monomials[0].factor is None
+
+
+def placements(sites: int, size: int, particles: int) -> int:
+    """The number of ways to place identical particles, of which the last may overhang."""
+    return math.comb(max(sites - (particles - 1) * (size - 1), 0), particles) if particles else 1

@@ -1,1 +1,0 @@
-"""Rules, models and observables: their validation and display."""

@@ -1,1 +1,0 @@
-"""The two series engines and the two checks. No engine imports another."""

@@ -1,1 +1,0 @@
-"""Elimination without subtraction (Grassmann, Taksar and Heyman), in numbers that cannot underflow."""

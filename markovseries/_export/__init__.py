@@ -1,1 +1,0 @@
-"""Results as figures, and models in other languages."""

@@ -1,0 +1,1 @@
+"""Tables in and out, figures, the PRISM export, and models by name."""

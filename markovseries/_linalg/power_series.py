@@ -1,0 +1,109 @@
+"""Arithmetic on truncated power series, in floats with bounds on rounding, or in exact numbers."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from markovseries._base.types import Floats, Mask, Scalars
+
+_ROUNDING = 2 * float(np.finfo(float).eps)
+
+
+class NoSeries(Exception):
+    def __init__(self, cause: str, entries: Mask | np.bool_) -> None:
+        super().__init__(cause)
+        self.entry = int(np.argmax(entries))
+
+
+def convolve(a: Scalars, b: Scalars) -> Scalars:
+    """The product of two series with a row for each order, as far as both are known."""
+    count = min(len(a), len(b))
+    product = a[:count] * b[:1]
+    for n in range(1, count):
+        product[n:] += a[: count - n] * b[n : n + 1]
+    return product
+
+
+@dataclass(frozen=True)
+class PowerSeries:
+    """Many at once: a row for each order, and a column for each series."""
+
+    rows: Scalars
+    errors: Floats
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.rows.dtype == object
+
+    @property
+    def _sizes(self) -> Floats:
+        """0 in exact numbers, which need no errors."""
+        return np.zeros(self.rows.shape) if self._is_exact else np.abs(self.rows)
+
+    @property
+    def _is_nonzero(self) -> Mask:
+        return (self.rows != 0).astype(bool) if self._is_exact else self._sizes > self.errors
+
+    def _first(self, count: int) -> PowerSeries:
+        return PowerSeries(self.rows[:count], self.errors[:count])
+
+    def constant(self, number: Fraction) -> PowerSeries:
+        rows = np.full(self.rows.shape, Fraction(0), self.rows.dtype)
+        rows[:1] = number
+        return PowerSeries(rows, np.zeros(rows.shape))
+
+    def __add__(self, other: PowerSeries) -> PowerSeries:
+        a, b = self._first(len(other.rows)), other._first(len(self.rows))
+        return PowerSeries(a.rows + b.rows, a.errors + b.errors + _ROUNDING * (a._sizes + b._sizes))
+
+    def __mul__(self, other: PowerSeries) -> PowerSeries:
+        errors = convolve(self._sizes, other.errors + _ROUNDING * other._sizes)
+        errors += convolve(self.errors, other._sizes + other.errors)
+        return PowerSeries(convolve(self.rows, other.rows), errors)
+
+    def __truediv__(self, other: PowerSeries) -> PowerSeries:
+        """It is shorter by the order at which the divisor starts."""
+        top, bottom = self._first(len(other.rows)), other._first(len(self.rows))
+        has_started = np.logical_or.accumulate(bottom._is_nonzero, axis=0)
+        if (is_pole := (top._is_nonzero & ~has_started).any(axis=0)).any():
+            raise NoSeries("it is infinite where the small parameter is 0", is_pole)
+        start = (~has_started).sum(axis=0)
+        orders = np.arange(len(top.rows) - start.max(initial=0))[:, None] + start
+        top, bottom = (
+            PowerSeries(np.take_along_axis(each.rows, orders, 0), np.take_along_axis(each.errors, orders, 0))
+            for each in (top, bottom)
+        )
+        rows = top._over(bottom)
+        if self._is_exact:
+            return PowerSeries(rows, np.zeros(rows.shape))
+        inverse = bottom.constant(Fraction(1))._over(bottom)
+        misses = top.errors + convolve(np.abs(rows), bottom.errors + _ROUNDING * bottom._sizes)
+        return PowerSeries(rows, convolve(misses, np.abs(inverse)))
+
+    def _over(self, divisor: PowerSeries) -> Scalars:
+        rows = self.rows.copy()
+        for n in range(len(rows)):
+            rows[n] = rows[n] / (divisor.rows[0] * Fraction(1) if self._is_exact else divisor.rows[0])
+            rows[n + 1 :] -= rows[n] * divisor.rows[1 : len(rows) - n]
+        return rows
+
+    def __pow__(self, exponent: Fraction) -> PowerSeries:
+        """A positive one. A root comes from J. C. P. Miller's recurrence."""
+        if exponent.denominator == 1:
+            return functools.reduce(operator.mul, [self] * exponent.numerator)
+        if self._is_exact:
+            raise NoSeries("a root has no exact value", np.ones(1, bool))
+        if (is_branch := (self.rows[:1] <= self.errors[:1]).any(axis=0)).any():
+            raise NoSeries("it takes the root of something that does not start above 0", is_branch)
+        power, rows = float(exponent), self.rows.copy()
+        rows[:1] **= power
+        for n in range(1, len(rows)):
+            weights = np.arange(1, n + 1) * (power + 1) - n
+            rows[n] = weights @ (self.rows[1 : n + 1] * rows[n - 1 :: -1]) / (n * self.rows[0])
+        slope = power * np.abs(PowerSeries(rows, self.errors)._over(self))
+        return PowerSeries(rows, convolve(slope, self.errors + _ROUNDING * len(rows) * self._sizes))

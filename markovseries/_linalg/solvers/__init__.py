@@ -1,0 +1,1 @@
+"""Direct and iterative solvers for a generator. `factorise.py` chooses among them."""

@@ -1,0 +1,1 @@
+"""One folder for each way to a steady state, with its public function."""

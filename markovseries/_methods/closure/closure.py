@@ -1,0 +1,119 @@
+"""The closure as a public function: choose the windows, solve them, and name the results."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from markovseries._base import progress
+from markovseries._base.errors import InputError
+from markovseries._base.limits import Limit
+from markovseries._base.types import Floats, Values
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.layout import places_of
+from markovseries._model.model import Model
+from markovseries._results.resummation.summation import UNTRUSTED
+from markovseries._results.series import Estimate, announced, as_estimate
+
+if TYPE_CHECKING:
+    from .window_sequence import Ladder
+
+ITERATION_ERROR = 1e-5
+
+
+def closure(
+    model: Model,
+    values: Values | None = None,
+    *,
+    window: int | None = None,
+    observables: Iterable[str] | None = None,
+    memory: float | None = None,
+) -> Estimate:
+    """Find the steady state of local rules on one lattice, in a time that is linear in its length.
+
+    It solves the master equation for the probability of each particle together with the `window - 1` sites
+    behind it. A site outside is taken to depend only on the sites within a window's length of it. That keeps
+    every order of the small parameter, and is exact once the window holds the whole lattice.
+
+    Parameters
+    ----------
+    model : Model
+    values : mapping
+        By parameter, the small one included.
+    window : int, optional
+        In sites. By default the widest that is quick, such as 31 for particles of size 10.
+    observables : list of str, optional
+        Compute only these. Densities, fluxes and correlations between nearby sites can be had.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+
+    Returns
+    -------
+    Estimate
+        Its errors come from the differences between three windows, each a particle's size apart.
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid, or a rule or an observable is not local. The message names it.
+    ConvergenceError
+        If the iteration does not converge.
+    LimitError
+        If the window is too wide.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a relative error passes 10%, as it does near a wandering shock.
+
+    Examples
+    --------
+    >>> found = ms.closure(ms.load_model("tasep"), {"L": 1000, "alpha": 0.2, "beta": 0.6})
+    >>> found.method, round(found["current"].value, 4)
+    ('closure', 0.16)
+    """
+    window, limit = checked_window(window), Limit.of(memory)
+    with progress.job("closure"):
+        bound = BoundModel(model, values, None, observables=observables, limit=limit)
+        ladder = ladder_for(bound, limit, ITERATION_ERROR, window)
+        found, errors = ladder.solved_at(window or ladder.usual_window)
+    return announced(with_warning(as_closed(model, bound, found, errors)))
+
+
+def with_warning(result: Estimate) -> Estimate:
+    if loose := {
+        name: item.relative_error for name, item in result.items() if item.relative_error > UNTRUSTED
+    }:
+        worst = max(loose.values())
+        result.warnings.append(
+            f"The closure cannot be trusted: the error of {', '.join(loose)} reaches {worst:.0%}. "
+            "Correlations reach past the window, as they do near a wandering shock. Widen it, or simulate."
+        )
+    return result
+
+
+def checked_window(window: object) -> int | None:
+    if window is None:
+        return None
+    if isinstance(window, bool) or not isinstance(window, numbers.Integral) or int(window) < 1:
+        raise InputError(f"The window is a whole number of sites, 1 or more, not {window!r}.")
+    return int(window)
+
+
+def ladder_for(bound: BoundModel, limit: Limit, tolerance: float, window: int | None) -> Ladder:
+    from .window_sequence import Ladder  # It loads Numba.
+    from .windows.local_model import LocalModel
+
+    return Ladder(LocalModel(bound), limit, tolerance, window)
+
+
+def as_closed(model: Model, bound: BoundModel, values: Floats, errors: Floats) -> Estimate:
+    """With no error that reaches past the bounds of its observable."""
+    errors = errors.copy()
+    for name, place in places_of(bound.outputs).items():
+        low, high = bound.bounds(name)
+        errors[place] = np.minimum(errors[place], np.maximum(high - values[place], values[place] - low))
+    return as_estimate(model, bound, "closure", values, errors)

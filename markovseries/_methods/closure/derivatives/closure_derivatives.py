@@ -1,0 +1,136 @@
+"""The derivatives of a closure's observables, from its linearised equations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from markovseries._base.errors import ConvergenceError
+from markovseries._base.inlining import OPTIONS
+from markovseries._base.jit import kernel
+from markovseries._base.limits import Limit
+from markovseries._base.types import Floats, Indices
+from markovseries._compile.rate_derivatives import Derivatives
+from markovseries._linalg.solvers.gmres import fixed_point
+from markovseries._methods.closure.system import System
+from markovseries._methods.closure.windows.cell_sets import bits
+from markovseries._states.generator_derivatives import opens_states
+from .linearised_equations import Linearisation
+
+_BYTES_PER_FLOW = 400  # at a site
+_WIDEST_FACTORED = 40  # states at a site; the factors of more fill in too far
+_WIDEST_SYMMETRIC = 4  # With more, pivoting spoils a symmetric ordering, and it takes thirty times as long.
+_TOLERANCE = 1e-9
+_COLUMNS_PER_SOLVE = 64
+
+
+class ClosureSlopes:
+    """Of a closure that has been solved at this `window`, or at a wider one, which makes them approximate."""
+
+    def __init__(self, solved: System, window: int, derivatives: Derivatives, limit: Limit) -> None:
+        system = System(solved.model.with_slopes(derivatives), window)
+        system.restrict_from(solved)
+        _check_cells(system)
+        tables = system.tables
+        flows = len(tables.terms) + 2 * len(tables.losses.rate) + len(tables.arrivals.rate)
+        if (needed := _BYTES_PER_FLOW * flows * system.model.sites) > limit.bytes:
+            job = f"The derivative of a window of {window} sites has {flows:,} terms at each site,"
+            raise limit.refuse(job, needed, "Use a narrower one.")
+        equations, self._forcing, self._readings, self._direct = Linearisation(system).run(derivatives.width)
+        # Rates and probabilities span decades, so each equation is scaled to its own unknown.
+        scale = sparse.diags_array(-1 / equations.diagonal())
+        self._forcing = sparse.csc_array(scale @ self._forcing)
+        matrix = sparse.csc_array(-scale @ equations)
+        ordering = "MMD_AT_PLUS_A" if tables.states <= _WIDEST_SYMMETRIC else "COLAMD"
+        self._solve = _factored(matrix, ordering) if tables.states <= _WIDEST_FACTORED else _iterated(matrix)
+
+    def along(self, directions: sparse.csc_array) -> Floats:
+        """[entry, k]: how the observables change as the parameters move along column k."""
+        forcing, found = sparse.csc_array(self._forcing @ directions), (self._direct @ directions).toarray()
+        is_adjoint = found.shape[0] < found.shape[1]
+        sources = sparse.csc_array(self._readings.T) if is_adjoint else forcing
+        for start in range(0, sources.shape[1], _COLUMNS_PER_SOLVE):
+            own = slice(start, start + _COLUMNS_PER_SOLVE)
+            solved = self._solve(sources[:, own].toarray(order="C"), is_adjoint)
+            if is_adjoint:
+                found[own] += (forcing.T @ solved).T
+            else:
+                found[:, own] += self._readings @ solved
+        return found
+
+
+def _check_cells(system: System) -> None:
+    """Where no particle has ever been, the closure has no conditional probabilities to start from."""
+    cells, is_reached = system.model.cells, system.occupancy() > 0
+    for placed in system.model.move_slopes:
+        origins = placed.origins[system.joint(placed.shape, placed.origins) > 0]
+        for site, kind in (divmod(cell, cells.kinds) for cell in bits(placed.shape.puts)):
+            if not np.all(np.take(is_reached[kind], origins + site)):
+                raise opens_states(placed.label)
+
+
+Solve = Callable[[Floats, bool], Floats]  # for several columns, and whether with the transpose
+
+
+def _factored(matrix: sparse.csc_array, ordering: str) -> Solve:
+    try:
+        factors = linalg.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.01)
+    except RuntimeError:
+        raise _singular() from None
+    lower, upper = factors.L.tocsr(), factors.U.tocsr()
+
+    def solve(columns: Floats, is_transposed: bool) -> Floats:
+        if is_transposed:
+            return factors.solve(columns, "T")
+        x = np.empty(columns.shape)
+        x[factors.perm_r] = columns
+        _substitute(lower.indptr, lower.indices, lower.data, x, 1)
+        _substitute(upper.indptr, upper.indices, upper.data, x, -1)
+        return x[factors.perm_c]
+
+    return solve
+
+
+@kernel(fastmath={"contract"}, **OPTIONS)
+def _substitute(starts: Indices, columns: Indices, values: Floats, x: Floats, direction: int) -> None:
+    """With a triangular matrix, in place. All right sides go at once, five times quicker than in SuperLU."""
+    for step in range(len(x)):
+        row = step if direction > 0 else len(x) - 1 - step
+        own, pivot = x[row], 1.0
+        for k in range(starts[row], starts[row + 1]):
+            if columns[k] == row:
+                pivot = values[k]
+                continue
+            other, value = x[columns[k]], values[k]
+            for side in range(len(own)):
+                own[side] -= value * other[side]
+        for side in range(len(own)):
+            own[side] /= pivot
+
+
+def _iterated(matrix: sparse.csc_array) -> Solve:
+    """GMRES on a sweep, which is the lower triangle."""
+    lower = linalg.splu(sparse.tril(matrix, format="csc"), permc_spec="NATURAL", diag_pivot_thresh=0)
+    upper = sparse.triu(matrix, 1, format="csr")
+
+    def solve(columns: Floats, is_transposed: bool) -> Floats:
+        mode, rest = ("T", upper.T) if is_transposed else ("N", upper)
+        try:
+            solved = [
+                fixed_point(lambda x: -lower.solve(rest @ x, mode), lower.solve(column, mode), _TOLERANCE)
+                for column in columns.T
+            ]
+        except ConvergenceError:
+            raise _singular() from None
+        return np.transpose(solved)
+
+    return solve
+
+
+def _singular() -> ConvergenceError:
+    return ConvergenceError(
+        "The derivative of the closure did not converge, as happens in a long jam. Use a narrower window."
+    )

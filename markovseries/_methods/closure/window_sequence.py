@@ -1,0 +1,201 @@
+"""Closures over windows a footprint apart. Each starts from the one before."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from markovseries._base.errors import InputError, LimitError
+from markovseries._base.limits import Limit
+from markovseries._base.types import Floats
+from markovseries._compile.layout import places_of
+from .accuracy.distant import far_error, term_errors
+from .accuracy.extrapolation import Extrapolation, Rung
+from .accuracy.imbalance import imbalance
+from .accuracy.populations import population_error
+from .iteration import Iteration
+from .system import System
+from .windows.cell_sets import bits
+from .windows.local_model import LocalModel, parts_of
+from .windows.patterns import not_local
+
+_MOST_STATES = 30_000  # in a window; setting up its equations takes about a millisecond for each
+_USUAL_STATES = 100
+_MOST_FOOTPRINTS = 30  # A window of so many is past any limit, and is not counted further.
+_BYTES_PER_STATE, _SECONDS_PER_STATE, _SECONDS_PER_SWEEP = 60, 2.5e-8, 3e-5  # at a site
+_USUAL_SWEEPS, _JAMMED_SWEEPS, _MOST_SWEEPS = 12, 1200, 100_000
+_NEAR_FOOTPRINTS, _NEAR_SITES = 2, 3  # A jump within their sum is no far one.
+_FEW_PLACES = 2
+_SLOPE_MARGIN = 3  # An error that grows as the cube of a rate has a derivative three times as large.
+_EXACT_TOLERANCE = 1e-4  # of the usual one, where the iteration makes the only error
+
+
+class Ladder:
+    def __init__(self, model: LocalModel, limit: Limit, tolerance: float, window: int | None = None) -> None:
+        """Unconverged iterations may add a share of `tolerance` to a relative error, less on a long lattice.
+
+        With a `window`, that is one of the rungs.
+        """
+        self.model, self._limit = model, limit
+        self.rungs: list[Rung] = []
+        self.systems: list[System] = []  # of the last rungs
+        self._is_jammed, self._sweeps = False, 0
+        footprint = model.cells.footprint
+        self._whole = model.sites + footprint - 1  # the window from which the closure is exact
+        self._tolerance = tolerance / (3 + model.sites / footprint)
+        least = min(self._least_window(), model.sites)
+        if window is not None and window < least:
+            raise InputError(
+                f"A window of {window} sites does not hold this model's rules. Use {least} or more."
+            )
+        step = self._stride()
+        first = least + ((window or step + 1) - least) % step
+        narrow = [] if (window or 0) >= model.sites else range(first, model.sites, step)
+        self._windows = [*narrow, self._whole]
+
+    def _stride(self) -> int:
+        """A footprint, or the longest gap in a common rule: a smaller step may show a window nothing new."""
+        cells = self.model.cells
+        near, gaps = _NEAR_FOOTPRINTS * cells.footprint + _NEAR_SITES, [cells.footprint]
+        for placed in (each for each in self.model.moves if len(each.origins) > _FEW_PLACES):
+            for part, _ in parts_of(placed.shape, cells, near):
+                gaps += np.diff([cell // cells.kinds for cell in bits(part.cells)]).tolist()
+        return max(gaps)
+
+    def _least_window(self) -> int:
+        model, cells = self.model, self.model.cells
+        near = _NEAR_FOOTPRINTS * cells.footprint + _NEAR_SITES
+        spans = [cells.footprint + 1]
+        for placed, is_rule in [
+            *((each, True) for each in model.moves),
+            *((each, is_flux) for each, _, is_flux in model.observed),
+        ]:
+            spans.append(
+                span := max(cells.span(part.cells) for part, _ in parts_of(placed.shape, cells, near))
+            )
+            if span > near and self._states(min(span + 2 * cells.footprint, model.sites)) > _MOST_STATES:
+                raise not_local(f"{placed.label} relates sites that are {span - 1} apart", not is_rule)
+        return max(spans)
+
+    def _states(self, window: int) -> int:
+        cells = self.model.cells
+        return cells.count_states(min(window, _MOST_FOOTPRINTS * cells.footprint)) * len(
+            self.model.environments
+        )
+
+    def _sweep_seconds(self, window: int) -> float:
+        return _SECONDS_PER_SWEEP + _SECONDS_PER_STATE * (self._states(window) + 4) * self.model.sites
+
+    @property
+    def usual_window(self) -> int:
+        """The widest that is still quick, and at least the first that has an error."""
+        quick = itertools.takewhile(lambda window: self._states(window) <= _USUAL_STATES, self._windows)
+        return max([*quick, self._windows[:3][-1]])
+
+    @property
+    def has_error(self) -> bool:
+        return len(self.rungs) >= min(3, len(self._windows))
+
+    @property
+    def is_exact(self) -> bool:
+        return len(self.rungs) == len(self._windows)
+
+    def cost(self) -> float:
+        """The seconds until the next closure that has an error."""
+        windows = self._windows[len(self.rungs) : max(len(self.rungs) + 1, 3)]
+        if not windows or self._states(windows[-1]) > _MOST_STATES:
+            return math.inf
+        sweeps = _JAMMED_SWEEPS if self._is_jammed else max(_USUAL_SWEEPS, self._sweeps)
+        return sum(map(self._sweep_seconds, windows)) * sweeps
+
+    def _check_size(self, window: int) -> None:
+        states, job = self._states(window), f"A window of {min(window, self.model.sites)} sites"
+        if states > _MOST_STATES:
+            raise LimitError(
+                f"{job} has over {_MOST_STATES:,} arrangements. Use a narrower one, or simulate."
+            )
+        if (needed := _BYTES_PER_STATE * states * (self.model.sites + 4 * window)) > self._limit.bytes:
+            raise self._limit.refuse(
+                f"{job} has {states:,} arrangements at each site,", needed, "Use a narrower one."
+            )
+
+    def climb(self, seconds: float) -> None:
+        """Solve the next window, or fail after about so long."""
+        self._check_size(window := self._windows[len(self.rungs)])
+        system, narrower = System(self.model, window), self.systems[-1] if self.systems else None
+        tolerance = self._tolerance * (_EXACT_TOLERANCE if window == self._whole else 1)
+        iteration = Iteration(system, tolerance, min(seconds / self._sweep_seconds(window), _MOST_SWEEPS))
+        # The narrowest window is crude, and can jam where the others do not.
+        self._is_jammed = iteration.run(narrower, self._is_jammed and len(self.rungs) > 1)
+        self.systems, self._sweeps = [*self.systems[-2:], system], iteration.sweeps
+        self.rungs.append(Rung(min(window, self.model.sites), system.observables(), system.density()))
+
+    def solved_at(self, window: int, most_sweeps: float = math.inf) -> tuple[Floats, Floats]:
+        """Values and errors. A window too narrow to have an error of its own takes it from wider ones."""
+        window = min(window, self.model.sites)
+        self._check_size(self._whole if window == self.model.sites else window)
+        while not self.has_error or self.rungs[-1].window < window:
+            self.climb(most_sweeps * self._sweep_seconds(self._windows[len(self.rungs)]))
+        values = next(rung.values for rung in self.rungs if rung.window == window)
+        return values, self.errors() + np.abs(values - self.rungs[-1].values)
+
+    @property
+    def narrowest_window(self) -> int:
+        return self._windows[0]
+
+    def system_at(
+        self, window: int, start: System | None, most_sweeps: float, is_jammed: bool
+    ) -> tuple[System, bool]:
+        """One window alone, from a `start` that is narrower or has other rates. Then whether it is jammed."""
+        self._check_size(window := self._whole if window >= self.model.sites else window)
+        system = System(self.model, window)
+        return system, Iteration(system, self._tolerance, min(most_sweeps, _MOST_SWEEPS)).run(
+            start, is_jammed
+        )
+
+    def wider(self, window: int) -> int:
+        return next((each for each in self._windows if each > window), self._whole)
+
+    def errors(self) -> Floats:
+        """Of the last rung."""
+        errors = self._errors(
+            [rung.values for rung in self.rungs[-3:]], list(places_of(self.model.outputs).values())
+        )
+        return errors if self.is_exact else errors + term_errors(self.systems[-1])
+
+    def derived_at(
+        self, window: int, slopes_of: Callable[[System], Floats], numbers: Floats
+    ) -> tuple[Floats, Floats]:
+        """Derivatives as [entry, number], and their errors, once it is `solved_at` the window."""
+        systems = self.systems[-1:] if self.is_exact and window >= self.model.sites else self.systems
+        slopes = [slopes_of(system) for system in systems]
+        (_, width), rows = slopes[0].shape, [each.ravel() for each in slopes]
+        places = [
+            slice(width * each.start, width * each.stop) for each in places_of(self.model.outputs).values()
+        ]
+        own = next(
+            (row for row, system in zip(rows, systems, strict=True) if system.length == window), rows[-1]
+        )
+        # A value's error may depend on a number as much as it is large, however little the value does.
+        shares = np.divide(1, width * np.abs(numbers), out=np.zeros(width), where=numbers != 0)
+        errors = _SLOPE_MARGIN * self._errors(rows, places) + np.outer(self.errors(), shares).ravel()
+        errors += np.abs(own - rows[-1])
+        return own.reshape(slopes[0].shape), errors.reshape(slopes[0].shape)
+
+    def _errors(self, rows: list[Floats], places: list[slice]) -> Floats:
+        """Of the last of `rows`, which belong to the last rungs."""
+        system, sizes = self.systems[-1], np.abs(rows[-1])
+        # A share in the L1 norm can fall on any entry.
+        for place in (place for place in places if place.stop > place.start):
+            sizes[place] = (sizes[place] + sizes[place].mean()) / 2
+        unsettled = max(self._tolerance, imbalance(system))
+        if self.is_exact:
+            return unsettled * sizes
+        rungs = [rung._replace(values=row) for rung, row in zip(self.rungs[-3:], rows, strict=True)]
+        extrapolation = Extrapolation(rungs, self._windows[len(self.rungs) :], self._is_jammed)
+        unseen = far_error(system) + population_error(system)
+        share = unsettled + unseen + system.negativity().mean()
+        return extrapolation.errors(places) + share * sizes

@@ -1,0 +1,1 @@
+"""The unknowns of a window of sites, and their balance equations."""

@@ -1,0 +1,182 @@
+"""A model's rules and observables as shapes that are the same at every site, with a weight for each site."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from markovseries._base.types import Floats, Integers
+from markovseries._compile.binding import BoundModel, RateTable
+from markovseries._compile.environments import counts_after, environments_of
+from markovseries._compile.formulas.trees import walk
+from markovseries._compile.layout import cumulants_of
+from markovseries._compile.rate_derivatives import Derivatives, Slope
+from markovseries._states.generator_derivatives import opens_states
+from .cell_sets import Cells, bits
+from .patterns import Group, groups_of, not_local
+
+_WIDEST_RATES = 1e30
+_MOST_SHAPES = 100  # of one rule or term
+
+
+class Shape(NamedTuple):
+    """Sets of `Cells`. The first site with any of them is 0."""
+
+    present: int
+    absent: int
+    takes: int
+    puts: int
+    before: int  # the environment
+    after: int
+
+    @property
+    def cells(self) -> int:
+        return self.present | self.absent
+
+    def part(self, mask: int, shift: int) -> Shape:
+        """Only the cells in `mask`, and those so many bits lower."""
+        present, absent, takes, puts = ((cells & mask) >> shift for cells in self[:4])
+        return Shape(present, absent, takes, puts, self.before, self.after)
+
+
+class Placed(NamedTuple):
+    """A shape at some sites, counted from the lattice's first."""
+
+    shape: Shape
+    origins: Integers
+    weights: Floats
+    instances: Integers
+    label: str
+    uses_counters: bool
+    parameters: Integers | None = None  # if the weights are derivatives: by which number
+
+
+class LocalModel:
+    """Raises an InputError unless the model is made of local rules on one open lattice."""
+
+    def __init__(self, bound: BoundModel) -> None:
+        space = bound.space
+        if len(space.ends) != 1:
+            raise not_local(f"it has {len(space.ends)} lattices, not one")
+        (track,) = bound.layout.prepared.lattices
+        if track.is_ring or track.is_network:
+            raise not_local(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
+        for name in cumulants_of(bound.outputs):
+            raise not_local(f"'{name}' is a cumulant", is_observable=True)
+        if isinstance(environments := environments_of(bound), str):
+            raise not_local(environments)
+        self.environments, self.width, self.outputs = environments, bound.width, bound.outputs
+        self.cells = Cells(tuple(space.sizes[kind] for kind in space.kinds_on[0]))
+        self.sites = space.cells // self.cells.kinds
+        known = {id(table): list(self._placed(table)) for table in bound.rules}
+        self.moves = [each for placed in known.values() for each in placed if _changes(each.shape)]
+        self.observed = [
+            (each, entries[each.instances], id(table) in known)
+            for table, entries in bound.observed()
+            for each in (known[id(table)] if id(table) in known else self._placed(table))
+        ]
+        self.move_slopes: list[Placed] = []
+        self.observed_slopes: list[tuple[Placed, Integers, bool]] = []
+        self._check_conservation()
+        weights = np.concatenate([[], *(each.weights[each.weights > 0] for each in self.moves)])
+        if len(weights) and weights.max() / _WIDEST_RATES > weights.min():
+            raise not_local(f"its rates differ by a factor of over {_WIDEST_RATES:g}")
+        self.stiffness = float(weights.max() / weights.min()) if len(weights) else 1.0
+
+    def with_slopes(self, derivatives: Derivatives) -> LocalModel:
+        """A move whose rate is 0, but not its derivative, joins the others with a weight of 0."""
+
+        def placed(slope: Slope) -> Iterator[Placed]:
+            return (
+                each._replace(parameters=slope.columns[each.instances]) for each in self._placed(slope.table)
+            )
+
+        other = copy.copy(self)
+        other.move_slopes = [
+            each for slope in derivatives.rules for each in placed(slope) if _changes(each.shape)
+        ]
+        other.moves = self.moves + [each._replace(weights=0 * each.weights) for each in other.move_slopes]
+        other.observed_slopes = [
+            (each, entries[each.instances], False)
+            for slope, entries in derivatives.observed()
+            for each in placed(slope)
+        ]
+        return other
+
+    @property
+    def is_forward(self) -> bool:
+        """Whether it has no counters, and only a far jump moves a particle back."""
+        cells, shapes = self.cells, (each.shape for each in self.moves)
+        hops = (each for each in shapes if each.puts and each.takes)
+        backward = (each for each in hops if cells.first_site(each.puts) < cells.first_site(each.takes))
+        return len(self.environments) == 1 and all(
+            cells.span(each.cells) > 3 * cells.footprint + 3 for each in backward
+        )
+
+    def _placed(self, table: RateTable) -> Iterator[Placed]:
+        family = table.instances.family
+        if family.takes.whole_kinds or family.puts.whole_kinds:
+            raise not_local(f"{family.label} acts on the whole lattice")
+        nodes = (node for monomial in family.monomials for node in walk(monomial.factor))
+        uses_counters = any(node.op == "count" for node in nodes) or bool(
+            family.takes.counts + family.puts.counts
+        )
+        for before, counts in enumerate(self.environments if table.rates else ()):
+            if (reached := counts_after(table, counts)) not in self.environments:
+                if table.is_signed and reached is not None and table.rates[0].weights.any():
+                    raise opens_states(family.label)
+                continue
+            for count, group in enumerate(groups_of(table, self.cells, counts)):
+                if count == _MOST_SHAPES:
+                    raise not_local(f"{family.label} relates sites at too many distances", not family.is_rule)
+                shape, origins = self._shape(group, before, self.environments.index(reached))
+                weights = table.rates[0].weights[group.instances] * group.factors
+                yield Placed(shape, origins, weights, group.instances, family.label, uses_counters)
+
+    def _shape(self, group: Group, before: int, after: int) -> tuple[Shape, Integers]:
+        """With the cells that must be empty for what it puts to fit, as far as those are on the lattice."""
+        cells, margin = self.cells, self.cells.footprint
+        present, absent, takes, puts = (cells.shifted(each, margin) for each in group.pattern)
+        takes, puts, origins = takes & ~puts, puts & ~takes, group.origins - margin
+        needed = cells.excluded(puts) & ~cells.excluded(present)
+        last = min(self.sites - 1 - int(origins.min()), cells.last_site(needed))
+        # What it puts counts as absent, so that a shape's conditions cover all its sites.
+        absent |= puts | needed & cells.between(-int(origins.max()), last)
+        first = cells.first_site(present | absent) if present | absent else margin
+        return Shape(present, absent, takes, puts, before, after).part(
+            -1, first * cells.kinds
+        ), origins + first
+
+    def _check_conservation(self) -> None:
+        """The equations of the closure would leave a conserved number open."""
+        kinds = self.cells.kinds
+        changes = np.zeros((len(self.moves) + 1, kinds + len(self.environments[0]) + 1))
+        for row, (shape, *_) in zip(changes, self.moves, strict=False):
+            np.add.at(row, [cell % kinds for cell in bits(shape.puts)], 1)
+            np.subtract.at(row, [cell % kinds for cell in bits(shape.takes)], 1)
+            row[kinds:-1] = np.subtract(self.environments[shape.after], self.environments[shape.before])
+        if np.linalg.matrix_rank(changes) < kinds + np.linalg.matrix_rank(changes[:, kinds:]):
+            raise not_local("its rules conserve a number of particles, alone or together with a counter")
+
+
+def parts_of(shape: Shape, cells: Cells, window: int) -> list[tuple[Shape, int]]:
+    """A jump that does not fit into the window has two parts, each with the site at which it begins.
+
+    One has all the particles that it needs, and the other all that it puts. No other rule is split, since
+    the particles at distant sites can depend on each other in any way.
+    """
+    if cells.span(shape.cells) <= window or shape.before != shape.after:
+        return [(shape, 0)]
+    sites = sorted({cell // cells.kinds for cell in bits(shape.cells)})
+    last, first = max(itertools.pairwise(sites), key=lambda pair: pair[1] - pair[0])
+    rear, front = shape.part(cells.between(0, last), 0), shape.part(-1, first * cells.kinds)
+    is_jump = any(a.takes and b.puts and not (a.puts or b.present) for a, b in ((rear, front), (front, rear)))
+    return [(rear, 0), (front, first)] if is_jump and first - last > cells.footprint else [(shape, 0)]
+
+
+def _changes(shape: Shape) -> bool:
+    return bool(shape.takes or shape.puts or shape.before != shape.after)

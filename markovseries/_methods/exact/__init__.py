@@ -1,0 +1,1 @@
+"""The exact solve: the whole master equation, with no expansion."""

@@ -1,0 +1,65 @@
+"""Find what depends on the number of particles on a whole lattice, such as a finite pool.
+
+That number is large where each site is nearly empty, so no local ratio of terms warns of it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from markovseries._compile.binding import BoundModel, RateTable, cells_in
+from markovseries._compile.formulas.trees import as_function
+from markovseries._results.resummation.diagnostics import Crowding
+
+_FEWEST_WATCHED = 7  # cells; fewer are a neighbourhood
+_MOST_PARTICLES = 300
+
+
+def crowding_of(bound: BoundModel, order: int) -> list[Crowding]:
+    """Only those that the order cannot hold in full."""
+    found = [each for table in bound.rules for each in (*_pools(table, bound), *_watched(table, bound, None))]
+    for name, output in bound.outputs.items():
+        families = (
+            bound.table(instances) for instances, _ in output.families if not instances.family.is_rule
+        )
+        found += [each for table in families for each in _watched(table, bound, name)]
+    return [each for each in found if np.diff(each.values, order + 1).any()]
+
+
+def _pools(table: RateTable, bound: BoundModel) -> Iterator[Crowding]:
+    """A rule that adds a particle, and uses up a counter or the room in one."""
+    instances = table.instances
+    if not table.rates or table.rates[0].factors or instances.puts.shape[1] <= instances.takes.shape[1]:
+        return
+    capacity = bound.space.cells // len(bound.space.kinds_on[0]) // max(bound.space.sizes)
+    for count, need, gain, most in zip(
+        bound.layout.initial[1], instances.counts_taken, instances.counts_put, bound.space.maxima, strict=True
+    ):
+        if need != gain and (uses := (count if need > gain else most - count) / abs(need - gain)) < min(
+            capacity, _MOST_PARTICLES
+        ):
+            yield Crowding(np.append(np.ones(int(uses)), 0.0), 1.0, None)
+
+
+def _watched(table: RateTable, bound: BoundModel, observable: str | None) -> Iterator[Crowding]:
+    """Its first power, at its middle instance, as the cells that it watches are filled in turn."""
+    if not table.rates or not (factors := table.rates[0].factors):
+        return
+    space, middle = bound.space, len(factors) // 2
+    watched = cells_in(factors[middle])
+    if len(watched) < _FEWEST_WATCHED:
+        return
+    function, counts = as_function(factors[middle]), bound.layout.initial[1]
+    cells = [cell for cell in table.instances.takes[middle].tolist() if cell >= 0]
+    with contextlib.suppress(ArithmeticError, TypeError), np.errstate(all="ignore"):
+        values = [float(function(set(cells), counts))]
+        for cell in watched:
+            if len(values) <= _MOST_PARTICLES and not space.overlap(np.array(cells, int), cell).any():
+                cells.append(cell)
+                values.append(float(function(set(cells), counts)))
+        share = len(np.unique(space.site[watched])) / len(np.unique(space.site[:-1]))
+        if np.isfinite(values).all():
+            yield Crowding(np.array(values), share, observable)

@@ -1,0 +1,130 @@
+"""Read off a solved state graph what the errors of estimates rest on."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+
+import numpy as np
+
+from markovseries._base import progress
+from markovseries._base.errors import InputError
+from markovseries._base.types import Floats, Integers
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.layout import cumulants_of, places_of
+from markovseries._linalg.sparse_maps import SparseMap, as_floats
+from markovseries._methods.series.graph.observable_sums import sizes_in
+from markovseries._methods.series.graph.solution import Solution
+from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Timing
+from markovseries._states.dynamics import Dynamics, RuleDynamics
+from markovseries._states.exploration import LOOKAHEAD_STATES
+from markovseries._states.packed.packing import PackedStates
+from . import sojourns
+from .crowding import crowding_of
+from .jams import sizes_by_particles, with_jams
+from .terminating_series import endings_of
+
+_LOOKAHEAD_RUNS = (0, 1, 4, 16, 64, 256, LOOKAHEAD_STATES)  # A value that fails loses only its own run.
+
+
+def diagnostics_of(solution: Solution) -> Diagnostics:
+    progress.stage("measuring sojourn times")
+    dynamics, space = solution.dynamics, solution.space
+    coefficients = list(map(as_floats, solution.coefficients))
+    endings = endings_of(dynamics, space, coefficients)
+    peaks = np.array(
+        [row[space.within(n - 1) :].max(initial=0) for n, row in enumerate(coefficients[: space.deepest + 1])]
+    )
+    occupancy = _occupancy(solution, coefficients)
+    bound = _empty_lattice(dynamics)
+    crowding = () if bound is None else crowding_of(bound, solution.order)
+    timing, scales = _timing(solution), _scales(solution)
+    for name, output in cumulants_of(dynamics.outputs).items():
+        scales[name] = _of_cumulant(scales[name], timing, output.cumulant)
+    return Diagnostics(occupancy, dynamics.rate_sizes(), timing, scales, endings, peaks, crowding)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _of_cumulant(of_flux: Scale, timing: Timing, k: int) -> Scale:
+    """A stay of mean length t at a rate that differs by d adds k! d (d t) ** (k - 1) per unit time."""
+    change = np.maximum.accumulate(of_flux.by_depth)
+    if not len(timing.sojourns):
+        return of_flux
+    surplus = change * timing.extended(len(change)).sojourns[: len(change)]
+    by_depth = change * (1 + math.factorial(k) ** (1 / (k - 1)) * surplus) ** (k - 1)
+    return of_flux._replace(by_depth=np.nan_to_num(by_depth, posinf=1e100), is_cumulant=True)
+
+
+def _empty_lattice(dynamics: Dynamics) -> BoundModel | None:
+    """The model, if it has a lattice that starts with no particles."""
+    if isinstance(dynamics, RuleDynamics) and dynamics.has_lattice and not dynamics.initial[0]:
+        return dynamics.bound
+    return None
+
+
+def _timing(solution: Solution) -> Timing:
+    dynamics, around = solution.dynamics, solution.surroundings
+    is_whole = bool((around.target >= 0).all())
+    is_enough = is_whole or len(around) > len(solution.space)
+    timing = sojourns.timing([around] if is_enough else [around, solution.space])
+    if is_whole:
+        return timing.ended()
+    if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
+        return timing
+    return with_jams(timing, dynamics.bound, max(solution.order, around.deepest - 1))
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _occupancy(solution: Solution, coefficients: list[Floats]) -> Floats:
+    """The series of each site's occupancy, or with no lattice of the mean depth."""
+    dynamics, space = solution.dynamics, solution.space
+    if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
+        depths = space.depths()
+        return np.array([[row @ depths[: len(row)]] for row in coefficients])
+    assert isinstance(space.states, PackedStates)
+    site, lane, reference = dynamics.space.site, dynamics.space.lane, list(space.states.reference)
+    sites = np.cumsum((np.diff(site, prepend=0.5) != 0) | (np.diff(lane, prepend=-1) != 0)) - 1
+    changes = np.zeros((len(coefficients), dynamics.space.cells))  # how likely a cell is to differ
+    for states in space.chunks():
+        owners, cells = space.states[states].differences()
+        differing = SparseMap(owners, cells, np.ones(len(cells)), dynamics.space.cells)
+        for n in range(space.depths(states)[0], len(coefficients)):
+            changes[n] += differing(coefficients[n][states])
+    changes[:, reference] *= -1
+    changes[0, reference] += 1
+    return np.array([np.bincount(sites[:-1], row) for row in changes])
+
+
+@np.errstate(invalid="ignore")
+def _scales(solution: Solution) -> dict[str, Scale]:
+    outputs, sums = solution.dynamics.outputs, solution.sums
+    depths_beyond, sizes_beyond = _sizes_beyond(solution)
+    scales = {}
+    for k, (name, place) in enumerate(places_of(outputs).items()):
+        least, greatest = sums.least_sizes[:, k], sums.greatest_sizes[:, k]
+        low, high = least[0], greatest[0]
+        change = np.maximum(np.maximum(greatest - low, high - least), 0)
+        per_step = float((change / np.maximum(np.arange(len(change)), 1)).max())
+        in_all = max(float(change.max()), per_step * (place.stop - place.start))
+        by_depth = np.append(change, np.zeros(max(depths_beyond.max(initial=0) + 1 - len(change), 0)))
+        np.maximum.at(by_depth, depths_beyond, np.maximum(sizes_beyond[k] - low, high - sizes_beyond[k]))
+        by_depth = by_depth[1:]
+        if (bound := _empty_lattice(solution.dynamics)) is not None:
+            by_depth = np.append(by_depth, sizes_by_particles(bound, name)[len(by_depth) :])
+        scales[name] = Scale(per_step, in_all, outputs[name].is_limited_by_arrivals, by_depth)
+    return scales
+
+
+def _sizes_beyond(solution: Solution) -> tuple[Integers, Floats]:
+    """The depths of the nearest states past the cut, and for each observable its size in them."""
+    dynamics, around = solution.dynamics, solution.surroundings
+    first = around.within(solution.order)
+    sizes = [np.zeros((len(dynamics.outputs), 0))]
+    # The coefficients do not need these states, so a value that fails there is no error.
+    with contextlib.suppress(InputError, ArithmeticError, LookupError):
+        for start, stop in itertools.pairwise(_LOOKAHEAD_RUNS):
+            for readings in dynamics.readings(around.states[first + start : first + stop]):
+                sizes.append(sizes_in(readings, dynamics.outputs, np.zeros(dynamics.width)))
+    found = np.hstack(sizes)
+    return around.depths(slice(first, first + found.shape[1])), found

@@ -1,0 +1,288 @@
+"""The graph engine's working, open to the user: the state graph, the matrices and every c_n(C)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+
+from markovseries._base import progress
+from markovseries._base.arguments import checked_order
+from markovseries._base.errors import InputError
+from markovseries._base.limits import Limit
+from markovseries._base.types import Configuration, Expression, Scalar, State, Values
+from markovseries._compile.layout import Space
+from markovseries._compile.values import number
+from markovseries._model.chain import Chain
+from markovseries._model.coefficients import coefficient
+from markovseries._model.model import Model
+from markovseries._results.series import Series
+from markovseries._states.dynamics import Dynamics, RuleDynamics, dynamics_of
+from markovseries._states.exploration import cut
+from markovseries._states.forecast.budget import Footprint
+from markovseries._states.forecast.state_count import census_of
+from markovseries._states.statespace import StateSpace
+from .convergence.graph_diagnostics import diagnostics_of
+from .graph.solution import Solution, solve_on_graph
+from .solve import in_full, series_of
+
+_IN_NETWORKX = Footprint(state=2000, edge=800)
+
+
+class Expansion(Series):
+    """A `Series` that keeps its states, from `expand` or `derive`.
+
+    Attributes
+    ----------
+    states : list
+        By depth. Arrays and matrices are in this order.
+    coefficients : numpy.ndarray
+        c_n(C), with a row for each order.
+    matrices : list of scipy.sparse.csr_array
+        Q0, Q1, ...
+    graph : networkx.MultiDiGraph
+
+    Examples
+    --------
+    >>> ms.expand(ms.load_model("tasep"), 1, {"L": 3, "beta": 1}).coefficient(1, ms.nothing)
+    -3.0
+    """
+
+    solution: Solution
+    to_formula: Callable[[Scalar], Expression] | None
+
+    @cached_property
+    def states(self) -> list[Any]:
+        """By depth."""
+        return list(map(self.solution.dynamics.label, self.solution.space.states))
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """c_n(C), with a row for each order and a column for each state."""
+        if not self.to_formula:
+            return self._numbers
+        with progress.job("derive"):
+            progress.stage("factoring the formulas")
+            return np.vectorize(self.to_formula, [object])(self._numbers)
+
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        return self.solution.probabilities()
+
+    @cached_property
+    def graph(self) -> nx.MultiDiGraph:
+        """As from `state_graph`."""
+        return _graph(self.solution.dynamics, self.solution.space, self.to_formula)
+
+    @cached_property
+    def matrices(self) -> list[sparse.csr_array]:
+        """Q0, Q1, ... in floats, with [a, b] the rate from a to b. Diagonals count moves past the cut."""
+        space = self.solution.space
+        if self.to_formula:
+            raise InputError("SciPy matrices hold numbers, not formulas. Use expand, or this result's graph.")
+        shape, matrices, sources, powers = (len(space),) * 2, [], space.source, space.power
+        for power in range(int(powers.max(initial=0)) + 1):
+            source, target = sources[own := powers == power], space.target[own]
+            value, inside = space.value[own].astype(float), target >= 0
+            moves = sparse.csr_array((value[inside], (source[inside], target[inside])), shape=shape)
+            matrices.append((moves - sparse.diags_array(np.bincount(source, value, shape[0]) * 1.0)).tocsr())
+        return matrices
+
+    def coefficient(self, order: int, *state: Hashable) -> Any:
+        """c_n(C) of one state, as in `coefficient(2, R[3], R[14])`, `coefficient(1, 2 * queue)`.
+
+        For a Chain, give the state itself.
+        """
+        if checked_order(order) > self.order:
+            raise InputError(f"The series ends at order {self.order}. Expand again for order {order}.")
+        dynamics = self.solution.dynamics
+        if not isinstance(dynamics, RuleDynamics):
+            return self._at(order, state[0] if len(state) == 1 else state)
+        symbol, sizes = coefficient(order, *state), dynamics.values
+
+        def whole(expr: Expression) -> int:
+            known = {s: sizes[s.name] for s in expr.free_symbols if isinstance(sizes.get(s.name), int)}
+            if not isinstance(value := number(expr.xreplace(known), "A site or count", True), int):
+                raise InputError(f"A site or count must be a whole number, not {expr}.")
+            return value
+
+        if symbol.observable:
+            raise InputError(f"For an observable use result['{symbol.observable}'].coefficients.")
+        particles = [(each.kind_of.name, whole(each.site)) for each in symbol.particles]
+        return self.state_coefficient(
+            order, particles, {kind.name: whole(n) for kind, n in symbol.counts.items()}
+        )
+
+    def state_coefficient(
+        self, order: int, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool = False
+    ) -> Any:
+        """With `ordered`, the particles of each lattice must be listed from rear to front."""
+        assert isinstance(self.solution.dynamics, RuleDynamics)
+        space = self.solution.dynamics.space
+        if not {name for name, _ in particles} | counts.keys() <= set(space.names):
+            raise InputError(f"This model's states are made of {', '.join(space.names)}.")
+        if (state := configuration_of(space, particles, counts, ordered)) is None:
+            raise InputError("There is no such state: particles overlap, or a site or count is out of range.")
+        return self._at(order, state)
+
+    @cached_property
+    def _index(self) -> dict[State, int]:
+        return {state: n for n, state in enumerate(self.solution.space.states)}
+
+    def _at(self, order: int, state: State) -> Any:
+        value = self._numbers[order, self._index[state]] if state in self._index else Fraction(0)
+        if self.to_formula:
+            return self.to_formula(value)
+        return value if self.solution.dynamics.exact else float(value)
+
+
+def configuration_of(
+    space: Space, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool
+) -> Configuration | None:
+    """None if there is no such state."""
+    cells = [int(space.cell(space.names.index(name), site)) for name, site in particles]
+    held = tuple(counts.get(name, 0) for name in space.counters)
+    pairs = [(a, b) for k, a in enumerate(cells) for b in cells[k + 1 :] if space.lane[a] == space.lane[b]]
+    if (
+        -1 in cells
+        or any(space.overlap(a, b) or (ordered and a > b) for a, b in pairs)
+        or not all(0 <= count <= most for count, most in zip(held, space.maxima, strict=True))
+    ):
+        return None
+    return tuple(sorted(cells)), held
+
+
+def expansion_of(
+    model: Model | Chain, solution: Solution, to_formula: Callable[[Scalar], Expression] | None = None
+) -> Expansion:
+    """`to_formula` converts the engine's numbers, if they are symbolic."""
+    diagnostics = None if to_formula else diagnostics_of(solution)
+    result = Expansion(**vars(series_of(model, solution, diagnostics)))
+    result.solution, result.to_formula = solution, to_formula
+    if to_formula:
+        progress.stage("factoring the formulas")
+        formulas = np.vectorize(to_formula, [object])
+        result.observables = {
+            name: replace(item, coefficients=formulas(item.coefficients)) for name, item in result.items()
+        }
+        result.at = None if result.at is None else to_formula(result.at)
+    return result
+
+
+def expand(
+    model: Model | Chain,
+    order: int,
+    values: Values | None = None,
+    *,
+    observables: Iterable[str] | None = None,
+    exact: bool = False,
+    memory: float | None = None,
+) -> Expansion:
+    """Solve as `solve` does on the graph engine, and keep the graph, the matrices and every c_n(C).
+
+    Parameters
+    ----------
+    model : Model or Chain
+    order : int
+        The highest power of the small parameter.
+    values : mapping
+        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
+    observables : list of str, optional
+        Compute only these.
+    exact : bool
+        Work in rationals.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+
+    Returns
+    -------
+    Expansion
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid, or the steady state is not unique.
+    LimitError
+        If the job does not fit.
+
+    Examples
+    --------
+    >>> ms.expand(ms.load_model("tasep"), 2, {"L": 3, "beta": 1}).coefficients.shape
+    (3, 7)
+    """
+    order, limit = checked_order(order), Limit.of(memory)
+
+    def expand_to(order: int, names: Iterable[str] | None) -> Expansion:
+        dynamics = dynamics_of(model, values, order, limit, observables=names, exact=exact)
+        return expansion_of(model, solve_on_graph(dynamics, order, limit, prune=False))
+
+    with progress.job("expand"):
+        return in_full(expand_to, order, observables)
+
+
+def state_graph(
+    model: Model | Chain, order: int, values: Values | None = None, *, memory: float | None = None
+) -> nx.MultiDiGraph:
+    """Build the graph of the states up to a depth.
+
+    The depth of a state is the least total power of the small parameter on a path to it.
+
+    Parameters
+    ----------
+    model : Model or Chain
+    order : int
+        The greatest depth.
+    values : mapping
+        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
+    memory : float, optional
+        The limit in gigabytes. By default 4.
+
+    Returns
+    -------
+    networkx.MultiDiGraph
+        A node has a `depth`. An edge has a `rule`, and its rate is `rate * small ** power`.
+
+    Raises
+    ------
+    InputError
+        If a value is missing or invalid, or the steady state is not unique.
+    LimitError
+        If the job does not fit.
+
+    Examples
+    --------
+    >>> [str(state) for state in ms.state_graph(ms.load_model("tasep"), 1, {"L": 2, "beta": 1})]
+    ['empty', 'particle[1]', 'particle[2]']
+    """
+    order, limit = checked_order(order), Limit.of(memory)
+    with progress.job("state_graph"):
+        dynamics = dynamics_of(model, values, order, limit, observables=[])
+        return _graph(
+            dynamics, cut(dynamics, order, limit, False, census_of(dynamics), _IN_NETWORKX).space, None
+        )
+
+
+def _graph(
+    dynamics: Dynamics, space: StateSpace, to_formula: Callable[[Scalar], Expression] | None
+) -> nx.MultiDiGraph:
+    graph, states = nx.MultiDiGraph(), list(map(dynamics.label, space.states))
+    graph.add_nodes_from(
+        (state, {"depth": d}) for state, d in zip(states, space.depths().tolist(), strict=True)
+    )
+    columns = (space.source.tolist(), space.target.tolist(), space.power.tolist(), space.value.tolist())
+    graph.add_edges_from(
+        (
+            states[a],
+            states[b],
+            {"rule": rule, "power": power, "rate": to_formula(rate) if to_formula else rate},
+        )
+        for a, b, power, rate, rule in zip(*columns, space.rules[space.term], strict=True)
+        if b >= 0
+    )
+    return graph

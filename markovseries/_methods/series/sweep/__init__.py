@@ -1,0 +1,1 @@
+"""The sweep engine: the series on one open lattice, with no matrix stored."""

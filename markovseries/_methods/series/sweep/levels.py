@@ -1,0 +1,200 @@
+"""All states with one number of particles: set up once, then solved at each order."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from markovseries._base.types import Floats, Integers
+from markovseries._linalg.solvers.gmres import KRYLOV_TOLERANCE, fixed_point
+from . import passes
+from .irregular_moves import Edges, edges
+from .measurements import Measurements
+from .plan import MOST_REVERSIBLE_STATES, Plan
+from .schedules import schedule
+from .sweep_kernel import ENTER, HOP, LEAVE, Data, Level, Work
+
+_END = np.iinfo(np.int64).max  # closes each list of keys
+_NONE = np.zeros(0)
+
+
+class Shared:
+    """Tables that serve every level."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.measurements = plan, Measurements(plan)
+        self.offsets = np.zeros((max(plan.top, 1), plan.sites + 1), np.int64)
+        self.offsets[0] = np.arange(plan.sites + 1)
+        for j in range(1, plan.top):
+            np.cumsum(self.offsets[j - 1], out=self.offsets[j])
+        exits = np.zeros((2, plan.kinds, len(plan.environments), plan.sites))
+        for (category, kind, _, environment, _, _), rates in plan.moves.items():
+            if category in (HOP, LEAVE):
+                exits[int(category == HOP) :, kind, environment] += rates
+        self.rates = np.vstack([np.zeros(plan.sites), *plan.moves.values(), exits.reshape(-1, plan.sites)])
+        entries = [np.flatnonzero(rates) for key, rates in plan.moves.items() if key[0] == ENTER]
+        self.reach = max((int(sites[-1]) + 1 for sites in entries if len(sites)), default=0)
+
+    def edges(self, particles: int, small: bool) -> list[Edges]:
+        """The listed transitions from a level that can matter: with the small parameter, or without."""
+        plan = self.plan
+        groups = [g for g in plan.irregular if bool(g.power) == small and g.power + particles <= plan.order]
+        found = (edges(plan, group, particles, self.offsets) for group in groups if group.size <= particles)
+        return [each for each in found if len(each.source)]
+
+    def address(self, keys: np.ndarray, particles: int) -> np.ndarray:
+        """Where keys lie in a vector with one plane for each internal state."""
+        if (internal := self.plan.internal(particles)) == 1:
+            return keys
+        return keys % internal * self.plan.positions(particles) + keys // internal
+
+
+class Solver:
+    """`arrivals` are the keys at which listed moves with the small parameter may add inflow."""
+
+    def __init__(self, shared: Shared, particles: int, arrivals: list[np.ndarray], threads: int) -> None:
+        self.shared, self.particles, plan = shared, particles, shared.plan
+        self.sweeps, self.arrivals = 0, sum(map(len, arrivals))
+        # No later order magnifies the errors of the last level, so a large one saves a few sweeps.
+        costly = particles == plan.order and plan.states(particles) > 1_000_000
+        self.tolerance = KRYLOV_TOLERANCE * (100 if costly else 1)
+        listed, switches = self._take_switches(shared.edges(particles, small=False))
+        steps, lists = self.schedule, self._lists(listed, arrivals)
+        # A second thread could read a value ahead of the one that writes it.
+        self.threads = 1 if self.looks_back else threads
+        irregular = (*shared.measurements.clusters, *lists, *switches)
+        self.level = Level(
+            particles,
+            plan.size,
+            plan.sites,
+            plan.kinds,
+            shared.offsets,
+            steps.kind,
+            steps.environment,
+            shared.rates.ravel(),
+            shared.reach,
+            steps.moves,
+            steps.counts,
+            steps.exits,
+            plan.switching[steps.slots[:, 0], steps.slots[:, 1]],
+            steps.elimination,
+            *irregular,
+        )
+
+    def _take_switches(self, listed: list[Edges]) -> tuple[list[Edges], tuple[Integers, Integers, Floats]]:
+        """Choose the program, and split off the edges that move no particle, for it to solve in place."""
+        plan = self.shared.plan
+        internal, switching = (
+            plan.internal(self.particles),
+            tuple(map(tuple, np.argwhere(plan.switching).tolist())),
+        )
+        shape = self.particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching
+        self.schedule = schedule(*shape)
+        others, switches = [], []
+        for each in listed:
+            if internal > 1 and each.particles == self.particles:
+                in_place = each.source // internal == each.target // internal
+                if in_place.any():
+                    switches.append(each.only(in_place))
+                    each = each.only(~in_place)
+            others += [each] if len(each.source) else []
+        if switches:
+            source, target, rate = (
+                np.concatenate(column)
+                for column in zip(*((e.source, e.target, e.rate) for e in switches), strict=True)
+            )
+            codes, which = np.unique(source % internal * internal + target % internal, return_inverse=True)
+            pairs = tuple(divmod(code, internal) for code in codes.tolist())
+            # New cycles among very many internal states would cost more to eliminate than to iterate.
+            if internal <= MOST_REVERSIBLE_STATES or self.schedule.slot_of.keys() >= set(pairs):
+                self.schedule = schedule(*shape, pairs)
+                slots, by_key = (
+                    np.array([self.schedule.slot_of[pair] for pair in pairs])[which],
+                    np.argsort(source),
+                )
+                return others, (np.append(source[by_key], _END), slots[by_key], rate[by_key])
+        return listed, (np.array([_END]), np.zeros(0, np.int64), _NONE)
+
+    def _lists(
+        self, listed: list[Edges], arrivals: list[np.ndarray]
+    ) -> tuple[Integers, Floats, Integers, Integers, Integers, Floats]:
+        self.descents: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
+        self.cyclic = self.looks_back = False
+        internal = self.shared.plan.internal(self.particles)
+        taps = _distinct([each.source for each in listed])
+        within = [each for each in listed if each.particles == self.particles]
+        own = [each.source for each in within if each.deferred is not None]
+        feeds = _distinct([*(each.target for each in within), *own, *arrivals])
+        leaks, entries = np.zeros(len(taps)), []
+        for each in listed:
+            tap = np.searchsorted(taps, each.source)
+            leaks += np.bincount(
+                tap, each.rate * (1 if each.deferred is None else 1 - each.deferred), len(taps)
+            )
+            if each.particles < self.particles:
+                self.descents.append(
+                    (each.particles, tap, self.shared.address(each.target, each.particles), each.rate)
+                )
+                continue
+            entries.append((each.rate, np.searchsorted(feeds, each.target), tap))
+            if each.deferred is not None:
+                entries.append((-each.rate * each.deferred, np.searchsorted(feeds, each.source), tap))
+            later = each.target // internal > each.source // internal
+            self.looks_back |= bool(later.any())
+            self.cyclic |= each.deferred is not None or not later.all()
+        if arrivals:
+            keys = np.concatenate(arrivals)
+            entries.append(
+                (np.ones(len(keys)), np.searchsorted(feeds, keys), len(taps) + np.arange(len(keys)))
+            )
+        self.taps, starts, columns, weights = len(taps), np.zeros(len(feeds) + 1), np.zeros(0), _NONE
+        if entries:
+            weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+            matrix = sparse.csr_array(
+                (weights, (rows, columns)), shape=(len(feeds), len(taps) + self.arrivals)
+            )
+            starts, columns, weights = matrix.indptr, matrix.indices, matrix.data
+        return taps, leaks, feeds, starts.astype(np.int64), columns.astype(np.int64), weights
+
+    def solve(
+        self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Floats], arriving: np.ndarray
+    ) -> list[Work]:
+        """Solve into `values`, or without storing, and add what leaves to the lower levels' `inflows`.
+
+        Returns each thread's measurements.
+        """
+        plan, n = self.shared.plan, self.particles
+        plane, slab = plan.positions(n), 0
+        if values is None:
+            slab = plan.slab(n)
+            plane = 2 * slab or plane
+            values = np.empty(plane * plan.internal(n))
+        target, source, row, step = self.schedule.substitution.T
+        substitution = np.empty((len(row), 3), np.uint64)
+        substitution.T[:] = target * plane + step, source * plane, row * plan.sites
+
+        def one_pass(guess: Floats | float, driven: bool, final: bool = False) -> Any:
+            tapped = np.zeros(self.taps + self.arrivals)
+            tapped[: self.taps], tapped[self.taps :] = guess, arriving * driven
+            result = tapped if self.looks_back else np.zeros(self.taps)
+            vectors = (values, plane, slab, inflows[n], lower, inflows[n - 1], plan.positions(n - 1))
+            data = Data(*vectors, tapped, result, substitution, driven, final)
+            works = passes.run(self.level, data, self.schedule.table_rows, self.threads)
+            self.sweeps += 1
+            return (result, works) if final else result[: self.taps]
+
+        guess: Floats | float = 0.0
+        if self.cyclic:
+            guess = fixed_point(lambda x: one_pass(x, False), one_pass(0.0, True), self.tolerance)
+        tapped, works = one_pass(guess, True, final=True)
+        for particles, tap, address, rate in self.descents:
+            np.add.at(inflows[particles], address, rate * tapped[tap])
+        return works
+
+
+def _distinct(keys: list[np.ndarray]) -> np.ndarray:
+    """Sorted, and closed by the end mark."""
+    merged = np.sort(np.concatenate([*keys, [_END]]))
+    return merged[np.append(merged[1:] != merged[:-1], True)]

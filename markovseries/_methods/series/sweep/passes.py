@@ -1,0 +1,85 @@
+"""Run the kernel over a level: in pieces, so that Ctrl-C is seen, and on two threads where that pays."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from markovseries._base import progress
+from .sweep_kernel import Data, Level, Work, sweep
+
+_STATES_PER_CALL = 30_000_000
+_STATES_PER_PIECE = 60_000  # below this the threads' handshakes cost more than they save
+_PIECES_PER_SLAB = 8
+
+
+def workspace(level: Level, table_rows: int) -> Work:
+    n, internal = level.particles, len(level.environment)
+    return Work(
+        np.zeros(n + 1, np.int64),
+        np.zeros(n + 1, np.int64),
+        np.zeros(n + 1, np.int64),
+        np.zeros(3, np.int64),
+        np.zeros((n + 1, internal)),
+        np.zeros((n + 1, len(level.switching))),
+        np.zeros(table_rows * level.sites),
+        np.zeros((n + 1, internal)),
+        np.zeros((n + 1) * internal * level.kinds * level.sites),
+        np.zeros(len(level.cluster_environments)),
+        np.zeros(n + 2, np.int64),
+    )
+
+
+def run(level: Level, data: Data, table_rows: int, threads: int) -> list[Work]:
+    """One pass. Returns each thread's measurements."""
+    n, internal = level.particles, len(level.environment)
+    room = level.sites - (n - 1) * level.size if n > 1 else 1
+    starts = level.offsets[n - 1, : room + 1] * internal
+    shared = room
+    if threads > 1 and n > 2:
+        shared = int(np.searchsorted(np.diff(starts), 3 * _STATES_PER_PIECE))
+    works, stage = [workspace(level, table_rows)], progress.current()
+    leader = 0
+    while leader < shared:
+        stop = min(shared, max(leader + 1, int(np.searchsorted(starts, starts[leader] + _STATES_PER_CALL))))
+        sweep(level, data, works[0], (leader, stop), (0, room))
+        stage.done += int(starts[stop] - starts[leader])
+        leader = stop
+    if shared < room:
+        works.append(workspace(level, table_rows))
+        _wavefront(level, data, works, range(shared, room), stage)
+    return works
+
+
+def _wavefront(level: Level, data: Data, works: list[Work], leaders: range, stage: progress.Stage) -> None:
+    """Two threads take slabs in turn, each a piece behind the slab before it."""
+    done = dict.fromkeys(leaders, 0) | {leaders[0] - 1: leaders[0]}
+    turn_taken, cancelled = threading.Condition(), threading.Event()
+    starts = level.offsets[level.particles - 2] * len(level.environment)
+
+    def take_turns(turn: int) -> None:
+        for leader in leaders[turn::2]:
+            pieces = min(_PIECES_PER_SLAB, starts[leader + 1] // _STATES_PER_PIECE)
+            ends = np.searchsorted(
+                starts[: leader + 2], starts[leader + 1] * np.arange(1, pieces + 1) / pieces
+            )
+            for end in np.unique(ends).tolist():
+                with turn_taken:
+                    while done[leader - 1] < min(end, leader):
+                        if cancelled.is_set():
+                            return
+                        turn_taken.wait(0.1)
+                sweep(level, data, works[turn], (leader, leader + 1), (done[leader], end))
+                with turn_taken:
+                    stage.done += int(starts[end] - starts[done[leader]])
+                    done[leader] = end
+                    turn_taken.notify()
+
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(take_turns, 1)
+        other.add_done_callback(lambda future: cancelled.set() if future.exception() else None)
+        try:
+            take_turns(0)
+            other.result()
+        finally:
+            cancelled.set()

@@ -1,0 +1,183 @@
+"""Sort a model's rules into what the kernel does in bulk and what it is handed as a list of edges."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from markovseries._base.types import Floats
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.environments import environments_of
+from markovseries._compile.layout import cumulants_of
+from markovseries._compile.sizing import placements
+from markovseries._linalg.sojourn_times import sojourn_times
+from .clusters import Clusters, NotCovered, clusters
+from .drainage import Drainage
+from .sweep_kernel import ENTER, HOP, LEAVE, SWITCH
+
+MOST_INTERNAL_STATES = 1024
+MOST_REVERSIBLE_STATES = 128  # Eliminating them takes their number cubed.
+
+
+class Plan:
+    """Raises NotCovered unless depth is the particle number and the lattice always empties."""
+
+    def __init__(self, bound: BoundModel, order: int) -> None:
+        space = bound.space
+        if len(space.ends) != 1:
+            raise NotCovered(
+                f"the model has {len(space.ends)} lattices, not one",
+                "lay them end to end on one, joined by jumps",
+            )
+        (track,) = bound.layout.prepared.lattices
+        if track.is_ring or track.is_network:
+            raise NotCovered(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
+        for name in cumulants_of(bound.outputs):
+            raise NotCovered(f"'{name}' is a cumulant", "solve it apart from the other observables")
+        sizes = {space.sizes[kind] for kind in space.kinds_on[0]}
+        if len(sizes) > 1:
+            raise NotCovered("its particles differ in size", "give them one size")
+        self.order, self.size, self.kinds = order, sizes.pop(), len(space.kinds_on[0])
+        self.sites, self.width = space.cells // self.kinds, bound.width
+        self.capacity = (self.sites - 1) // self.size + 1
+        self.top = min(order, self.capacity)
+        for table in bound.rules:
+            if table.instances.family.takes.whole_kinds or table.instances.family.puts.whole_kinds:
+                raise NotCovered(f"{table.instances.family.label} acts on the whole lattice")
+        if isinstance(environments := environments_of(bound), str):
+            raise NotCovered(environments, "give them lower maxima")
+        self.environments = environments
+        # (category, kind before, kind after, environment before, environment after, power) -> rate by site
+        self.moves: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(self.sites))
+        self.switching = np.zeros((len(self.environments),) * 2)
+        self.irregular: list[Clusters] = []
+        groups = [g for table in bound.rules for g in clusters(table, self.environments, order, False)]
+        for group in groups:
+            self._file(group)
+        self.reversible = self._kinds_cycle()
+        if self.internal(self.top) > (
+            most := MOST_REVERSIBLE_STATES if self.reversible else MOST_INTERNAL_STATES
+        ):
+            raise NotCovered(f"{self.top} particles have over {most} internal states")
+        self.resting = self._resting_environment()
+        self._groups, self.highest_power = groups, max((group.power for group in groups), default=0)
+        self._sojourns = self._longest_sojourns(bound)
+        self.observed = [
+            (group, entries[group.members])
+            for table, entries in bound.observed()
+            for group in clusters(table, self.environments, order, True)
+            if group.size <= self.top
+        ]
+
+    def internal(self, particles: int) -> int:
+        return len(self.environments) * self.kinds**particles
+
+    def positions(self, particles: int) -> int:
+        return placements(self.sites, self.size, particles)
+
+    def states(self, particles: int) -> int:
+        return self.positions(particles) * self.internal(particles) if particles >= 0 else 0
+
+    def slab(self, particles: int) -> int:
+        """The most positions with one place of the leader; 0 for a single particle, which is one run."""
+        return placements(self.sites - self.size, self.size, particles - 1) if particles > 1 else 0
+
+    def forward_rates(self) -> np.ndarray:
+        """By site, the least rate at which a particle hops or leaves."""
+        totals = np.zeros((self.kinds, len(self.environments), self.sites))
+        for (category, kind, _, environment, _, _), rates in self.moves.items():
+            if category in (HOP, LEAVE):
+                totals[kind, environment] += rates
+        return totals.min(axis=(0, 1))
+
+    def _file(self, group: Clusters) -> None:
+        takes, puts = group.takes, group.puts
+        shape = (group.size, takes.shape[1], puts.shape[1])
+        if shape[2] - shape[1] > group.power:
+            how = "more particles than its power of the small parameter" if group.power else "particles"
+            raise NotCovered(
+                f"{group.table.instances.family.label} adds {how}" + " at order 0" * (not group.power),
+                ""
+                if group.power
+                else "multiply its rate by the small parameter, or make an obstacle a counter",
+            )
+        category = np.full(len(takes), -1)
+        if shape == (0, 0, 1):
+            category[:] = ENTER
+        elif shape == (1, 1, 0) and not group.power:
+            category[:] = LEAVE
+        elif shape == (1, 1, 1) and not group.power:
+            step = puts[:, 0] // self.kinds - takes[:, 0] // self.kinds
+            category[step == 1], category[step == 0] = HOP, SWITCH
+        elif shape == (0, 0, 0) and not group.power:
+            self.switching[group.before, group.after] += group.weights.sum() * (group.before != group.after)
+            return
+        for each in (ENTER, LEAVE, HOP, SWITCH):
+            if (mask := category == each).any():
+                old, new = (int(cells[0, 0]) % self.kinds if cells.size else -1 for cells in (takes, puts))
+                if (each, old, group.before) != (SWITCH, new, group.after):
+                    sites = (puts if each == ENTER else takes)[mask, 0] // self.kinds
+                    key = (each, old, new, group.before, group.after, group.power)
+                    self.moves[key] += np.bincount(sites, group.weights[mask], self.sites)
+        if (category < 0).any() and group.size + group.power <= self.order:
+            self.irregular.append(group.only(category < 0))
+
+    def _kinds_cycle(self) -> bool:
+        """Whether a particle can change its kind and change back, without moving."""
+        links = np.zeros((self.kinds,) * 2)
+        for category, old, new, *_ in self.moves:
+            links[old, new] += category == SWITCH and old != new
+        return bool(links.any() and np.linalg.matrix_power(links, self.kinds).any())
+
+    def _resting_environment(self) -> int:
+        """An environment that every other leads to while the lattice is empty."""
+        if len(self.environments) == 1:
+            return 0
+        reached = np.isfinite(csgraph.shortest_path(sparse.csr_array(self.switching))).all(axis=0)
+        if not reached.any():
+            raise NotCovered("its counters have several closed classes when the small parameter is 0")
+        return int(np.argmax(reached))
+
+    def timing(self) -> tuple[Floats, Floats]:
+        """The longest sojourns and the arrival rates by power, for each depth up to one past the order."""
+        by_power = np.zeros((len(self.environments), 1 + self.highest_power))
+        for group in (group for group in self._groups if group.power):
+            rates = np.maximum(group.weights, 0)
+            by_power[group.before, group.power] += rates.max() if group.size else rates.sum()
+        depths = min(self.order + 1, self.capacity * max(self.highest_power, 1))
+        return self._sojourns[np.minimum(np.arange(depths), 1)], np.tile(by_power.max(axis=0), (depths, 1))
+
+    def cancellation(self) -> float:
+        """How many times larger than their sum the terms are that make up a rate."""
+        worst = 1.0
+        for group in (group for group in self._groups if group.weights.min() < 0 and group.size):
+            slowest = min(group.least_value, np.inf if group.power else 1 / self._sojourns[1])
+            worst = max(worst, -2 * group.weights.min() / slowest)
+        return worst
+
+    def _longest_sojourns(self, bound: BoundModel) -> Floats:
+        late = (
+            table.instances.puts[rates.weights != 0]
+            for table in bound.rules
+            for rates in table.rates
+            if rates.power
+        )
+        fillable = np.concatenate(
+            [np.zeros(0, int), *(cells.ravel() for cells in (*late, *(g.puts for g in self._groups)))]
+        )
+        drainage = Drainage(self._groups, fillable, self.sites, self.kinds, len(self.environments))
+        if (node := drainage.stuck_node()) is not None:
+            cell, environment = divmod(node, len(self.environments))
+            state = bound.space.label([cell], self.environments[environment])
+            raise NotCovered(f"no rule is sure to move '{state}' forwards to an exit")
+        empty = 0.0
+        if self.switching.any():  # The counters may be slow to come to rest after the last particle has left.
+            at_rest = np.isfinite(
+                csgraph.shortest_path(sparse.csr_array(self.switching), indices=self.resting)
+            )
+            before, after = np.nonzero(self.switching * ~at_rest[:, None])
+            empty = sojourn_times(before, after, self.switching[before, after], len(at_rest)).max()
+        return np.maximum(drainage.longest_sojourns(), empty)

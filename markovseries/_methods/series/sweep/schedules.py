@@ -1,0 +1,126 @@
+"""The kernel's index tables. They depend on which moves exist, not on rates or lengths."""
+
+from __future__ import annotations
+
+import itertools
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .sweep_kernel import ADD, ADD_PRODUCT, COPY, ENTER, HOP, INVERT, LEAVE, RATE_TIMES, SCALE, SWITCH
+
+
+class Schedule(NamedTuple):
+    """Fields as in `kernel.Level`. Rows of rates are: zeros, one for each move, then the exit totals."""
+
+    kind: np.ndarray
+    environment: np.ndarray
+    moves: np.ndarray
+    counts: np.ndarray
+    exits: np.ndarray
+    elimination: np.ndarray
+    substitution: np.ndarray  # target i, source i, row of the table, sites forward
+    slots: np.ndarray  # environment before and after, or (0, 0) if more than the counters change
+    table_rows: int
+    slot_of: dict[tuple[int, int], int]  # by i before and after
+
+
+@lru_cache(maxsize=64)
+def schedule(
+    particles: int,
+    kinds: int,
+    environments: int,
+    keys: tuple[tuple[int, ...], ...],
+    switching: tuple[tuple[int, ...], ...],
+    listed: tuple[tuple[int, int], ...] = (),
+) -> Schedule:
+    """`keys` are those of `Plan.moves`; `switching` has the counters' own moves, `listed` other switches."""
+    states = [(e, rest) for rest in _words(kinds, particles) for e in range(environments)]
+    number = {state: i for i, state in enumerate(states)}
+    fewer = {word: k for k, word in enumerate(_words(kinds, particles - 1))}
+    slots = {
+        (i, number[b, word]): (a, b) for i, (e, word) in enumerate(states) for a, b in switching if a == e
+    }
+    lists: list[list[list[tuple[int, ...]]]] = [[[] for _ in range(4)] for _ in range(particles)]
+    for j in range(particles):
+        for row, (category, old, new, before, after, power) in enumerate(keys, 1):
+            for i, (e, word) in enumerate(states):
+                without = environments * fewer[word[:j] + word[j + 1 :]]
+                if category == ENTER and (word[j], e) == (new, after):
+                    lists[j][ENTER].append((row, without + before, i, power))
+                elif category == LEAVE and (word[j], e) == (old, before):
+                    lists[j][LEAVE].append((row, i, without + after, 0))
+                elif category in (HOP, SWITCH) and (word[j], e) == (old, before):
+                    target, slot = number[after, (*word[:j], new, *word[j + 1 :])], 0
+                    if category == SWITCH:
+                        slots.setdefault((i, target), (0, 0))
+                        slot = list(slots).index((i, target))
+                    lists[j][category].append((row, i, target, slot))
+    slots |= {pair: (0, 0) for pair in listed if pair not in slots}
+    counts = np.array([[len(moves) for moves in each] for each in lists])
+    moves = np.zeros((particles, 4, max(counts.max(), 1), 4), np.int64)
+    for j, category in np.argwhere(counts):
+        moves[j, category, : counts[j, category]] = lists[j][category]
+    kind, environment = np.array([word for _, word in states]).T.copy(), np.array([e for e, _ in states])
+    exits = 1 + len(keys) + (np.arange(2)[:, None, None] * kinds + kind) * environments + environment
+    elimination, substitution, rows = _eliminate(len(states), slots, lists[0][HOP])
+    pairs = np.array(list(slots.values()), dtype=np.int64).reshape(-1, 2)
+    return Schedule(
+        kind,
+        environment,
+        moves,
+        counts,
+        exits,
+        elimination,
+        substitution,
+        pairs,
+        rows,
+        {pair: slot for slot, pair in enumerate(slots)},
+    )
+
+
+def _words(kinds: int, length: int) -> list[tuple[int, ...]]:
+    return [tuple(code // kinds**j % kinds for j in range(length)) for code in range(kinds**length)]
+
+
+def _eliminate(
+    size: int, slots: dict[tuple[int, int], tuple[int, int]], hops: list[tuple[int, ...]]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Plan a subtraction-free elimination of the internal states, adding its fill to `slots`.
+
+    Each row ends up divided by its pivot, so that substitution only passes shares of outflow on.
+    """
+    leak, inverse, rows = size, 2 * size, itertools.count(3 * size)
+    outs: list[dict[int, int]] = [{} for _ in range(size)]
+    ins: list[set[int]] = [set() for _ in range(size)]
+
+    def link(a: int, b: int) -> int:
+        if b not in outs[a]:
+            slots.setdefault((a, b), (0, 0))
+            outs[a][b] = next(rows)
+            ins[b].add(a)
+        return outs[a][b]
+
+    for pair in list(slots):
+        link(*pair)
+    steps: list[tuple[int, int, int, int]] = []
+    forward: list[tuple[int, int, int, int]] = []
+    backward: list[tuple[int, int, int, int]] = []
+    left = set(range(size))
+    while left:
+        k = min(left, key=lambda k: (len(ins[k] & left) * (1 + len(outs[k].keys() & left)), k))
+        left.remove(k)
+        onward = {j: row for j, row in outs[k].items() if j in left}
+        steps += [(COPY, inverse + k, leak + k, 0), *((ADD, inverse + k, row, 0) for row in onward.values())]
+        steps += [(INVERT, inverse + k, 0, 0), *((SCALE, row, inverse + k, 0) for row in outs[k].values())]
+        steps += [(SCALE, leak + k, inverse + k, 0)] * bool(ins[k] & left)
+        for i in sorted(ins[k] & left):
+            steps.append((ADD_PRODUCT, leak + i, outs[i][k], leak + k))
+            steps += [(ADD_PRODUCT, link(i, j), outs[i][k], row) for j, row in onward.items() if j != i]
+        forward += [(j, k, row, 0) for j, row in onward.items()]
+        backward = [(j, k, row, 0) for j, row in outs[k].items() if j not in left] + backward
+    first = 3 * size + len(slots)
+    steps += [(RATE_TIMES, first + m, inverse + old, row) for m, (row, old, _, _) in enumerate(hops)]
+    passes = forward + backward + [(new, old, first + m, 1) for m, (_, old, new, _) in enumerate(hops)]
+    return np.array(steps), np.array(passes, dtype=np.int64).reshape(-1, 4), first + len(hops)

@@ -1,0 +1,171 @@
+"""Order by order, from the most particles down to the empty lattice."""
+
+from __future__ import annotations
+
+import bisect
+import math
+
+import numpy as np
+
+from markovseries._base import progress
+from markovseries._base.limits import SECONDS_PER_SWEPT_STATE, Limit, highest, rounded
+from markovseries._compile.binding import BoundModel
+from markovseries._compile.layout import places_of
+from markovseries._linalg.solvers.elimination import Elimination
+from markovseries._linalg.solvers.gmres import KRYLOV_VECTORS, check_balance
+from markovseries._methods.series.coefficient_growth import check_range
+from markovseries._methods.series.convergence.crowding import crowding_of
+from markovseries._methods.series.convergence.jams import sizes_by_particles, with_jams
+from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Timing
+from .irregular_moves import most_edges
+from .levels import Shared, Solver
+from .plan import Plan
+
+_BYTES_PER_EDGE, _BYTES_PER_MEASUREMENT = 120, 40
+_PAST_ANY_LIMIT, _MOST_COUNTED = 10**30, 200  # bytes, and particles; counting further would itself be slow
+_SWEEPS_FOR_CYCLES = 12
+_NONE = np.zeros(0)
+
+
+def count_states(plan: Plan, order: int) -> int:
+    return sum(plan.states(n) for n in range(min(order, plan.top) + 1))
+
+
+def count_bytes(plan: Plan, order: int) -> int:
+    total = _BYTES_PER_MEASUREMENT * (order + 1) * (plan.width + plan.sites * plan.internal(1))
+    for n in range(min(order, plan.top) + 1):
+        listed = sum(most_edges(plan, group, n) for group in plan.irregular if group.power + n <= order)
+        unknowns = min(listed, plan.states(n))
+        total += _BYTES_PER_EDGE * listed + 8 * (KRYLOV_VECTORS + 6) * unknowns
+        if n < order:
+            total += 8 * plan.states(n) * (order - n + 2)
+        else:
+            total += 8 * plan.internal(n) * (2 * plan.slab(n) or plan.positions(n))
+        if total > _PAST_ANY_LIMIT:
+            break
+    return total
+
+
+def count_visits(plan: Plan, order: int) -> int:
+    """The states that one sweep for each order solves."""
+    return sum(plan.states(n) * (order - n + 1) for n in range(1, min(order, plan.top) + 1))
+
+
+def count_seconds(plan: Plan) -> float:
+    """Roughly, with the cost of internal states and of iterating."""
+    moves = [(group.takes, group.puts) for group in plan.irregular if group.takes.size and group.puts.size]
+    goes_back = any((puts.min(axis=1) < takes.min(axis=1)).any() for takes, puts in moves)
+    internal = plan.internal(plan.top)
+    effort = 1 + (internal**2 / 16 if plan.reversible else math.log2(internal))
+    states = min(count_states(plan, plan.order), _PAST_ANY_LIMIT)
+    return states * SECONDS_PER_SWEPT_STATE * effort * (_SWEEPS_FOR_CYCLES if goes_back else 1)
+
+
+def check_size(plan: Plan, limit: Limit) -> None:
+    def is_too_large(order: int) -> bool:
+        return count_bytes(plan, order) > limit.bytes or count_visits(plan, order) > limit.swept_states
+
+    if is_too_large(plan.order):
+        remedy = highest(bisect.bisect(range(min(plan.order, 2**62)), False, key=is_too_large) - 1)
+        states = rounded(count_states(plan, min(plan.order, _MOST_COUNTED)))
+        size = f"Order {plan.order} has {states} states" + " or more" * (plan.top > _MOST_COUNTED)
+        if (needed := count_bytes(plan, plan.order)) > limit.bytes:
+            raise limit.refuse(size, needed if needed < _PAST_ANY_LIMIT else None, remedy)
+        raise limit.refuse_time(size, count_visits(plan, plan.order) * SECONDS_PER_SWEPT_STATE, remedy)
+
+
+class Sweep:
+    """`coefficients` and `rounding` have one row for each order."""
+
+    def __init__(self, plan: Plan, threads: int) -> None:
+        self.plan, order = plan, plan.order
+        progress.stage("listing the irregular moves")
+        self.shared = shared = Shared(plan)
+        levels = range(plan.top + 1)
+        self.small = [(n, each) for n in levels for each in shared.edges(n, small=True)]
+        # Level n starts at order n. The top level of the last order is never stored.
+        self.stored = [np.empty((order - n + 1, plan.states(n))) for n in levels if n < max(order, 1)]
+        arrivals = [each.target for _, each in self.small if each.particles == order]
+        self.solvers = {n: Solver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]}
+        self.others = np.arange(plan.internal(0)) != plan.resting
+        self.accuracy = 4e-16 * (10 + plan.sites**0.5) * plan.cancellation()
+        is_cyclic = any(solver.cyclic for solver in self.solvers.values())
+        progress.stage("sweeping", None if is_cyclic else count_visits(plan, order), "states")
+        self._prepare_empty()
+        with np.errstate(over="ignore", invalid="ignore"):
+            for n in range(order + 1):
+                self._solve_order(n)
+                check_range(n, float(shared.measurements.sizes[n].max()))
+            shared.measurements.widen(is_cyclic or plan.cancellation() > 1)
+            self.coefficients, magnitudes = shared.measurements.observables()
+            self.rounding = self.accuracy * magnitudes * np.arange(1, order + 2)[:, None]
+        self.sweeps = self.solvers[plan.top].sweeps if self.solvers else 0
+
+    def diagnostics(self, bound: BoundModel) -> Diagnostics:
+        """What the errors of estimates rest on."""
+        measurements = self.shared.measurements
+        scales = {
+            name: Scale(
+                *measurements.scale(place),
+                bound.outputs[name].is_limited_by_arrivals,
+                sizes_by_particles(bound, name),
+            )
+            for name, place in places_of(bound.outputs).items()
+        }
+        timing = Timing(*self.plan.timing())
+        is_full = len(timing.sojourns) <= self.plan.order
+        timing = timing.ended() if is_full else with_jams(timing, bound, self.plan.order + 1)
+        return Diagnostics(
+            measurements.occupancy(),
+            bound.rate_sizes(),
+            timing,
+            scales,
+            crowding=crowding_of(bound, self.plan.order),
+        )
+
+    def _prepare_empty(self) -> None:
+        switching, resting = self.plan.switching, self.plan.resting
+        pairs = np.argwhere(switching).tolist()
+        number = np.where(self.others, np.cumsum(self.others) - 1, -1).tolist()
+        rates = ((number[a], number[b], switching[a, b]) for a, b in pairs if a != resting)
+        self.solve_empty = Elimination(len(switching) - 1, rates)
+        weights = np.ones(len(switching))
+        weights[self.others] = self.solve_empty(switching[resting, self.others])
+        self.at_rest = weights / weights.sum()
+
+    def _solve_order(self, order: int) -> None:
+        plan, top = self.plan, min(order, self.plan.top)
+        inflows = [np.zeros(plan.states(n)) if n < len(self.stored) else _NONE for n in range(top + 1)]
+        arriving = self._small_moves(order, inflows)
+        total = 0.0
+        for n in range(top, 0, -1):
+            solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
+            lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
+            before = sum(flow.sum() for flow in inflows[:n]) if solver.cyclic else 0.0
+            total += self.shared.measurements.add(order, n, solver.solve(values, lower, inflows, extra))
+            if solver.cyclic:
+                # Entries take from the level below what they bring here, so only the rest must come back.
+                returned = sum(flow.sum() for flow in inflows[:n]) - before
+                entered = sum(r.sum() for key, r in plan.moves.items() if key[-1]) * np.abs(lower[-1]).sum()
+                scale = entered + sum(np.abs(flow).sum() for flow in (extra, *inflows[: n + 1]))
+                mismatch = check_balance(inflows[n].sum() + extra.sum(), returned, scale)
+                self.accuracy = max(self.accuracy, mismatch, solver.tolerance)
+        empty = self.stored[0][order]
+        empty[:] = 0
+        empty[self.others] = self.solve_empty(inflows[0][self.others])
+        empty += ((order == 0) - total - empty.sum()) * self.at_rest
+        self.shared.measurements.add_shares(order, empty)
+
+    def _small_moves(self, order: int, inflows: list[np.ndarray]) -> np.ndarray:
+        """Apply the listed moves with the small parameter. Returns the flows into the unstored level."""
+        arriving = [_NONE]
+        for n, each in self.small:
+            if n + each.power <= order:
+                source = self.shared.address(each.source, n)
+                flow = each.rate * self.stored[n][order - each.power - n][source]
+                np.subtract.at(inflows[n], source, flow)
+                if each.particles < len(self.stored):
+                    np.add.at(inflows[each.particles], self.shared.address(each.target, each.particles), flow)
+                else:
+                    arriving.append(flow)
+        return np.concatenate(arriving)

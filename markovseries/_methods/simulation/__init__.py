@@ -1,0 +1,1 @@
+"""The simulation: time averages along a run of Gillespie's algorithm."""

@@ -1,0 +1,105 @@
+"""Quieten a simulation of a lattice by the balance of flows.
+
+In the steady state each cell gains as much as it loses, so its measured net inflow r has mean 0, and any
+fixed multiple of r can be taken from an average without bias. The best multiple comes from the part of the
+rates that is linear in the occupancies. If r = A rho + (terms of several particles), and an observable is
+B rho + (such terms), then taking B A^-1 r from it leaves only the noise of those terms, such as contacts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from markovseries._base.types import Floats, Integers
+from markovseries._compile.binding import BoundModel, RateTable, cells_in
+from markovseries._compile.formulas.trees import as_function
+
+
+def balance_of(bound: BoundModel) -> Callable[[Floats], Floats] | None:
+    """The map from the rules' mean rates to the noise in the observables, each with a row for each batch.
+
+    None if the model has no lattice, or single particles never leave it.
+    """
+    rules, cells = [table for table in bound.rules if table.rates], bound.space.cells
+    families = [table.instances.family for table in rules]
+    if not (cells and rules) or any(each.takes.whole_kinds or each.puts.whole_kinds for each in families):
+        return None
+    slopes = {id(table): _slopes(table, bound) for table in rules}
+    changes = sparse.vstack(
+        [_ones(table.instances.puts, cells) - _ones(table.instances.takes, cells) for table in rules]
+    )
+    inflows = sparse.csc_array(changes.T @ sparse.vstack(list(slopes.values())))
+    # A cell that no single particle leaves, such as one that is never filled, is left as it is measured.
+    used = np.flatnonzero(inflows.diagonal() < 0)
+    try:
+        solver = linalg.splu(sparse.csc_array(inflows[used][:, used]))
+    except (RuntimeError, ValueError):
+        return None
+    observed = sparse.csr_array((bound.width, cells))
+    for table, entries in bound.observed():
+        if table.rates:
+            own = slopes[id(table)] if id(table) in slopes else _slopes(table, bound)
+            observed += _ones(entries[:, None], bound.width).T @ own
+    observed, changes = observed[:, used], sparse.csc_array(changes)[:, used]
+    return lambda rates: (observed @ solver.solve(changes.T @ rates.T)).T
+
+
+def _ones(cells: Integers, width: int) -> sparse.csr_array:
+    """With a 1 in each row at each of its cells, of which -1 is none."""
+    rows, columns = np.nonzero(cells >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (rows, cells[rows, columns])), shape=(len(cells), width))
+
+
+def _slopes(table: RateTable, bound: BoundModel) -> sparse.csr_array:
+    """[instance, cell]: how much a particle there, alone on the lattice, changes the instance's value."""
+    instances, (rates,), cells = table.instances, table.rates, bound.space.cells
+    counts, taken = bound.layout.initial[1], (instances.takes >= 0).sum(axis=1)
+    functions = list(map(as_function, rates.factors or ()))
+
+    def value(n: int, occupied: Iterable[int]) -> float:
+        try:
+            return float(np.nan_to_num(functions[n](set(occupied), counts), posinf=0, neginf=0))
+        except (ArithmeticError, TypeError):
+            return 0.0
+
+    with np.errstate(all="ignore"):
+        alone = (
+            np.array([value(n, instances.takes[n].tolist()) for n in range(len(functions))])
+            if functions
+            else 1.0
+        )
+        slopes = sparse.diags_array(rates.weights * alone * (taken == 1)) @ _ones(instances.takes, cells)
+        slopes -= sparse.diags_array(rates.weights * alone * (taken == 0)) @ _ones(instances.blockers, cells)
+        watched = [
+            (rates.weights[n] * (value(n, [cell]) - value(n, [])), n, cell)
+            for n in (np.flatnonzero(taken == 0).tolist() if rates.factors else ())
+            for cell in cells_in(rates.factors[n] if rates.factors else None)
+            if cell not in instances.blockers[n]
+        ]
+    values, rows, columns = np.array(watched).reshape(-1, 3).T
+    return sparse.csr_array(
+        slopes + sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=slopes.shape)
+    )
+
+
+def quietened(averages: Floats, noise: Floats, times: Floats) -> Floats:
+    """One observable's batch averages, less as much of their estimated noise as helps.
+
+    In a jam the linear part is a poor guide. Each half of the run takes its multiple from the other.
+    """
+    result, halves = averages.copy(), np.array_split(np.arange(len(times)), 2)
+    for own, other in (halves, halves[::-1]):
+        spread, guess = (each[other] - np.average(each[other], 0, times[other]) for each in (averages, noise))
+        unit = np.abs(guess).max(initial=0)
+        multiple = (
+            ((spread / unit) * (guess / unit)).sum() / ((guess / unit) ** 2).sum()
+            if 0 < unit < np.inf
+            else 0.0
+        )
+        if multiple > 0:
+            result[own] -= min(multiple, 1.0) * noise[own]
+    return result

@@ -1,0 +1,74 @@
+"""A run of a rule model that can look for what it has missed, by sending out scouts."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from functools import cached_property
+
+import numpy as np
+
+from markovseries._base.types import Floats, Integers
+from markovseries._compile.binding import RateTable
+from markovseries._compile.preparation import Family
+from markovseries._states.walks.exploratory_walks import Scout, Walk
+from .trajectory import Trajectory
+
+_SCOUTS = 10
+_SCOUTING_STEPS = 1000  # and as many again for every ten cells
+_MOST_STEPS_BACK = 1_000_000
+_LEAST_SHARE = 0.01  # of the variance that a rule's bursts add, from which a size of burst must be seen
+
+
+class RuleRun(Trajectory):
+    @cached_property
+    def _walks(self) -> list[Walk]:
+        """From where the run stands, so that what it has left for good is not sought."""
+        scout = Scout(self.bound)
+        steps = int(_SCOUTING_STEPS * (1 + self.bound.space.cells // 10) / scout.cost) + 1
+        drifts = [scout.drift() for _ in range(_SCOUTS // 2)]
+        drifts += [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in drifts]
+        return [scout.walk(self.walker.state, steps, rates) for rates in drifts]
+
+    def far_states(self) -> tuple[list[Integers], int]:
+        """Where the scouts ended, and where each rule was at its slowest. Then the most steps to them."""
+        factors = np.array([walk.least_factors for walk in self._walks])
+        rules = np.flatnonzero(np.isfinite(factors).any(axis=0))
+        slowest = [self._walks[int(factors[:, rule].argmin())].slowest_states[rule] for rule in rules]
+        states = [*(walk.end for walk in self._walks), *slowest]
+        # A burst is undone one unit at a time.
+        distance = np.abs(np.array(states) - self.walker.state)[:, self.table.cells :].sum(axis=1).max()
+        steps = max(min(int(distance), _MOST_STEPS_BACK), *(len(walk.trail) for walk in self._walks))
+        return list({state.tobytes(): state for state in states}.values()), steps
+
+    def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
+        """Of all that can fire. Instances of a rule count together if their rates are of one decade."""
+        can_fire = np.any([walk.enabled for walk in self._walks], axis=0) | (lately > 0)
+        tables = [table for table in self.bound.rules if table.rates]
+        variances: dict[Family, float] = defaultdict(float)
+        for table in tables:
+            variances[table.instances.family] += _variance(table)
+        found, start = {}, 0
+        for table in tables:
+            instances, first = table.instances, start
+            start += len(instances)
+            if _variance(table) < _LEAST_SHARE * variances[instances.family]:
+                continue
+            possible = np.flatnonzero(can_fire[first:start])
+            decades = _decades(table.rates[0].weights[possible])
+            for decade in np.unique(decades):
+                own = possible[decades == decade]
+                is_whole = len(own) == len(possible) and _variance(table) == variances[instances.family]
+                where = instances.family.label if is_whole else instances.where(own[0])
+                found[where] = max(firings[first + own].sum(), 0.0)
+        return found
+
+
+def _variance(table: RateTable) -> float:
+    steps = np.subtract(table.instances.counts_put, table.instances.counts_taken)
+    return float(np.abs(table.rates[0].weights).sum() * max(steps @ steps, 1))
+
+
+def _decades(rates: Floats) -> Integers:
+    """How many whole decades each rate lies below the largest."""
+    sizes = np.log10(np.abs(rates))
+    return (sizes.max(initial=-np.inf) - sizes).astype(np.int64)

@@ -1,0 +1,1 @@
+"""Lattices, rules, observables and models, as the user declares them in SymPy."""

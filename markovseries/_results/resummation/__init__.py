@@ -1,0 +1,1 @@
+"""From the coefficients of a series to a value and its error."""

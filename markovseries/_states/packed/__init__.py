@@ -1,0 +1,1 @@
+"""The states of a rule model packed into arrays, and the kernels that explore them."""

@@ -1,0 +1,1 @@
+"""Cutoffs for counters that have no maximum, and the error that those make."""

@@ -1,0 +1,1 @@
+"""Random walks on the states of a rule model."""

@@ -1,0 +1,1 @@
+"""Exact algebra that knows no claim: rational functions, cases, identities and signs."""

@@ -1,0 +1,122 @@
+"""Test a claim at one size against the graph engine. One mismatch refutes it; matches only support it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from markovseries._base.errors import Error
+from markovseries._base.types import Expression
+from markovseries._model.coefficients import AnyState, Coefficient, Stationary
+from markovseries._model.variables import Count, Occupancy
+from markovseries._symbolic.algebra.positivity import factors_that_may_vanish
+from markovseries._symbolic.algebra.rational_functions import Field
+from markovseries._symbolic.algebra.regions import Undecided
+from markovseries._symbolic.claims.claim import Claim
+from markovseries._symbolic.claims.evaluation import Bindings, Evaluator, Undefined
+from markovseries._symbolic.claims.provable_formulas import check_fragment
+from .solved_model import Solved, Unresolved
+from .trial_indices import Instances
+
+# Of floats: a steady state below ceilings, or a function such as exp.
+_RELATIVE, _ABSOLUTE = 1e-7, 1e-10
+
+
+@dataclass
+class Mismatch:
+    instance: Bindings
+    residual: Any  # None where the claim has no value
+
+
+class Check:
+    def __init__(self, claim: Claim, size: Bindings, rate: Callable[[Expression], Any]) -> None:
+        self.claim, self._evaluate = claim, Evaluator(rate, self._coefficient)
+        self.solved = Solved(claim, size, self._evaluate)
+        self.candidates = Instances(claim, size, self.solved)
+
+    def _coefficient(self, symbol: Coefficient, places: Any, bound: Bindings) -> Any:
+        value = self.solved.value(symbol, places, bound)
+        return 0 if value is None else value
+
+    def instances(self, test: sympy.Basic) -> list[Bindings]:
+        """Those at which the subjects exist and `test` holds."""
+
+        def is_claimed(bound: Bindings) -> bool:
+            try:
+                for subject in self.claim.subjects:
+                    places = [self._evaluate(place, bound) for place in subject.places]
+                    if self.solved.value(subject, places, bound) is None:
+                        return False
+                return bool(self._evaluate(test, bound)) and (self.solved.is_exact or self._can_tell(bound))
+            except (Undefined, Unresolved):
+                return False
+
+        return list(filter(is_claimed, self.candidates.all()))
+
+    def _can_tell(self, instance: Bindings) -> bool:
+        """In floats a side may overflow, and two tiny sides may differ by rounding or by mistake."""
+        return self.residual(instance, 0.0) == self.residual(instance) is not None
+
+    def residual(self, instance: Bindings, absolute: float = _ABSOLUTE) -> Any:
+        """Left side minus right side, or None."""
+        try:
+            lhs, rhs = (self._evaluate(side, instance) for side in (self.claim.lhs, self.claim.rhs))
+            residual = lhs - rhs
+            if self.solved.is_exact and not isinstance(residual, float):
+                return residual
+            terms = (term for side in (self.claim.lhs, self.claim.rhs) for term in sympy.Add.make_args(side))
+            scale = sum(abs(self._evaluate(term, instance)) for term in terms)
+            return residual if abs(residual) > _RELATIVE * scale + absolute else 0
+        except (Undefined, OverflowError):
+            return None
+
+    def mismatch(self, instances: list[Bindings], needs_value: bool) -> Mismatch | None:
+        found = (Mismatch(instance, self.residual(instance)) for instance in instances)
+        return next(
+            (each for each in found if (needs_value if each.residual is None else each.residual != 0)), None
+        )
+
+
+def state_at(claim: Claim, instance: Bindings) -> Expression:
+    """The claim's first subject, with numbers for its indices."""
+    subject = claim.subjects[0] if claim.subjects else claim.lhs
+    if not isinstance(subject, AnyState):
+        return subject.xreplace({key: sympy.Integer(n) for key, n in instance.items() if key.is_Symbol})
+    held = (n * key for key, n in instance.items() if isinstance(key, Occupancy | Count) and n)
+    return Stationary(sympy.S.Zero, *held)
+
+
+def residual_formula(claim: Claim, size: Bindings, instance: Bindings) -> Expression | None:
+    """With every rate symbolic, if the claim and its model allow that."""
+
+    def job(field: Field) -> Expression | None:
+        value = Check(claim, size, field).residual(instance)
+        return None if value is None or value == 0 else field.formula(value)
+
+    try:
+        check_fragment(claim.lhs - claim.rhs, claim.setting.rates)
+        return Field.run(job)
+    except (Undecided, Error, TypeError):
+        return None
+
+
+def prove_identity(claim: Claim) -> list[Expression]:
+    """With no size to vary, an identity in symbolic rates is a proof. Returns what it takes not to be 0."""
+
+    def job(field: Field) -> list[Expression]:
+        check = Check(claim, {}, field)
+        instances = check.instances(claim.domain)
+        if not check.candidates.is_complete or check.candidates.is_sample:
+            raise Undecided("it ranges over a counter with no maximum, or over too many sites")
+        if not instances or check.mismatch(instances, needs_value=True):
+            raise Undecided("it is no identity in the rates" if instances else "it applies to no state")
+        rates = {field.formula(rate) for rate in check.solved.solution.space.value}
+        return factors_that_may_vanish(sorted(rates, key=str), claim.setting.region)
+
+    try:
+        return Field.run(job)
+    except Error as error:
+        raise Undecided(str(error).rstrip(".")) from None

@@ -1,0 +1,1 @@
+"""What a claim says, and the verdict on it."""

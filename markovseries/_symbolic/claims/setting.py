@@ -1,0 +1,135 @@
+"""A model with the values that a claim fixes, and what is known of its other parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy
+
+from markovseries._base.errors import InputError
+from markovseries._base.types import Condition, Expression, Values
+from markovseries._compile.values import named
+from markovseries._model.model import Model
+from markovseries._model.variables import by_name, names_in
+from markovseries._symbolic.algebra.positivity import has_one_sign
+from markovseries._symbolic.algebra.regions import Region
+from markovseries._symbolic.algebra.symbolic_values import (
+    as_formula,
+    in_one_another,
+    substituted,
+    with_small_in_rules,
+)
+from .whole_parameters import whole_parameters
+
+
+@dataclass(frozen=True)
+class Setting:
+    model: Model
+    values: dict[str, Expression]
+    wholes: tuple[sympy.Symbol, ...]  # the free parameters that count things, with the lattice's length first
+    rates: frozenset[str]  # the names of the other free ones
+    conditions: tuple[Condition, ...]  # on the rates alone
+
+    def plain(self, expr: Expression) -> Expression:
+        return substituted(self.model.structure.spelled_out(expr), self.values)
+
+    @cached_property
+    def length(self) -> sympy.Symbol | None:
+        ends = sympy.Tuple(*(self.plain(kind.ends[1]) for kind in self.model.structure.kinds if kind.lattice))
+        return next((whole for whole in self.wholes if ends.has(whole)), None)
+
+    @cached_property
+    def region(self) -> Region:
+        """Every whole parameter but the length is 1 or more."""
+        strict = (
+            test
+            for test in self.conditions
+            if isinstance(test, sympy.StrictGreaterThan | sympy.StrictLessThan)
+        )
+        least = tuple(whole - 1 for whole in self.wholes if whole != self.length)
+        return Region(self.wholes, least, tuple(test.gts - test.lts for test in strict))
+
+
+def setting_of(
+    model: Model,
+    values: Values | None,
+    *,
+    when: Condition = sympy.true,
+    mentioned: Iterable[str] = (),
+    is_expanded: bool = True,
+) -> Setting:
+    """`mentioned` are the names in a claim. An equation between rates in `when` becomes a value."""
+    whole, mentioned = whole_parameters(model), set(mentioned) | names_in(when)
+    given = {
+        name: _checked(model, name, as_formula(name, value)) for name, value in named(model, values).items()
+    }
+    if is_expanded:
+        given.pop(model.structure.expansion_parameter(), None)
+    given = in_one_another(given | _implied_defaults(model, given, mentioned))
+    for test in sympy.And.make_args(when):
+        solvable = set(model.parameters) - whole - model.structure.per_site
+        given = in_one_another(given | _solved(substituted(test, given), solvable, model.small))
+    counts = names_in(*(given.get(name, sympy.Symbol(name)) for name in whole))
+    in_use = names_in(*(given.get(name, sympy.Symbol(name)) for name in model.structure.used))
+    rates = frozenset((in_use | mentioned & set(model.parameters) - given.keys()) - counts)
+    lengths = names_in(*(substituted(kind.ends[1], given) for kind in model.structure.kinds if kind.lattice))
+    wholes = tuple(
+        map(sympy.Symbol, sorted(counts & (in_use | mentioned), key=lambda n: (n not in lengths, n)))
+    )
+    tests = [substituted(test, given) for test in (*sympy.And.make_args(when), *model.structure.requires)]
+    tests += [value > 0 for value in _whole_rates(model, given) if not has_one_sign(value)]
+    own = rates - model.structure.per_site - ({model.small} if is_expanded else set())
+    conditions = tuple(dict.fromkeys(test for test in tests if _is_about(test, own)))
+    kept = with_small_in_rules(model, given)[0] if is_expanded else model
+    return Setting(kept, given, wholes, rates, conditions)
+
+
+def _is_about(test: Condition, names: frozenset[str]) -> bool:
+    return (
+        bool(test.free_symbols)
+        and names_in(test) <= names
+        and not test.atoms(sympy.Expr)
+        - test.atoms(sympy.Symbol, sympy.Number, sympy.Add, sympy.Mul, sympy.Pow)
+    )
+
+
+def _checked(model: Model, name: str, value: Expression) -> Expression:
+    for index in names_in(value) & {i for rule in model.rules for i in model.structure.indices(rule)}:
+        raise InputError(f"The value of '{name}' uses the site index '{index}'. Put it in the rule.")
+    return substituted(value, {})
+
+
+def _implied_defaults(
+    model: Model, given: dict[str, Expression], mentioned: set[str]
+) -> dict[str, Expression]:
+    """A parameter that only sets another's default, as eta sets gamma, does so once it is named."""
+    sources = (given.keys() | mentioned | names_in(*given.values())) - model.structure.used
+    found = {}
+    for name, default in model.structure.defaults.items():
+        if not (isinstance(default, sympy.Expr) and (own := names_in(default) & sources)):
+            continue
+        if name not in given:
+            found[name] = substituted(default, {})
+        elif loose := own & mentioned - names_in(given[name]):
+            raise InputError(f"'{min(loose)}' only sets the default of '{name}'. Use one or the other.")
+    return found
+
+
+def _solved(test: Condition, rates: set[str], small: str | None) -> dict[str, Expression]:
+    if not (isinstance(test, sympy.Eq) and _is_about(test, frozenset(rates))):
+        return {}
+    gap = sympy.expand(sympy.numer(sympy.together(test.lhs - test.rhs)))
+    for symbol in sorted(gap.free_symbols, key=lambda each: (each.name != small, each.name), reverse=True):
+        slope = gap.diff(symbol)
+        # A slope that can vanish would lose solutions.
+        if symbol.name != small and not slope.has(symbol) and has_one_sign(slope):
+            return {symbol.name: sympy.factor(symbol - gap / slope)}
+    return {}
+
+
+def _whole_rates(model: Model, given: dict[str, Expression]) -> list[Expression]:
+    """The values of the parameters that are all of a rule's rate."""
+    rates = (by_name(rule.rate) for rule in model.rules)
+    return [substituted(rate, given) for rate in rates if rate.is_Symbol or rate.is_Indexed]

@@ -1,0 +1,1 @@
+"""The master equation of a model, with symbolic sites, counts and sizes."""

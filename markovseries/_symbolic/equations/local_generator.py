@@ -1,0 +1,117 @@
+"""A lattice model as rates on its bonds and at its two ends, the same at every bond."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+import sympy
+
+from markovseries._base.types import Condition, Expression
+from markovseries._model.rules import Rule
+from markovseries._model.variables import Occupancy, Variable
+from markovseries._symbolic.algebra.identities import tidy
+from markovseries._symbolic.algebra.noncommutative import LocalState
+from markovseries._symbolic.algebra.positivity import is_positive
+from markovseries._symbolic.algebra.regions import Region, Undecided, where, with_when
+from markovseries._symbolic.claims.setting import Setting
+
+Rates = dict[tuple[tuple[LocalState, ...], tuple[LocalState, ...]], Expression]  # from, to
+
+
+class LocalGenerator:
+    def __init__(self, setting: Setting) -> None:
+        self.setting, kinds = setting, setting.model.structure.kinds
+        lattice = kinds[0].lattice
+        if not lattice or any(kind.lattice != lattice for kind in kinds) or lattice.ring or lattice.network:
+            raise Undecided("the model is not one open lattice without counters")
+        if any(setting.plain(kind.size) != 1 for kind in kinds):
+            raise Undecided("its particles do not have the size 1; give that in `values`")
+        self.first, self.last = map(setting.plain, kinds[0].ends)
+        self.states: list[LocalState] = [None, *kinds]
+        self.bulk: Rates = {}
+        self.left: Rates = {}
+        self.right: Rates = {}
+        for rule in setting.model.rules:
+            self._add(rule)
+
+    def sizes(self, test: Condition) -> list[Region]:
+        if not (found := where(with_when(test), self.setting.region.within(self.last - self.first))):
+            raise Undecided("it applies to no size")
+        return found
+
+    @staticmethod
+    def at(expr: Expression, states: Mapping[Expression, LocalState]) -> Expression:
+        """With these sites in these states."""
+        known = (each for each in expr.atoms(Occupancy) if each.site in states)
+        return expr.xreplace({each: sympy.Integer(states[each.site] == each.kind_of) for each in known})
+
+    def _add(self, rule: Rule) -> None:
+        sides = [[self.setting.plain(each) for _, each in side] for side in (rule.reactants, rule.products)]
+        if rule.over or not all(isinstance(each, Occupancy) for side in sides for each in side):
+            raise Undecided(f"rule '{rule.name}' does not act on single sites")
+        sites = sorted(
+            {each.site for side in sides for each in side}, key=lambda site: site.as_coeff_Add()[0]
+        )
+        indices = list(map(sympy.Symbol, self.setting.model.structure.indices(rule)))
+        offsets = [site - indices[0] for site in sites] if len(indices) == 1 else []
+        if not indices and sites in ([self.first], [self.last]):
+            _merge(self.left if sites == [self.first] else self.right, self._rates(rule, sides, sites))
+        elif offsets and offsets[0].is_Integer and offsets[1:] == [offsets[0] + 1]:
+            _merge(self.bulk, self._rates(rule, sides, sites))
+        elif len(offsets) == 1 and offsets[0].is_Integer:
+            # A rule at one site belongs to the bond on its right, and the last site has none.
+            _merge(self.right, rates := self._rates(rule, sides, sites))
+            _merge(
+                self.bulk, {((*a, k), (*b, k)): rate for (a, b), rate in rates.items() for k in self.states}
+            )
+        else:
+            raise Undecided(f"rule '{rule.name}' acts neither on every bond or site, nor on one end")
+
+    def _rates(self, rule: Rule, sides: list[list[Occupancy]], sites: list[Expression]) -> Rates:
+        takes, puts = ({each.site: each.kind_of for each in side} for side in sides)
+        if [len(takes), len(puts)] != list(map(len, sides)):
+            raise Undecided(f"rule '{rule.name}' has two particles at one site")
+        indices = map(sympy.Symbol, self.setting.model.structure.indices(rule))
+        formula, found = sympy.Tuple(self.setting.plain(rule.rate), self.setting.plain(rule.when)), {}
+        unwanted = (Variable, sympy.Indexed, *indices)
+        for before in itertools.product(self.states, repeat=len(sites)):
+            states = dict(zip(sites, before, strict=True))
+            if all(states[site] == takes.get(site) for site in sites):
+                rate, guard = self.at(formula, states)
+                if rate.has(*unwanted) or guard not in (sympy.true, sympy.false):
+                    raise Undecided(
+                        f"rule '{rule.name}' is not the same at every site; give its rate one value"
+                    )
+                found[before, tuple(map(puts.get, sites))] = rate if guard else sympy.S.Zero
+        return found
+
+    def empties(self, size: Region) -> bool:
+        """Whether every state leads to the empty one: kind by kind, each can pass what is left, and exit."""
+
+        def can(rates: Rates, before: tuple[LocalState, ...], after: tuple[LocalState, ...]) -> bool:
+            return is_positive(tidy(rates.get((before, after), sympy.S.Zero)), size)
+
+        def leaves(kind: LocalState, others: set[LocalState], way: int) -> bool:
+            if not can(self.right if way > 0 else self.left, (kind,), (None,)):
+                return False
+            vanishes = all(can(self.bulk, (kind, k), (None, k)) for k in self.states)
+            return (vanishes and way > 0) or all(
+                can(self.bulk, (kind, k)[::way], (k, kind)[::way]) for k in others
+            )
+
+        left = set(self.states[1:])
+        while left:
+            groups = (left, *({kind} for kind in left))
+            leaving = (
+                g for g in groups for way in (1, -1) if all(leaves(k, {None, *left} - g, way) for k in g)
+            )
+            if (group := next(leaving, None)) is None:
+                return False
+            left = left - group
+        return True
+
+
+def _merge(rates: Rates, more: Rates) -> None:
+    for change, rate in more.items():
+        rates[change] = rates.get(change, sympy.S.Zero) + rate

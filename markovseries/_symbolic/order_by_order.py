@@ -1,0 +1,133 @@
+"""A claim in the small parameter, order by order. On a lattice each order holds only from some length on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import sympy
+
+from markovseries._base.errors import InputError
+from markovseries._base.types import Condition, Expression
+from markovseries._compile.preparation import taylor
+from markovseries._model.coefficients import Coefficient
+from .algebra.positivity import is_positive
+from .check.counterexamples import Search
+from .claims.claim import Claim
+from .claims.provable_formulas import leading_divisors
+from .claims.setting import Setting
+from .claims.verdict import Verdict
+from .decision import decide
+
+_SPARE_SITES = 3  # A claim holds on long lattices if it does at so many lengths in a row.
+_OTHER_SIZES = (1, 2, 3)
+_STATUSES = ("undecided", "checked", "proved")
+
+
+def coefficient_claims(claim: Claim, setting: Setting, last: int) -> Iterator[Claim]:
+    """One for each order up to the `last`. `setting` is the claim's, with the small parameter free."""
+    small = sympy.Symbol(setting.model.structure.expansion_parameter())
+    masks = {symbol: sympy.Dummy() for symbol in claim.symbols}
+    if claim.is_about_every_state or any(
+        each.is_polynomial(*masks.values()) is False for each in _parts(claim, masks)
+    ):
+        raise InputError(
+            "To an order, a claim must be a polynomial in stationary values that name a state or an "
+            "observable. Multiply out its denominators."
+        )
+
+    def at_order(symbol: Coefficient, order: int) -> Coefficient:
+        return Coefficient(sympy.Integer(order), *symbol.args[1:])
+
+    series = {
+        symbol: sum(at_order(symbol, n) * small**n for n in range(last + 1)) for symbol in claim.symbols
+    }
+    lhs, rhs = (_expanded(side.xreplace(series), small, last) for side in (claim.lhs, claim.rhs))
+    when = sympy.And(*(test for test in sympy.And.make_args(claim.when) if not test.has(small)))
+    for divisor in leading_divisors(claim.lhs - claim.rhs, small):
+        known = setting.region.within(variables=[*claim.indices, *divisor.atoms(sympy.Dummy)])
+        if any(is_positive(sign * divisor, known) for sign in (1, -1)):
+            continue
+        if divisor.has(sympy.Dummy):
+            raise InputError(f"The claim's series in {small} changes where {divisor} is 0. Fix its sizes.")
+        when &= sympy.Ne(divisor, 0)
+    for n in range(last + 1):
+        subjects = tuple(at_order(symbol, n) for symbol in claim.subjects)
+        if subjects or (lhs[n] - rhs[n]).has(Coefficient):
+            yield Claim(setting, lhs[n], rhs[n], when, subjects)
+
+
+def _parts(claim: Claim, masks: dict[Coefficient, sympy.Symbol]) -> Iterator[Expression]:
+    powers = sympy.Tuple(claim.lhs, claim.rhs).xreplace(masks).atoms(sympy.Pow)
+    return (power for power in powers if power.has(*masks.values()))
+
+
+def _expanded(expr: Expression, small: sympy.Symbol, last: int) -> list[Expression]:
+    try:
+        found, _ = taylor(expr, small, last)
+        return [found.get(n, sympy.S.Zero) for n in range(last + 1)]
+    except InputError:
+        pass
+    masks = {symbol: sympy.Dummy() for symbol in expr.atoms(Coefficient, sympy.Indexed)}
+    functions = expr.atoms(sympy.Function, sympy.Min, sympy.Max, sympy.Sum, sympy.Product)
+    is_plain = all(isinstance(each, sympy.exp | sympy.log) for each in functions)
+    if is_plain and not any(power.exp.free_symbols for power in expr.atoms(sympy.Pow) if power.has(small)):
+        series = sympy.expand(sympy.series(expr.xreplace(masks), small, 0, last + 1).removeO())
+        if series.is_polynomial(small):
+            shown = {mask: symbol for symbol, mask in masks.items()}
+            return [sympy.factor(series.coeff(small, n)).xreplace(shown) for n in range(last + 1)]
+    raise InputError(
+        f"The claim has no power series in {small} that is the same for all sizes. "
+        f"Multiply out any division by {small}, or fix its sizes."
+    )
+
+
+def decide_to_order(claims: list[Claim], given: list[Claim]) -> Verdict:
+    """Unless `when` limits the length, each order is claimed from the length at which it begins to hold."""
+    verdicts: list[Verdict] = []
+    starts: dict[tuple[int, ...], int] = {}
+    for claim in claims:
+        length = claim.setting.length
+        if length is not None and not claim.limits_length:
+            claim = replace(claim, when=claim.when & _long_enough(claim, starts))
+        verdict = decide(claim, [each for each in given if (each.order or 0) <= (claim.order or 0)])
+        if verdict.status == "refuted":
+            return replace(verdict, order=claim.order, orders=[*verdicts, verdict])
+        verdicts.append(verdict)
+    weakest = min(reversed(verdicts), key=lambda each: _STATUSES.index(each.status))
+    assumes = dict.fromkeys(each for verdict in verdicts for each in verdict.assumes)
+    return replace(
+        weakest,
+        when=verdicts[-1].when,
+        assumes=list(assumes) if weakest.status == "proved" else [],
+        order=claims[-1].order,
+        orders=verdicts,
+    )
+
+
+def _long_enough(claim: Claim, starts: dict[tuple[int, ...], int]) -> Condition:
+    """A line through the least lengths at which it holds. `starts` keeps them for the next order."""
+    length, *others = claim.setting.wholes
+    search, base = Search(claim, is_thorough=False), (1,) * len(others)
+    rows = [[(*base[:k], n, *base[k + 1 :]) for n in _OTHER_SIZES] for k in range(len(others))]
+    for sizes in dict.fromkeys([base, *(each for row in rows for each in row)]):
+        kinds = claim.setting.model.structure.kinds
+        known = dict(zip(others, map(sympy.Integer, sizes), strict=True))
+        widths = (claim.setting.plain(kind.size).xreplace(known) for kind in kinds if kind.lattice)
+        longest = ((claim.order or 0) + 1) * max(int(each) if each.is_Integer else 1 for each in widths) + 2
+        failing = (n for n in range(longest + _SPARE_SITES, 0, -1) if search.at((n, *sizes)) is not None)
+        starts[sizes] = max(min(next(failing, 0), longest) + 1, starts.get(sizes, 0))
+    slopes = [max(0, *(starts[b] - starts[a] for a, b in zip(row, row[1:], strict=False))) for row in rows]
+    least = max(
+        start - sum(a * b for a, b in zip(slopes, sizes, strict=True)) for sizes, start in starts.items()
+    )
+    bound = least + sum(slope * whole for slope, whole in zip(slopes, others, strict=True))
+    return sympy.true if bound == 1 else length >= bound
+
+
+def first_failing_order(claims: list[Claim], size: dict[str, int]) -> int | None:
+    """At one size."""
+    failing = (
+        claim for claim in claims if Search(claim, is_thorough=False).at(list(size.values())) is not None
+    )
+    return next((claim.order for claim in failing), None)

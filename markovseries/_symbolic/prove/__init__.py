@@ -1,0 +1,1 @@
+"""Prove a claim for every size. This never refutes."""

@@ -1,0 +1,149 @@
+"""Prove a claim about coefficients for every size, from proved closed forms and from equations of balance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import sympy
+
+from markovseries._base.types import Expression
+from markovseries._model.coefficients import Coefficient
+from markovseries._symbolic.algebra.identities import is_zero, normal_form, tidy, vanishes
+from markovseries._symbolic.algebra.positivity import is_positive
+from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when, where, with_when
+from markovseries._symbolic.claims.claim import Claim
+from markovseries._symbolic.claims.provable_formulas import guarded
+from markovseries._symbolic.equations.correlations import Correlation, Correlations
+from markovseries._symbolic.equations.emptying import check_draining
+from markovseries._symbolic.equations.lattice_balance import Balance
+from .correlation_forms import Levels
+
+
+def prove_coefficients(claim: Claim, given: list[Claim]) -> list[Region]:
+    """The regions that make up the claim's domain. Raises Undecided if there is no proof."""
+    order = max(each.order or 0 for each in (claim, *given))
+    balance = Balance(claim.setting, order)
+    sizes = where(with_when(claim.sizes), balance.region)
+    for region in sizes:
+        check_draining(balance, region)
+    for symbol in claim.subjects:
+        _check_no_gaps(balance, symbol)
+    everywhere = balance.region.within(variables=claim.indices)
+    regions = where(sympy.And(with_when(claim.domain), *map(balance.exists, claim.subjects)), everywhere)
+    if not regions:
+        raise Undecided("it applies to no state")
+    correlations = Correlations(balance)
+    proof = _Proof(claim, correlations, Levels(correlations, [claim, *given], sizes))
+    if (failed := proof.open_case(regions)) is not None:
+        place = ", ".join(map(str, failed.conditions(everywhere)))
+        raise Undecided(
+            f"it does not reduce to the equations of balance{' for ' * bool(place)}{place}; "
+            "closed forms that it rests on can be passed as `given`"
+        )
+    return regions
+
+
+def _check_no_gaps(balance: Balance, symbol: Coefficient) -> None:
+    """A profile has an entry, 0, at each site between its ends where its rules do not apply."""
+    if symbol.observable and len(symbol.places) == 1:
+        x, y = sympy.Dummy("x"), sympy.Dummy("y")
+        before, gap, after = (balance.exists(Coefficient(*symbol.args[:2], at)) for at in (x, x + 1, y))
+        if where(before & ~gap & after & (y > x), balance.region.within(variables=[x, y])):
+            raise Undecided(f"'{symbol.observable}' has gaps between its sites")
+
+
+class _Proof:
+    def __init__(self, claim: Claim, correlations: Correlations, levels: Levels) -> None:
+        self._correlations, self._balance, self._levels = correlations, correlations.balance, levels
+        self._order = claim.order or 0
+        self._residual = guarded(claim.lhs - claim.rhs, claim.setting.rates)
+        highest = [symbol for symbol in claim.symbols if symbol.order == self._order]
+        self._is_about_states = self._order > 1 and not any(symbol.observable for symbol in highest)
+
+    def open_case(self, regions: list[Region]) -> Region | None:
+        """Closed forms cost time, so each order is only established if the claim needs it."""
+        for order in range(self._order + 1):
+            if order and not self._levels.establish(order):
+                continue
+            # The equation of a state reads best in states, which closed forms of its order would undo.
+            if self._is_about_states and order < self._order and not self._open_cases(regions, self._order):
+                return None
+            if (not self._is_about_states or order == self._order) and not (
+                regions := self._open_cases(regions, None)
+            ):
+                return None
+        if self._is_about_states and not (regions := self._open_cases(regions, None)):
+            return None
+        return regions[0]
+
+    def _open_cases(self, regions: list[Region], keeps: int | None) -> list[Region]:
+        residual = self._levels.in_correlations(self._residual, keeps)
+        found = [case for region in regions for case in cases(residual, region)]
+        for k, (part, form) in enumerate(found):
+            if not self._follows(form, part, keeps):
+                return [part for part, _ in found[k:]]
+        return []
+
+    def _follows(self, form: Expression, region: Region, keeps: int | None) -> bool:
+        """Whether `form` is 0 as it stands, or by equations for what it mentions."""
+        inserted = self._levels.inserted
+        if vanishes(inserted(form), region):
+            return True
+        symbols = [
+            s
+            for s in form.atoms(Coefficient)
+            if s.order == self._order and s.free_symbols <= set(region.variables)
+        ]
+        choose = self._of_states if keeps else self._of_correlations
+        for equations in choose(sorted(symbols, key=str)):
+            together = inserted(sympy.Tuple(form, *equations))
+            if all(self._by_equations(found, part) for part, found in cases(together, region)):
+                return True
+        return False
+
+    def _of_states(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
+        balance, order = self._balance, self._order
+        empty = ((), balance.home)
+        equations = [when(balance.exists(s), balance.residual(order, *balance.state_of(s))) for s in symbols]
+        equations.append(balance.residual(order, *empty))
+        equations.append(
+            balance.symbol(order, *empty)
+            + balance.average(order, lambda *state: sympy.Integer(state != empty))
+        )
+        for equation in equations:
+            lower = [symbol for symbol in equation.atoms(Coefficient) if symbol.order < order]
+            yield [equation.xreplace({symbol: self._correlations.of(symbol) for symbol in lower})]
+
+    def _of_correlations(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
+        balance, correlations, order = self._balance, self._correlations, self._order
+        total = correlations.net_inflow(order)
+        yield [total]
+        own = [when(balance.exists(s), correlations.change(order, *balance.state_of(s))) for s in symbols]
+        yield from ([equation] for equation in own)
+        sites = dict.fromkeys(symbol.particles[0].site for symbol in symbols if len(symbol.particles) == 1)
+        if sites:
+            yield [total, *(correlations.net_inflow(order, site) for site in sites)]
+        if others := balance.environments[1:]:
+            yield [total, *own, *(correlations.change(order, (), counts) for counts in others)]
+
+    def _by_equations(self, found: sympy.Tuple, region: Region) -> bool:
+        """Solve each equation for one symbol, and put that into the form and the other equations."""
+        form, *equations = normal_form(found.xreplace(region.equalities()))
+        while equations:
+            solved = self._solved(equations.pop(0), region)
+            form, *equations = (each.xreplace(solved) for each in (form, *equations))
+        return is_zero(form)
+
+    def _solved(self, equation: Expression, region: Region) -> dict[Expression, Expression]:
+        unknown = sympy.Dummy()
+        for symbol in sorted(
+            equation.atoms(Coefficient), key=lambda s: (not isinstance(s, Correlation), str(s))
+        ):
+            if symbol.order == self._order and symbol.free_symbols <= set(region.variables):
+                rest = equation.xreplace({symbol: sympy.S.Zero})
+                slope = tidy(equation.xreplace({symbol: sympy.S.One}) - rest)
+                is_linear = is_zero(equation.xreplace({symbol: unknown}) - rest - slope * unknown)
+                # An equation says nothing of a coefficient at a site where its factor vanishes.
+                if is_linear and any(is_positive(sign * slope, region) for sign in (1, -1)):
+                    return {symbol: -rest / slope}
+        return {}

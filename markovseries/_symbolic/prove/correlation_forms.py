@@ -1,0 +1,188 @@
+"""Closed forms of correlations, each proved to be the one solution of its equations.
+
+A level is all correlations of one order and one number of particles. Its equations read only itself, levels
+with more particles, and lower orders. Since the lattice drains, they have one solution.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+
+import sympy
+
+from markovseries._base import progress
+from markovseries._base.types import Condition, Expression
+from markovseries._model.coefficients import Coefficient
+from markovseries._model.rules import Mean
+from markovseries._model.variables import Occupancy
+from markovseries._symbolic.algebra.identities import tidy, vanishes
+from markovseries._symbolic.algebra.positivity import is_positive
+from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when, where, with_when
+from markovseries._symbolic.claims.claim import Claim
+from markovseries._symbolic.claims.provable_formulas import guarded
+from markovseries._symbolic.equations.correlations import Correlation, Correlations, Particles
+from markovseries._symbolic.equations.lattice_balance import Counts, match
+from .first_order import FirstOrder, zeroth_order
+from .uniform_guesses import by_pattern
+
+Guess = Callable[[Particles, Counts], Expression]
+
+
+class Levels:
+    def __init__(self, correlations: Correlations, claims: list[Claim], sizes: list[Region]) -> None:
+        """`claims` suggest closed forms. What is proved holds for these `sizes`."""
+        self._correlations, self._balance = correlations, correlations.balance
+        self._claims, self._sizes = claims, sizes
+        self._zeroth = zeroth_order(self._balance)
+        self._proved: dict[tuple[int, int], Guess] = {}
+
+    def inserted(self, expr: Expression, more: dict[tuple[int, int], Guess] | None = None) -> Expression:
+        """A closed form may hold levels that come later in this order."""
+        guesses = self._proved | (more or {})
+        for order, count in sorted(guesses, key=lambda level: (-level[0], level[1])):
+            own = (symbol for symbol in expr.atoms(Coefficient) if _level(symbol) == (order, count))
+            expr = expr.xreplace(
+                {symbol: guesses[order, count](*self._balance.state_of(symbol)) for symbol in own}
+            )
+        return expr.xreplace(self._zeroth)
+
+    def in_correlations(self, expr: Expression, keeps: int | None = None) -> Expression:
+        """Each coefficient is 0 where it does not exist. Those of states of the order `keeps` stay."""
+        balance = self._balance
+
+        def written_out(symbol: Coefficient) -> Expression:
+            if symbol.order == keeps and not symbol.observable:
+                return when(balance.exists(symbol), balance.symbol(symbol.order, *balance.state_of(symbol)))
+            return when(balance.exists(symbol), self._correlations.of(symbol))
+
+        return expr.xreplace({symbol: written_out(symbol) for symbol in expr.atoms(Coefficient)})
+
+    def establish(self, order: int) -> bool:
+        """Whether it found a closed form for some level of this order."""
+        progress.stage(f"proving order {order}")
+        before = len(self._proved)
+        for count in range(order, 0, -1):
+            for propose in (self._stated, self._by_flow, self._by_recurrence, self._by_pattern):
+                with contextlib.suppress(Undecided, ZeroDivisionError):
+                    if (guess := propose(order, count)) is not None:
+                        self._proved[order, count] = guess
+                        break
+        return len(self._proved) > before
+
+    def _if_solution(self, guess: Guess, order: int, count: int, is_lumped: bool = False) -> Guess | None:
+        """A lumped guess gives only the total over the counters, so the equations are added up."""
+        balance, sites = self._balance, [sympy.Dummy("i") for _ in range(count)]
+        groups = [balance.environments] if is_lumped else [[each] for each in balance.environments]
+        for particles, group in itertools.product(balance.arrangements(sites), groups):
+            change = sympy.Add(*(self._correlations.change(order, particles, counts) for counts in group))
+            own = sympy.Add(*(self._correlations.symbol(order, particles, counts) for counts in group))
+            # Only where particles can be put are they known to drain. Elsewhere there are none.
+            is_reached = sympy.And(*map(balance.is_put, particles))
+            equation = self.inserted(when(is_reached, change, own), {(order, count): guess})
+            for size in self._sizes:
+                regions = where(balance.in_order(particles), size.within(variables=sites[::-1]))
+                if not all(vanishes(equation, region) for region in regions):
+                    return None
+        return guess
+
+    def _stated(self, order: int, count: int) -> Guess | None:
+        forms = [
+            form
+            for claim in self._claims
+            for form in self._closed_forms(claim)
+            if _level(form[0]) == (order, count)
+        ]
+        # Those for given sites come before those for any.
+        forms.sort(key=lambda form: -len(form[0].free_symbols - set(self._balance.region.variables)))
+
+        def guess(particles: Particles, counts: Counts) -> Expression:
+            result = sympy.S.Zero
+            for symbol, formula, test in forms:
+                own, held = self._balance.state_of(symbol)
+                if held == counts and [p.kind_of for p in own] == [p.kind_of for p in particles]:
+                    fresh = {
+                        index: sympy.Dummy()
+                        for index in symbol.free_symbols - set(self._balance.region.variables)
+                    }
+                    gaps = [a.site.xreplace(fresh) - b.site for a, b in zip(own, particles, strict=True)]
+                    solved, matches = match(gaps, fresh.values())
+                    if len(solved) == len(fresh):
+                        at = {index: solved[dummy] for index, dummy in fresh.items()}
+                        result = when(matches & test.xreplace(at), formula.xreplace(at), result)
+            return result
+
+        return self._if_solution(guess, order, count) if forms else None
+
+    def _closed_forms(self, claim: Claim) -> Iterator[tuple[Coefficient, Expression, Condition]]:
+        """The claim as a correlation, its formula and a condition, if its left side is one coefficient."""
+        balance, symbol = self._balance, claim.lhs
+        if not isinstance(symbol, Coefficient) or any(
+            s.order >= symbol.order for s in claim.rhs.atoms(Coefficient)
+        ):
+            return
+        formula = self.in_correlations(guarded(claim.rhs, claim.setting.rates))
+        if not symbol.observable:
+            own = self._correlations.symbol(symbol.order, *balance.state_of(symbol))
+            if isinstance(own, Coefficient):
+                more = self._correlations.of(symbol).xreplace({own: sympy.S.Zero})
+                yield own, formula - more, with_when(claim.domain)
+        elif isinstance(observable := balance.model.structure.observables[symbol.observable], Mean):
+            at = dict(
+                zip(
+                    map(sympy.Symbol, balance.model.structure.indices(observable)), symbol.places, strict=True
+                )
+            )
+            particles = sympy.Mul.make_args(balance.plain(observable.quantity).xreplace(at))
+            if all(isinstance(each, Occupancy) for each in particles) and len(particles) <= symbol.order:
+                in_order = sorted(
+                    particles,
+                    key=lambda each: (str(each.site.as_coeff_Add()[1]), each.site.as_coeff_Add()[0]),
+                )
+                yield (
+                    self._correlations.symbol(symbol.order, in_order, balance.home),
+                    formula,
+                    with_when(claim.domain),
+                )
+
+    def _by_flow(self, order: int, count: int) -> Guess | None:
+        """The flow past a site gives its density, if all that enters must pass. That is no guess."""
+        balance, site = self._balance, sympy.Dummy("i")
+        if count != 1 or len(balance.kinds) != 1 or len(balance.environments) != 1:
+            return None
+        particle, formula = Occupancy(balance.kinds[0], site), sympy.nan
+        first, last = balance.ends(particle.kind_of)
+        everywhere = balance.region.within(site - first, last - site, variables=[site])
+        for part, inflow in cases(self._correlations.net_inflow(order, site), everywhere):
+            inflow, own = sympy.Tuple(
+                inflow, self._correlations.symbol(order, [particle], balance.home)
+            ).xreplace(part.equalities())
+            rest = inflow.xreplace({own: sympy.S.Zero})
+            rate = tidy(rest - inflow.xreplace({own: sympy.S.One}))
+            if any(_level(each) == (order, 1) for each in rest.atoms(Coefficient)) or not is_positive(
+                rate, part
+            ):
+                return None
+            test = sympy.And(*(form >= 0 for form in part.forms[len(everywhere.forms) :]))
+            formula = when(test, rest / rate, formula)
+        return lambda particles, counts: formula.xreplace({site: particles[0].site})
+
+    def _by_recurrence(self, order: int, count: int) -> Guess | None:
+        if order != 1:
+            return None
+        found, rates = FirstOrder(self._balance, self._zeroth).by_recurrence(), self._balance.setting.rates
+        return self._if_solution(
+            lambda particles, counts: guarded(found(particles[0], counts), rates), 1, 1, is_lumped=True
+        )
+
+    def _by_pattern(self, order: int, count: int) -> Guess | None:
+        if order == 1 or any((order, more) not in self._proved for more in range(count + 1, order + 1)):
+            return None
+        return self._if_solution(by_pattern(self._balance, order, count), order, count)
+
+
+def _level(symbol: Coefficient) -> tuple[int, int] | None:
+    """None for the coefficient of a state that is no correlation."""
+    count = len(symbol.particles)
+    return (symbol.order, count) if isinstance(symbol, Correlation) or count == symbol.order else None

@@ -1,1 +1,0 @@
-"""Reach a tolerance by the cheapest method that can."""
