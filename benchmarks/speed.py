@@ -257,12 +257,12 @@ def genome(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         whole, resumed = Path(folder, "whole.csv"), Path(folder, "resumed.csv")
         command = [*COMMAND, "genes", options.fasta, "--alpha", options.alpha, "--order", "2", "--out"]
-        quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        seconds = timed(lambda: subprocess.run([*command, whole], check=True, **quiet), 1)
+        controlled: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        seconds = timed(lambda: subprocess.run([*command, whole], check=True, **controlled), 1)
         rows = whole.read_text().splitlines()[1:]
         print(f"{sum(',series,' in row for row in rows)} of {len(rows)} genes at order 2: {seconds:.1f} s")
         process, peak, deadline = (
-            psutil.Popen([*command, resumed], **quiet),
+            psutil.Popen([*command, resumed], **controlled),
             0,
             time.perf_counter() + seconds / 2,
         )
@@ -271,7 +271,7 @@ def genome(options: argparse.Namespace) -> None:
             peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children())))
         process.send_signal(signal.SIGKILL)
         done = Path(f"{resumed}.partial").read_text().count("\n") - 1
-        seconds = timed(lambda: subprocess.run([*command, resumed], check=True, **quiet), 1)
+        seconds = timed(lambda: subprocess.run([*command, resumed], check=True, **controlled), 1)
         same = whole.read_bytes() == resumed.read_bytes()
         print(
             f"killed after {done} genes at {peak / 1e9:.2f} GB in all, "
@@ -284,7 +284,7 @@ def simulation(options: argparse.Namespace) -> None:
     print(f"YDR233C: {1e9 * seconds / 20_000_000:.0f} ns an event")
     for gene, values in (dict(GENES) | {"YOR045W at alpha = 1": GENES["YOR045W"] | {"alpha": 1}}).items():
         costs = []
-        for balance in (gillespie.balance_of, lambda bound: None):
+        for balance in (gillespie.control_variates_of, lambda bound: None):
             runs = []
             with mock.patch.object(gillespie, "balance_of", balance):
                 seconds = timed(

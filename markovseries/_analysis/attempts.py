@@ -16,7 +16,7 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import Values
 from markovseries._compile.binding import BoundModel
 from markovseries._compile.sizing import least_states
-from markovseries._methods.closure.closure import as_closed, ladder_for
+from markovseries._methods.closure.closure import as_closed, window_sequence_for
 from markovseries._methods.exact.steady_state import solve_exactly
 from markovseries._methods.series.solve import solve_within, sweep_seconds
 from markovseries._methods.simulation.simulate import MOST_EVENTS, simulate_to
@@ -27,7 +27,7 @@ from markovseries._results.series import Estimate, Series
 from markovseries._states.forecast.budget import Endless
 
 if TYPE_CHECKING:
-    from markovseries._methods.closure.window_sequence import Ladder
+    from markovseries._methods.closure.window_sequence import WindowSequence
     from markovseries._methods.simulation.batch_means import Simulated
 
 _ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
@@ -208,25 +208,27 @@ class WideningWindow:
     _tried: float = 0.0  # the seconds within which the next window has failed to converge
 
     def covers(self) -> bool:
-        return not self._has_failed and self._ladder is not None
+        return not self._has_failed and self._sequence is not None
 
     def cost(self) -> float:
-        assert self._ladder
-        return max(self._ladder.cost(), 2 * self._tried)
+        assert self._sequence
+        return max(self._sequence.cost(), 2 * self._tried)
 
     def attempt(self, seconds: float) -> Outcome:
-        task, ladder = self.task, self._ladder
-        assert ladder and isinstance(task.model, Model) and isinstance(task.bound, BoundModel)
-        while not ladder.is_exact and ladder.cost() <= seconds:
+        task, sequence = self.task, self._sequence
+        assert sequence and isinstance(task.model, Model) and isinstance(task.bound, BoundModel)
+        while not sequence.is_exact and sequence.cost() <= seconds:
             try:
-                ladder.climb(_OVERRUN * seconds)
+                sequence.widen(_OVERRUN * seconds)
             except ConvergenceError:
                 self._tried = _OVERRUN * seconds
                 return Outcome()
             except (LimitError, InputError):
                 break
-            if ladder.has_error:
-                result = as_closed(task.model, task.bound, ladder.rungs[-1].values, ladder.errors())
+            if sequence.has_error:
+                result = as_closed(
+                    task.model, task.bound, sequence.approximations[-1].values, sequence.errors()
+                )
                 if (worst := max((item.relative_error for item in result.values()), default=0)) <= task.tol:
                     return Outcome(result, True)
                 if worst > _CLOSURE_REACH * task.tol:
@@ -237,11 +239,11 @@ class WideningWindow:
         return Outcome()
 
     @cached_property
-    def _ladder(self) -> Ladder | None:
+    def _sequence(self) -> WindowSequence | None:
         if not isinstance(bound := self.task.bound, BoundModel) or not bound.space.cells:
             return None
         try:
-            return ladder_for(bound, self.task.limit, self.task.tol, None)
+            return window_sequence_for(bound, self.task.limit, self.task.tol, None)
         except InputError:
             return None
 

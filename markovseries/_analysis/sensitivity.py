@@ -18,11 +18,11 @@ from markovseries._base.types import Parameter, Values
 from markovseries._compile.binding import BoundModel, check_model, chosen
 from markovseries._compile.rate_derivatives import Derivatives
 from markovseries._compile.sizing import least_states
-from markovseries._methods.closure.closure import checked_window, ladder_for
+from markovseries._methods.closure.closure import checked_window, window_sequence_for
 from markovseries._methods.exact.steady_state import solve_exactly
 from markovseries._methods.series.graph_linearisation import (
     Problem,
-    by_slope_name,
+    by_derivative_name,
     chained,
     of_series,
     of_steady_state,
@@ -194,7 +194,7 @@ def usual_method(problem: Problem, observables: list[str]) -> str:
         return "steady_state"
     bound = BoundModel(model, values, None, observables=observables, limit=limit)
     try:
-        ladder_for(bound, limit, _TOLERANCE, None)
+        window_sequence_for(bound, limit, _TOLERANCE, None)
     except InputError:
         return "steady_state"
     if least_states(bound.layout.prepared, bound.space) <= _QUICK_STATES:
@@ -209,20 +209,20 @@ def _with_axes(found: Value, own: Sites) -> Value:
 
 
 def _of_closure(problem: Problem, observable: str, window: int | None) -> Value:
-    from markovseries._methods.closure.derivatives.closure_derivatives import ClosureSlopes
+    from markovseries._methods.closure.derivatives.closure_derivatives import ClosureJacobian
 
     _, values, parameters, limit = problem
     model = problem.model_to_close()
     bound = BoundModel(model, values, None, observables=[observable], limit=limit)
-    ladder, derivatives = (
-        ladder_for(bound, limit, _TOLERANCE, window),
+    sequence, derivatives = (
+        window_sequence_for(bound, limit, _TOLERANCE, window),
         Derivatives(model, values, bound, parameters),
     )
-    plain = by_output(bound.outputs, *ladder.solved_at(window := window or ladder.usual_window))
+    plain = by_output(bound.outputs, *sequence.solved_at(window := window or sequence.usual_window))
     every = sparse.eye_array(derivatives.width, format="csc")
-    found = ladder.derived_at(
+    found = sequence.derived_at(
         window,
-        lambda system: ClosureSlopes(system, system.length, derivatives, limit).along(every),
+        lambda system: ClosureJacobian(system, system.length, derivatives, limit).along(every),
         derivatives.numbers,
     )
-    return chained(model, [observable], plain | by_slope_name(plain, *found))[observable]
+    return chained(model, [observable], plain | by_derivative_name(plain, *found))[observable]

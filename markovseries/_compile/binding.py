@@ -15,21 +15,21 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import State, Values
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
-from .derived_observables import recipe_of
-from .formulas.trees import Node, Residual, Scope, walk
+from .derived_observables import derived_observable
+from .formulas.trees import Node, Scope, StateFactor, walk
 from .layout import Instances, Layout, Output, layout_for
-from .preparation import Monomial, prepare
+from .preparation import PowerCoefficient, prepare
 from .sizing import check_lattice
 from .values import is_negative, resolve
 
 
 @dataclass
 class Rates:
-    """One power of the small parameter. `factors` holds a residual tree for each instance, if any."""
+    """The coefficient of `small ** power`: for each instance a weight, times its factor if there are any."""
 
     power: int
     weights: np.ndarray
-    factors: list[Residual] | None
+    factors: list[StateFactor] | None
 
 
 @dataclass
@@ -41,7 +41,7 @@ class RateTable:
     @property
     def is_density(self) -> bool:
         """Whether it is a term of an observable that only asks if one cell is occupied."""
-        plain = not self.instances.family.is_rule and not any(rates.factors for rates in self.rates)
+        plain = not self.instances.template.is_rule and not any(rates.factors for rates in self.rates)
         return plain and self.instances.takes.shape[1] == 1
 
 
@@ -49,7 +49,7 @@ class BoundModel:
     """A model bound to values. With `order` None the small parameter is a number like any other.
 
     With a `limit`, a lattice that is too long for it or for `most_states` is refused before it is laid out.
-    `names` are the observables asked for. Engines find the `outputs`, and `recipes` make the others of those.
+    `names` are the observables asked for. Engines find the `outputs`, and `derived` make the others of those.
     """
 
     def __init__(
@@ -77,11 +77,11 @@ class BoundModel:
         self._tables: dict[Instances, RateTable] = {}
         self.rules = [self.table(instances) for parts in self.layout.rules.values() for instances in parts]
         self.names, structure = chosen(model, observables), model.structure
-        self.recipes = {
-            name: recipe_of(structure, name) for name in self.names if name in structure.combinations
+        self.derived = {
+            name: derived_observable(structure, name) for name in self.names if name in structure.combinations
         }
-        plain = [name for name in self.names if name not in self.recipes]
-        plain += [part for recipe in self.recipes.values() for part in recipe.parts]
+        plain = [name for name in self.names if name not in self.derived]
+        plain += [part for definition in self.derived.values() for part in definition.parts]
         self.outputs: dict[str, Output] = {name: self.layout.output(name) for name in plain}
         self.width = sum(math.prod(output.shape) for output in self.outputs.values())
 
@@ -89,7 +89,7 @@ class BoundModel:
         """Each term of each observable, with its entries in one flat vector of length `width`."""
         start = 0
         for output in self.outputs.values():
-            for instances, entries in output.families:
+            for instances, entries in output.templates:
                 yield self.table(instances), start + entries
             start += math.prod(output.shape)
 
@@ -97,7 +97,7 @@ class BoundModel:
         """Limits on an observable. One whose weights all vanish, as a flux at rate 0 does, is 0."""
         output = self.outputs[name]
         used = any(
-            (rates.weights != 0).any() for each, _ in output.families for rates in self.table(each).rates
+            (rates.weights != 0).any() for each, _ in output.templates for rates in self.table(each).rates
         )
         return output.bounds if used else (0, 0)
 
@@ -137,36 +137,39 @@ class BoundModel:
             with np.errstate(all="ignore"):
                 try:
                     rates = (
-                        [self._rates(instances, monomial) for monomial in instances.family.monomials]
+                        [
+                            self._rates(instances, coefficient)
+                            for coefficient in instances.template.coefficients
+                        ]
                         if len(instances)
                         else []
                     )
                 except (ZeroDivisionError, OverflowError):
-                    raise self._bad(instances, instances.family.label, "is not finite") from None
+                    raise self._bad(instances, instances.template.label, "is not finite") from None
             self._tables[instances] = RateTable(instances, rates)
-            if instances.family.is_rule:
+            if instances.template.is_rule:
                 self._check_signs(instances, rates)
         return self._tables[instances]
 
-    def _rates(self, instances: Instances, monomial: Monomial) -> Rates:
+    def _rates(self, instances: Instances, coefficient: PowerCoefficient) -> Rates:
         weights = np.empty(len(instances), object if self.exact else float)
-        weights[:] = instances.evaluate(monomial.weight, self.scope)
+        weights[:] = instances.evaluate(coefficient.weight, self.scope)
         broken = [isinstance(w, float) for w in weights] if self.exact else ~np.isfinite(weights)
         if np.any(broken):
             raise self._bad(instances, instances.where(int(np.argmax(broken))), "is not finite")
-        if monomial.factor is None:
-            return Rates(monomial.power, weights, None)
-        nodes = {(node.op, node.args[0]) for node in walk(monomial.factor) if node.op in ("name", "item")}
+        if coefficient.factor is None:
+            return Rates(coefficient.power, weights, None)
+        nodes = {(node.op, node.args[0]) for node in walk(coefficient.factor) if node.op in ("name", "item")}
         used = [self.values.get(name) for _, name in sorted(nodes)]
         # Most factors read sizes and single numbers only, and then serve again while those stay.
         reusable = all(op == "name" for op, _ in nodes) and all(
             type(v) in (int, float, NoneType) for v in used
         )
-        known, factors = instances.cache.get((monomial.factor, self.exact), (None, None))
+        known, factors = instances.cache.get((coefficient.factor, self.exact), (None, None))
         if not reusable or known != used:
-            factors = [each.evaluate(monomial.factor) for each in instances.scopes(self.scope)]
-            instances.cache[monomial.factor, self.exact] = (used if reusable else None), factors
-        return Rates(monomial.power, weights, factors)
+            factors = [each.evaluate(coefficient.factor) for each in instances.scopes(self.scope)]
+            instances.cache[coefficient.factor, self.exact] = (used if reusable else None), factors
+        return Rates(coefficient.power, weights, factors)
 
     def _check_signs(self, instances: Instances, rates: list[Rates]) -> None:
         """The leading coefficient of a rate cannot be negative. Engines check those with factors."""
@@ -184,25 +187,25 @@ class BoundModel:
     def _bad(self, instances: Instances, where: str, fault: str) -> InputError:
         nodes = [
             n
-            for monomial in instances.family.monomials
-            for tree in (monomial.weight, monomial.factor)
+            for coefficient in instances.template.coefficients
+            for tree in (coefficient.weight, coefficient.factor)
             for n in walk(tree)
         ]
         names = {node.args[0] for node in nodes if node.op in ("name", "item")} & self.values.keys()
-        what = "rate" if instances.family.is_rule else "value"
+        what = "rate" if instances.template.is_rule else "value"
         return InputError(f"{where}: the {what} {fault}. Check {', '.join(sorted(names)) or 'its formula'}.")
 
 
 def bad_value(instances: Instances, instance: int, state: State, value: object) -> InputError:
-    what, rule = ("rate", "finite and not negative") if instances.family.is_rule else ("value", "finite")
+    what, rule = ("rate", "finite and not negative") if instances.template.is_rule else ("value", "finite")
     return InputError(
         f"{instances.where(instance)}: the {what} is {value} in state '{state}'. It must be {rule}: "
         "check its parameters, or exclude that state with a guard."
     )
 
 
-def cells_in(residual: Node | object) -> list[int]:
-    return sorted({node.args[0] for node in walk(residual) if node.op == "cell"})
+def cells_in(factor: Node | object) -> list[int]:
+    return sorted({node.args[0] for node in walk(factor) if node.op == "cell"})
 
 
 def check_model(model: object, kinds: type | UnionType = Model | Chain) -> None:

@@ -15,44 +15,44 @@ from markovseries._model.variables import Part
 Tree: TypeAlias = tuple[Any, ...]
 
 
-class Recipe(NamedTuple):
+class DerivedObservable(NamedTuple):
     formula: Tree
     fraction: Tree  # the same over one denominator, where poles of its terms cancel
     parts: tuple[str, ...]  # the names of plain observables
     axes: tuple[tuple[int, ...], ...]  # by part, the axes of the result that are its own
 
 
-def slope_name(name: str) -> str:
+def derivative_name(name: str) -> str:
     return f"the derivative of {name}"
 
 
 @functools.lru_cache(maxsize=256)
-def recipe_of(structure: Structure, name: str) -> Recipe:
+def derived_observable(structure: Structure, name: str) -> DerivedObservable:
     combination = structure.combinations[name]
     names = tuple(structure.name_of_part[part.observable] for part in combination.parts)
-    return _recipe(combination.in_parts, combination.parts, names, structure.axes_of_parts(name))
+    return _derived(combination.in_parts, combination.parts, names, structure.axes_of_parts(name))
 
 
 @functools.lru_cache(maxsize=256)
-def slope_recipe_of(structure: Structure, name: str) -> Recipe:
+def derivative_of_derived(structure: Structure, name: str) -> DerivedObservable:
     """By the chain rule. The derivative of each part is a further part, with a last axis of parameters."""
-    combination, plain = structure.combinations[name], recipe_of(structure, name)
-    values, slopes = ([sympy.Dummy() for _ in plain.parts] for _ in range(2))
+    combination, plain = structure.combinations[name], derived_observable(structure, name)
+    values, derivatives = ([sympy.Dummy() for _ in plain.parts] for _ in range(2))
     formula = combination.in_parts.xreplace(dict(zip(combination.parts, values, strict=True)))
-    derivative = sympy.Add(
-        *(formula.diff(value) * slope for value, slope in zip(values, slopes, strict=True))
+    total = sympy.Add(
+        *(formula.diff(value) * derivative for value, derivative in zip(values, derivatives, strict=True))
     )
-    names = (*plain.parts, *map(slope_name, plain.parts))
+    names = (*plain.parts, *map(derivative_name, plain.parts))
     axes = (*plain.axes, *((*own, structure.axes(name)) for own in plain.axes))
-    return _recipe(derivative, values + slopes, names, axes)
+    return _derived(total, values + derivatives, names, axes)
 
 
-def _recipe(
+def _derived(
     formula: Expression,
     leaves: list[Part] | list[sympy.Dummy],
     names: tuple[str, ...],
     axes: tuple[tuple[int, ...], ...],
-) -> Recipe:
+) -> DerivedObservable:
     def tree(expr: Expression) -> Tree:
         if expr in leaves:
             return "part", leaves.index(expr)
@@ -65,4 +65,4 @@ def _recipe(
             return "/", tree(top), tree(bottom)
         return ("*", *map(tree, expr.args)) if expr.is_Mul else ("^", tree(expr.base), str(expr.exp))
 
-    return Recipe(tree(formula), tree(sympy.together(formula)), names, axes)
+    return DerivedObservable(tree(formula), tree(sympy.together(formula)), names, axes)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .binding import BoundModel, RateTable, cells_in
-from .formulas.trees import Residual, as_function
+from .formulas.trees import StateFactor, as_function
 
 MOST_ENVIRONMENTS = 16
 Counts = tuple[int, ...]
@@ -19,7 +19,7 @@ def environments_of(bound: BoundModel) -> list[Counts] | str:
             after = counts_after(table, counts)
             if after is not None and after not in found and _may_fire(table, counts):
                 if len(found) == MOST_ENVIRONMENTS:
-                    label = table.instances.family.label
+                    label = table.instances.template.label
                     return f"{label} gives the counters more than {MOST_ENVIRONMENTS} states"
                 found.append(after)
     return found
@@ -37,7 +37,7 @@ def counts_after(table: RateTable, counts: tuple[int, ...]) -> tuple[int, ...] |
 
 
 def _may_fire(table: RateTable, counts: tuple[int, ...]) -> bool:
-    def value(factor: Residual) -> object:
+    def value(factor: StateFactor) -> object:
         try:
             return cells_in(factor) or as_function(factor)((), counts)
         except ArithmeticError:

@@ -130,12 +130,12 @@ def compile_rules(
             code_starts.append(len(program))
         code_starts += [] if factors else [len(program)] * len(instances)
         start += len(instances)
-        if instances.family.is_rule:
+        if instances.template.is_rule:
             rules = start
             change(own, instances.takes, -1)
-            change(own, space.cells_of(instances.family.takes.whole_kinds), -1, if_possible=True)
+            change(own, space.cells_of(instances.template.takes.whole_kinds), -1, if_possible=True)
             change(own, instances.puts, 1)
-            change(own, space.cells_of(instances.family.puts.whole_kinds), 1, if_possible=True)
+            change(own, space.cells_of(instances.template.puts.whole_kinds), 1, if_possible=True)
             for k in np.flatnonzero(np.subtract(instances.counts_put, instances.counts_taken)).tolist():
                 change(own, space.cells + k, instances.counts_put[k] - instances.counts_taken[k])
 

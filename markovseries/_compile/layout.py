@@ -1,4 +1,4 @@
-"""Where each family applies, for given sizes. Layouts are cached, so new rates cost little."""
+"""Where each template applies, for given sizes. Layouts are cached, so new rates cost little."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import numpy as np
 from markovseries._base.errors import InputError, LimitError
 from markovseries._base.types import Configuration, Integers, Mask
 from .formulas.trees import Node, Scope, walk, whole
-from .preparation import Family, Link, ObservableSum, Prepared, Range, Side, is_structural
+from .preparation import Link, ObservableSum, Prepared, Range, Side, Template, is_structural
 
 MAX_INSTANCES = 30_000_000
 _ENDLESS = 2**62  # the period of a lattice that is no ring
@@ -139,9 +139,9 @@ class Space:
 
 @dataclass(eq=False)
 class Instances:
-    """A family's instances that change the counters alike. Rows of `takes` and `puts` are padded with -1."""
+    """A template's instances that change the counters alike. Rows of `takes` and `puts` are padded by -1."""
 
-    family: Family
+    template: Template
     space: Space
     indices: dict[str, np.ndarray]
     takes: np.ndarray
@@ -183,28 +183,28 @@ class Instances:
         """Whether the rule shifts, adds or removes anything."""
         before, after = (np.sort(self.space.site[cells], axis=1) for cells in (self.takes, self.puts))
         return (
-            bool(self.family.takes.whole_kinds)
+            bool(self.template.takes.whole_kinds)
             or self.counts_taken != self.counts_put
             or not np.array_equal(before, after)
         )
 
     def where(self, instance: int) -> str:
         shown = [f"{name} = {values[instance]}" for name, values in self.indices.items() if "#" not in name]
-        return self.family.label + (f" at {', '.join(shown)}" if shown else "")
+        return self.template.label + (f" at {', '.join(shown)}" if shown else "")
 
     @cached_property
     def blockers(self) -> np.ndarray:
         """For each instance, the cells that must be empty for what it puts to fit."""
         space, columns = self.space, []
-        for (kind, _), put in zip(self.family.puts.particles, self.puts.T, strict=True):
+        for (kind, _), put in zip(self.template.puts.particles, self.puts.T, strict=True):
             lattice = space.lattice_of[kind]
             span = space.ends[lattice].last - space.ends[lattice].first
-            for other in space.kinds_on[lattice] if self.family.is_rule else ():
+            for other in space.kinds_on[lattice] if self.template.is_rule else ():
                 offsets = np.arange(max(1 - space.sizes[other], -span), min(space.sizes[kind], span + 1))
                 cells = space.cell(other, space.site[put][:, None] + offsets)
                 for taken in self.takes.T:
                     cells[space.overlap(cells, taken[:, None])] = -1
-                if other not in self.family.takes.whole_kinds:
+                if other not in self.template.takes.whole_kinds:
                     columns.append(cells[:, (cells >= 0).any(axis=0)])
         return distinct(np.hstack([np.empty((len(self), 0), np.int64), *columns]))
 
@@ -226,14 +226,16 @@ class Output:
     """An observable's shape, and the entry that each instance of its terms adds to."""
 
     axes: tuple[np.ndarray, ...]
-    families: list[tuple[Instances, np.ndarray]]
+    templates: list[tuple[Instances, np.ndarray]]
     bounds: tuple[float, float]
     cumulant: int = 1
 
     @property
     def rules(self) -> frozenset[str]:
         """Those of a flux."""
-        return frozenset(instances.family.name for instances, _ in self.families if instances.family.is_rule)
+        return frozenset(
+            instances.template.name for instances, _ in self.templates if instances.template.is_rule
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -242,7 +244,7 @@ class Output:
     @property
     def is_limited_by_arrivals(self) -> bool:
         """True for a flux of moves. A change in place can repeat any number of times."""
-        return self.cumulant == 1 and bool(self.rules) and all(each.moves for each, _ in self.families)
+        return self.cumulant == 1 and bool(self.rules) and all(each.moves for each, _ in self.templates)
 
     def sites(self) -> tuple[np.ndarray, ...]:
         """A copy of the axes, for a result to keep."""
@@ -266,19 +268,22 @@ class Layout:
         self.space = Space(prepared, self.scope)
         self.space.number_cells()
         self.spans: dict[str, np.ndarray] = {}  # the lowest and highest index used of each per-site list
-        self.rules = {family: self._place(family) for family in prepared.rules}
+        self.rules = {template: self._place(template) for template in prepared.rules}
         self._outputs: dict[str, Output] = {}
         self.cache: dict[Hashable, Any] = {}
         for name, summed in prepared.observables.items():
             trees = [
-                tree for family in summed.families for p in family.monomials for tree in (p.weight, p.factor)
+                tree
+                for template in summed.templates
+                for p in template.coefficients
+                for tree in (p.weight, p.factor)
             ]
             if any(node.op == "item" for tree in trees for node in walk(tree)):
                 self.output(name)
         self.initial = self._initial(prepared.initial)
 
     def _initial(self, side: Side) -> Configuration:
-        (start,) = self._place(Family("", "The initial state", True, (), Side(), side, (), ()))
+        (start,) = self._place(Template("", "The initial state", True, (), Side(), side, (), ()))
         if not len(start) or any(
             n > most for n, most in zip(start.counts_put, self.space.maxima, strict=True)
         ):
@@ -303,7 +308,9 @@ class Layout:
             if self.space.cell(kind, at := whole(self.scope.evaluate(site), "A site")) < 0:
                 raise self._off_lattice(f"Observable '{name}' names site {at}, which", kind)
         instances = [
-            each for family in summed.families for each in self.rules.get(family) or self._place(family)
+            each
+            for template in summed.templates
+            for each in self.rules.get(template) or self._place(template)
         ]
         if summed.axes is None:
             if not all(each.takes.shape[1] or each.puts.shape[1] for each in instances):
@@ -315,20 +322,20 @@ class Layout:
             coordinates = [[each.indices[index] for index in sorted(grid)] for each in instances]
             spans = [grid[index] for index in sorted(grid)]
         axes = tuple(np.arange(span.min(), span.max() + 1) if len(span) else span for span in spans)
-        families = []
+        templates = []
         for each, positions in zip(instances, coordinates, strict=True):
             entry = np.zeros(len(each), np.int64)
             for axis, position in zip(axes, positions, strict=True):
                 first = axis[0] if len(axis) else 0
                 entry = entry * len(axis) + position - first
-            families.append((each, entry))
-        return Output(axes, families, summed.bounds, summed.cumulant)
+            templates.append((each, entry))
+        return Output(axes, templates, summed.bounds, summed.cumulant)
 
     def _rear_sites(self, instances: Instances) -> Integers:
         """Of the rearmost particle taken, or else put. Across a ring's seam that is not the lowest site."""
-        family = instances.family
+        template = instances.template
         side, cells = (
-            (family.takes, instances.takes) if instances.takes.shape[1] else (family.puts, instances.puts)
+            (template.takes, instances.takes) if instances.takes.shape[1] else (template.puts, instances.puts)
         )
         written = [np.full(len(cells), instances.evaluate(site, self.scope)) for _, site in side.particles]
         return self.space.site[cells[np.arange(len(cells)), np.argmin(written, axis=0)]]
@@ -361,53 +368,55 @@ class Layout:
             count = len(rows)
         return grid
 
-    def _place(self, family: Family) -> list[Instances]:
-        space, grid = self.space, self._grid(family.indices, family.label, family.links)
+    def _place(self, template: Template) -> list[Instances]:
+        space, grid = self.space, self._grid(template.indices, template.label, template.links)
         count = len(next(iter(grid.values()), [0]))
         takes, puts = (
-            np.empty((count, len(side.particles)), np.int64) for side in (family.takes, family.puts)
+            np.empty((count, len(side.particles)), np.int64) for side in (template.takes, template.puts)
         )
-        instances = Instances(family, space, grid, takes, puts)
-        for cells, side in ((takes, family.takes), (puts, family.puts)):
+        instances = Instances(template, space, grid, takes, puts)
+        for cells, side in ((takes, template.takes), (puts, template.puts)):
             for column, (kind, site) in enumerate(side.particles):
                 cells[:, column] = space.cell(
-                    kind, whole(instances.evaluate(site, self.scope), f"{family.label}: a site")
+                    kind, whole(instances.evaluate(site, self.scope), f"{template.label}: a site")
                 )
         instances.keep(np.hstack([takes, puts]).min(axis=1, initial=0) >= 0)
-        names_sites = family.takes.particles or family.puts.particles
-        if family.is_rule and not len(instances) and names_sites and not family.links:
-            kind = (family.takes.particles + family.puts.particles)[0].kind
+        names_sites = template.takes.particles or template.puts.particles
+        if template.is_rule and not len(instances) and names_sites and not template.links:
+            kind = (template.takes.particles + template.puts.particles)[0].kind
             first, last = space.ends[space.lattice_of[kind]]
             # A hop has no place on a lattice with room for one particle, and that is no mistake.
-            if not family.indices or last - first >= space.sizes[kind]:
-                raise self._off_lattice(f"{family.label} can never fire, because it", kind)
-        for guard in family.guards:
+            if not template.indices or last - first >= space.sizes[kind]:
+                raise self._off_lattice(f"{template.label} can never fire, because it", kind)
+        for guard in template.guards:
             instances.keep(np.full(len(instances), instances.evaluate(guard, self.scope), dtype=bool))
         self._note_lists(instances)
-        if not family.is_rule:
+        if not template.is_rule:
             instances.takes = instances.puts = distinct(instances.takes)
         fits = np.ones(len(instances), bool)
         for cells in (instances.takes, instances.puts):
             for a, b in zip(*np.triu_indices(cells.shape[1], 1), strict=True) if cells.shape[1] > 1 else ():
                 fits &= ~space.overlap(cells[:, a], cells[:, b])
-        if family.is_rule and family.indices and len(fits) > max(space.sizes) and not fits.any():
+        if template.is_rule and template.indices and len(fits) > max(space.sizes) and not fits.any():
             raise InputError(
-                f"{family.label} can never fire: its particles overlap. Space them by their size."
+                f"{template.label} can never fire: its particles overlap. Space them by their size."
             )
         instances.keep(fits)
         return self._by_amounts(instances)
 
     def _by_amounts(self, instances: Instances) -> list[Instances]:
         """Split them where an amount depends on an index, as the size of a burst does."""
-        family, counters = instances.family, len(self.space.counters)
-        if not len(instances) or not family.takes.counts + family.puts.counts:
+        template, counters = instances.template, len(self.space.counters)
+        if not len(instances) or not template.takes.counts + template.puts.counts:
             return [replace(instances, counts_taken=(0,) * counters, counts_put=(0,) * counters)]
         amounts = np.zeros((len(instances), 2, counters), np.int64)
-        for column, side in enumerate((family.takes, family.puts)):
+        for column, side in enumerate((template.takes, template.puts)):
             for counter, node in side.counts:
-                amount = whole(instances.evaluate(node, self.scope), f"{family.label}: an amount")
+                amount = whole(instances.evaluate(node, self.scope), f"{template.label}: an amount")
                 if (least := np.min(amount)) < 0:
-                    raise InputError(f"{family.label} has a negative amount, {least}. It must be 0 or more.")
+                    raise InputError(
+                        f"{template.label} has a negative amount, {least}. It must be 0 or more."
+                    )
                 amounts[:, column, counter] += amount
         different, which = np.unique(amounts, axis=0, return_inverse=True)
         parts = [
@@ -438,7 +447,9 @@ class Layout:
                     visit(arg, scope)
 
         for tree in (
-            tree for monomial in instances.family.monomials for tree in (monomial.weight, monomial.factor)
+            tree
+            for coefficient in instances.template.coefficients
+            for tree in (coefficient.weight, coefficient.factor)
         ):
             if tree and len(instances) and any(node.op == "item" for node in walk(tree)):
                 together = [self.scope.given(instances.indices)]

@@ -1,6 +1,6 @@
-"""The SymPy half of compilation: rules and observables become families. It runs once for a model.
+"""The SymPy half of compilation: rules and observables become templates. It runs once for a model.
 
-A family is a rule, or one term of an observable. It has an instance for each value of its indices.
+A template is a rule, or one term of an observable. It has an instance for each value of its indices.
 Its value in a state is
 `sum(small ** power * weight * factor)` over its monomials, if what it takes is there and what it puts fits.
 Weights do not depend on the state; factors do.
@@ -40,7 +40,7 @@ _MOST_RATIONAL_TERMS = 2000  # SymPy takes milliseconds for each
 
 
 @dataclass(frozen=True)
-class Monomial:
+class PowerCoefficient:
     power: int
     weight: Node
     factor: Node | None
@@ -77,7 +77,7 @@ class Track(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class Template:
     name: str
     label: str
     is_rule: bool  # A rule fires, needs room for what it puts, and has no negative value.
@@ -85,15 +85,15 @@ class Family:
     takes: Side
     puts: Side
     guards: tuple[Node, ...]
-    monomials: tuple[Monomial, ...]
+    coefficients: tuple[PowerCoefficient, ...]
     links: tuple[Link, ...] = ()
 
 
 @dataclass(frozen=True)
 class ObservableSum:
-    """An observable: the sum of its families."""
+    """An observable: the sum of its templates."""
 
-    families: tuple[Family, ...]
+    templates: tuple[Template, ...]
     axes: tuple[Range, ...] | None  # empty for one number; None for a flux by site, which takes the rule's
     fixed_sites: tuple[Particle, ...]
     bounds: tuple[float, float]
@@ -104,7 +104,7 @@ class ObservableSum:
 class Prepared:
     """All that later steps need of a model, free of SymPy."""
 
-    rules: list[Family]
+    rules: list[Template]
     observables: dict[str, ObservableSum]
     initial: Side
     kinds: list[tuple[str, int, Node | None]]  # name, lattice (-1 for a counter), size or maximum
@@ -200,7 +200,7 @@ def summands(expr: Expression) -> Iterator[tuple[Expression, tuple[sympy.Tuple, 
     if isinstance(expr, sympy.Sum) and expr.has(Occupancy):
         fresh = {limit[0]: sympy.Dummy("site") for limit in expr.limits}
         outer = tuple(limit.xreplace(fresh) for limit in reversed(expr.limits))
-        yield from ((family, outer + inner) for family, inner in summands(expr.function.xreplace(fresh)))
+        yield from ((template, outer + inner) for template, inner in summands(expr.function.xreplace(fresh)))
     elif expr.is_Add and expr.has(Occupancy):
         for arg in expr.args:
             yield from summands(arg)
@@ -210,7 +210,7 @@ def summands(expr: Expression) -> Iterator[tuple[Expression, tuple[sympy.Tuple, 
             yield expr, ()
             return
         for choice in itertools.product(*factors):
-            yield sympy.Mul(*(family for family, _ in choice)), sum((limits for _, limits in choice), ())
+            yield sympy.Mul(*(template for template, _ in choice)), sum((limits for _, limits in choice), ())
     else:
         yield expr, ()
 
@@ -225,7 +225,7 @@ class _Preparation:
 
     def run(self) -> Prepared:
         model = self.model
-        rules: dict[str, Family] = {}
+        rules: dict[str, Template] = {}
         observables: dict[str, ObservableSum] = {}
         try:
             for rule in model.rules:
@@ -234,10 +234,10 @@ class _Preparation:
             for name, observable in model.structure.observables.items():
                 label = f"Observable '{name}'"
                 if isinstance(observable, Flux):
-                    families = tuple(rules[rule] for rule in observable.rules)
+                    templates = tuple(rules[rule] for rule in observable.rules)
                     bounds = (0 if observable.cumulant <= 2 else -float("inf")), float("inf")
                     axes = None if observable.per_site else ()
-                    observables[name] = ObservableSum(families, axes, (), bounds, observable.cumulant)
+                    observables[name] = ObservableSum(templates, axes, (), bounds, observable.cumulant)
                 else:
                     observables[name] = self.mean(observable, name, label)
         except InputError as error:
@@ -290,7 +290,7 @@ class _Preparation:
             ),
         )
 
-    def rule(self, rule: Rule, label: str) -> Family:
+    def rule(self, rule: Rule, label: str) -> Template:
         sites = [
             variable for _, variable in rule.reactants + rule.products if isinstance(variable, Occupancy)
         ]
@@ -299,7 +299,7 @@ class _Preparation:
         guard = sympy.And(*(test for test in tests if test not in fixed))
         if self.order is not None and guard.has(self.small):
             raise InputError(f"the small parameter {self.small} may appear in rates, but not in a guard")
-        return Family(
+        return Template(
             rule.name,
             label,
             is_rule=True,
@@ -307,7 +307,7 @@ class _Preparation:
             takes=self.side(rule.reactants),
             puts=self.side(rule.products),
             guards=tuple(self.parse(test) for test in fixed),
-            monomials=self.monomials(self.model.structure.spelled_out(rule.rate), guard),
+            coefficients=self.coefficients(self.model.structure.spelled_out(rule.rate), guard),
             links=_links(
                 rule.rate, *(test.lhs for test in fixed if isinstance(test, sympy.Ne) and test.rhs == 0)
             ),
@@ -321,14 +321,14 @@ class _Preparation:
         ]
         indices = self.model.structure.indices(observable)
         axes = self.ranges(indices, sites, observable.over)
-        families = []
+        templates = []
         for summand, limits in summands(quantity):
             # An occupancy is 0 or 1, so as a factor it only says that the particle must be there.
             powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(summand)]
             present = [(base, n) for base, n in powers if isinstance(base, Occupancy) and n.is_positive]
             rest = sympy.Mul(*(base**n for base, n in powers if (base, n) not in present))
             required = self.side([(1, base) for base, _ in present])
-            family = Family(
+            template = Template(
                 name,
                 label,
                 is_rule=False,
@@ -336,12 +336,12 @@ class _Preparation:
                 takes=required,
                 puts=required,
                 guards=(),
-                monomials=self.monomials(rest, sympy.true),
+                coefficients=self.coefficients(rest, sympy.true),
                 links=_links(rest),
             )
-            families.append(family)
+            templates.append(template)
         fixed = self.side([(1, s) for s in sites if not names_in(s.site) & set(indices)]).particles
-        return ObservableSum(tuple(families), axes, fixed, self.bounds(observable))
+        return ObservableSum(tuple(templates), axes, fixed, self.bounds(observable))
 
     def bounds(self, observable: Mean) -> tuple[float, float]:
         """Limits that the true value cannot pass, as far as they can be read off the formula."""
@@ -387,17 +387,17 @@ class _Preparation:
                 )
         return tuple(found)
 
-    def monomials(self, value: Expression, guard: Condition) -> tuple[Monomial, ...]:
+    def coefficients(self, value: Expression, guard: Condition) -> tuple[PowerCoefficient, ...]:
         series, cut = ({0: value}, False) if self.order is None else taylor(value, self.small, self.order)
         self.truncated |= cut
-        monomials = []
+        coefficients = []
         for power in sorted(series):
             weight, rest = series[power].as_independent(Variable, as_Add=False)
             factor = self.parse(rest) if weight != 0 and rest != 1 else None
             if guard != sympy.true:
                 factor = Node("if", (self.parse(guard), self.parse(rest), self.parse(sympy.S.Zero)))
-            monomials.append(Monomial(power, self.parse(weight), factor))
-        return tuple(monomials)
+            coefficients.append(PowerCoefficient(power, self.parse(weight), factor))
+        return tuple(coefficients)
 
 
 def _links(*factors: Expression) -> tuple[Link, ...]:
@@ -417,18 +417,18 @@ def _links(*factors: Expression) -> tuple[Link, ...]:
 
 
 def _structural(prepared: Prepared) -> set[str]:
-    families = prepared.rules + [
-        family for summed in prepared.observables.values() for family in summed.families
+    templates = prepared.rules + [
+        template for summed in prepared.observables.values() for template in summed.templates
     ]
-    sides = [prepared.initial] + [side for family in families for side in (family.takes, family.puts)]
+    sides = [prepared.initial] + [side for template in templates for side in (template.takes, template.puts)]
     trees: list[Node | None] = [size for _, _, size in prepared.kinds] + [
         end for track in prepared.lattices for end in (track.first, track.last)
     ]
     trees += [node for side in sides for _, node in side.particles + side.counts + side.unplaced]
-    for family in families:
-        trees += [*family.guards, *(end for _, *ends in family.indices for end in ends)]
+    for template in templates:
+        trees += [*template.guards, *(end for _, *ends in template.indices for end in ends)]
         for node in (
-            n for part in family.monomials for tree in (part.weight, part.factor) for n in walk(tree)
+            n for part in template.coefficients for tree in (part.weight, part.factor) for n in walk(tree)
         ):
             if node.op in ("item", "site", "sum", "product"):
                 trees += node.args[1:3] if node.op != "item" else node.args[1:]

@@ -17,14 +17,14 @@ from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Floats, Integers, Scalars, Values
 from markovseries._model.model import Model
 from .binding import BoundModel, Rates, RateTable
-from .formulas.differentiation import _partials
-from .formulas.trees import Node, Residual, Scope, walk
+from .formulas.differentiation import partial_derivatives
+from .formulas.trees import Node, Scope, StateFactor, walk
 from .layout import Instances, is_straight
-from .preparation import Monomial
+from .preparation import PowerCoefficient
 from .values import named
 
 
-class Slope(NamedTuple):
+class DerivativeTable(NamedTuple):
     """Each instance of `table` is the derivative of one of the model's, by the number in its column."""
 
     table: RateTable
@@ -53,8 +53,8 @@ class Derivatives:
             bound.scope.given(self._seeds),
             lists={**bound.scope.lists, **{n: self._reader(n) for n in per_site}},
         )
-        self._known: dict[Instances, list[Slope]] = {}
-        self.rules = [slope for table in bound.rules for slope in self._slopes(table.instances)]
+        self._known: dict[Instances, list[DerivativeTable]] = {}
+        self.rules = [derivative for table in bound.rules for derivative in self._tables_of(table.instances)]
 
     @property
     def numbers(self) -> Floats:
@@ -64,10 +64,12 @@ class Derivatives:
             [np.broadcast_to(self._bound.values[name], shape).ravel() for name, shape in shapes.items()]
         )
 
-    def observed(self) -> Iterator[tuple[Slope, Integers]]:
+    def observed(self) -> Iterator[tuple[DerivativeTable, Integers]]:
         """With the entry that each instance adds to."""
         for table, entries in self._bound.observed():
-            yield from ((slope, entries[slope.instances]) for slope in self._slopes(table.instances))
+            yield from (
+                (derivative, entries[derivative.instances]) for derivative in self._tables_of(table.instances)
+            )
 
     def _sites_of(self, name: str) -> tuple[Integers, ...]:
         if name not in self._model.parameters:
@@ -89,7 +91,7 @@ class Derivatives:
         sources = {node.args[0] for node in walk(default) if node.op == "name"}
         return Scope({each: self._seeded(each) for each in sources}, self._bound.exact).evaluate(default)
 
-    def _reader(self, name: str) -> Callable[..., Residual]:
+    def _reader(self, name: str) -> Callable[..., StateFactor]:
         if name not in self.sites:
             return lambda *index: self._seeds[name]
         sites, read = self.sites[name], self._bound.scope.lists[name]
@@ -101,55 +103,65 @@ class Derivatives:
 
         return seed
 
-    def _slopes(self, instances: Instances) -> list[Slope]:
+    def _tables_of(self, instances: Instances) -> list[DerivativeTable]:
         if instances not in self._known:
             self._known[instances] = []
-            for monomial in instances.family.monomials if len(instances) else ():
-                nodes = (*walk(monomial.weight), *walk(monomial.factor))
+            for coefficient in instances.template.coefficients if len(instances) else ():
+                nodes = (*walk(coefficient.weight), *walk(coefficient.factor))
                 if any(node.op in ("name", "item") and node.args[0] in self._seeds for node in nodes):
-                    self._known[instances] += self._of_monomial(instances, monomial)
+                    self._known[instances] += self._of_coefficient(instances, coefficient)
         return self._known[instances]
 
     @np.errstate(all="ignore")
-    def _of_monomial(self, instances: Instances, monomial: Monomial) -> list[Slope]:
+    def _of_coefficient(self, instances: Instances, coefficient: PowerCoefficient) -> list[DerivativeTable]:
         has_kink = any(
             node.op in ("min", "max")
-            for tree in (monomial.weight, *self._seeds.values())
+            for tree in (coefficient.weight, *self._seeds.values())
             for node in walk(tree)
         )
-        is_plain = monomial.factor is None and is_straight(monomial.weight) and not has_kink
+        is_plain = coefficient.factor is None and is_straight(coefficient.weight) and not has_kink
         try:
-            rows, columns, slopes = (self._all_at_once if is_plain else self._one_by_one)(instances, monomial)
+            rows, columns, derivatives = (self._all_at_once if is_plain else self._one_by_one)(
+                instances, coefficient
+            )
         except ZeroDivisionError:
-            raise no_derivative(instances.family.label) from None
+            raise no_derivative(instances.template.label) from None
         if not len(rows):
             return []
         dtype, factors = object if self._bound.exact else float, None
-        if any(isinstance(slope, Node) for slope in slopes[: 0 if is_plain else None]):
-            slopes, factors = np.ones(len(rows), int), list(slopes)
-        weights = np.array(slopes, dtype)
+        if any(isinstance(derivative, Node) for derivative in derivatives[: 0 if is_plain else None]):
+            derivatives, factors = np.ones(len(rows), int), list(derivatives)
+        weights = np.array(derivatives, dtype)
         if dtype is float and not np.isfinite(weights).all():
             raise no_derivative(instances.where(rows[np.argmin(np.isfinite(weights))]))
-        table = RateTable(instances.taken(rows), [Rates(monomial.power, weights, factors)], is_signed=True)
-        return [Slope(table, rows, columns)]
+        table = RateTable(instances.taken(rows), [Rates(coefficient.power, weights, factors)], is_signed=True)
+        return [DerivativeTable(table, rows, columns)]
 
-    def _all_at_once(self, instances: Instances, monomial: Monomial) -> tuple[Integers, Integers, Scalars]:
+    def _all_at_once(
+        self, instances: Instances, coefficient: PowerCoefficient
+    ) -> tuple[Integers, Integers, Scalars]:
         count = len(instances)
-        partials = list(_partials(instances.evaluate(monomial.weight, self._scope), self._scope))
+        partials = list(partial_derivatives(instances.evaluate(coefficient.weight, self._scope), self._scope))
         columns = [np.broadcast_to(column, count) for column, _ in partials]
-        slopes = [np.broadcast_to(np.asarray(slope), count) for _, slope in partials]
+        derivatives = [np.broadcast_to(np.asarray(derivative), count) for _, derivative in partials]
         rows = np.tile(np.arange(count), len(partials))
-        return rows, np.ravel(columns).astype(np.int64), np.ravel(slopes)
+        return rows, np.ravel(columns).astype(np.int64), np.ravel(derivatives)
 
-    def _one_by_one(self, instances: Instances, monomial: Monomial) -> tuple[Integers, Integers, Scalars]:
-        whole = Node("*", (monomial.weight, monomial.factor)) if monomial.factor else monomial.weight
-        found: dict[tuple[int, int], list[Residual]] = defaultdict(list)
+    def _one_by_one(
+        self, instances: Instances, coefficient: PowerCoefficient
+    ) -> tuple[Integers, Integers, Scalars]:
+        whole = (
+            Node("*", (coefficient.weight, coefficient.factor)) if coefficient.factor else coefficient.weight
+        )
+        found: dict[tuple[int, int], list[StateFactor]] = defaultdict(list)
         for row, scope in enumerate(instances.scopes(self._scope)):
-            for column, slope in _partials(scope.evaluate(whole), scope):
-                found[row, int(column)].append(slope)
+            for column, derivative in partial_derivatives(scope.evaluate(whole), scope):
+                found[row, int(column)].append(derivative)
         rows, columns = np.array(list(found), np.int64).reshape(-1, 2).T
-        slopes = [each[0] if len(each) == 1 else self._scope.combine("+", each) for each in found.values()]
-        return rows, columns, np.array(slopes, object)
+        derivatives = [
+            each[0] if len(each) == 1 else self._scope.combine("+", each) for each in found.values()
+        ]
+        return rows, columns, np.array(derivatives, object)
 
 
 def no_derivative(where: str) -> InputError:

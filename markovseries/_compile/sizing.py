@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from markovseries._base.limits import Limit, highest, rounded
 from .formulas.trees import Scope
 from .layout import Space
-from .preparation import Family, Prepared
+from .preparation import Prepared, Template
 
 _QUICK_CELLS = 20_000  # Below this the layout is quick, and the engines count states better.
 _BYTES_PER_INSTANCE = 50
@@ -31,32 +31,38 @@ def check_lattice(
         remedy = "" if order is None else highest(sum(count <= most_states for count in counts) - 1) + " "
         size = f"{job} has {rounded(states)} states or more"
         raise limit.refuse(size, None, f"{remedy}A shorter lattice has fewer.")
-    families = prepared.rules + [
-        family for summed in prepared.observables.values() for family in summed.families
+    templates = prepared.rules + [
+        template for summed in prepared.observables.values() for template in summed.templates
     ]
-    needed = space.cells * _BYTES_PER_INSTANCE * (2 + sum(bool(family.indices) for family in set(families)))
+    needed = (
+        space.cells * _BYTES_PER_INSTANCE * (2 + sum(bool(template.indices) for template in set(templates)))
+    )
     if needed > limit.bytes:
         raise limit.refuse(f"The lattice has {space.cells:,} cells", needed, "Use a shorter one.")
 
 
 def least_states(prepared: Prepared, space: Space, order: int = _ENOUGH_PARTICLES) -> int:
     """The placements of particles that enter unconditionally, and that a rule for every site spreads."""
-    plain = [family for family in prepared.rules if _is_unconditional(family)]
-    spread = {kind for family in plain if family.indices for kind, _ in family.puts.particles}
+    plain = [template for template in prepared.rules if _is_unconditional(template)]
+    spread = {kind for template in plain if template.indices for kind, _ in template.puts.particles}
     most = 1
-    for family in plain:
-        if len(family.puts.particles) == 1 and not family.takes.particles:
-            kind, power = family.puts.particles[0].kind, family.monomials[0].power
+    for template in plain:
+        if len(template.puts.particles) == 1 and not template.takes.particles:
+            kind, power = template.puts.particles[0].kind, template.coefficients[0].power
             first, last = space.ends[space.lattice_of[kind]]
             particles = math.floor(order / max(power, 1)) if kind in spread else 0
             most = max(most, placements(last - first + 1, space.sizes[kind], particles))
     return most
 
 
-def _is_unconditional(family: Family) -> bool:
-    uses_counters = family.takes.counts or family.puts.counts
-    is_guarded = any(guard.op != "number" or not guard.args[0] for guard in family.guards)
-    return not (is_guarded or uses_counters) and bool(family.monomials) and family.monomials[0].factor is None
+def _is_unconditional(template: Template) -> bool:
+    uses_counters = template.takes.counts or template.puts.counts
+    is_guarded = any(guard.op != "number" or not guard.args[0] for guard in template.guards)
+    return (
+        not (is_guarded or uses_counters)
+        and bool(template.coefficients)
+        and template.coefficients[0].factor is None
+    )
 
 
 def placements(sites: int, size: int, particles: int) -> int:

@@ -13,13 +13,13 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import Values
 from markovseries._compile.binding import BoundModel, RateTable
 from markovseries._compile.formulas.float_steps import CANCELLED
-from markovseries._compile.formulas.trees import Node, Residual, walk
+from markovseries._compile.formulas.trees import Node, StateFactor, walk
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from markovseries._states.chain_dynamics import ChainDynamics
 from markovseries._states.dynamics import Dynamics, RuleDynamics
 from markovseries._states.exploration import whole_chain
-from markovseries._states.forecast.state_count import census_of
+from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.packed.packing import PackedStates
 
 _INFIX = {"+", "*", "/", "<", "<=", "=", "!=", "&", "|"}
@@ -123,13 +123,13 @@ def _is_rounded(node: Node) -> bool:
 def _needs_listing(bound: BoundModel) -> bool:
     """Filling a lattice with long particles, or with several kinds, is no single assignment."""
     space = bound.space
-    filled = [kind for table in bound.rules for kind in table.instances.family.puts.whole_kinds]
+    filled = [kind for table in bound.rules for kind in table.instances.template.puts.whole_kinds]
     return any(space.sizes[kind] > 1 or len(space.kinds_on[space.lattice_of[kind]]) > 1 for kind in filled)
 
 
 def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
     """One variable that numbers the states."""
-    chain = whole_chain(dynamics, limit, census_of(dynamics))
+    chain = whole_chain(dynamics, limit, state_counter_of(dynamics))
     dynamics.finish()
     edges = zip(chain.source.tolist(), chain.target.tolist(), chain.value.tolist(), strict=True)
     module = [
@@ -137,7 +137,7 @@ def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
         *(f"[] s={a} -> {rate!r} : (s'={b});" for a, b, rate in edges),
     ]
     rewards: Rewards = {}
-    for states, source, entry, _, value in dynamics.readings(chain.states):
+    for states, source, entry, _, value in dynamics.observable_rows(chain.states):
         for n, own, reward in zip(
             (states.start + source).tolist(), entry.tolist(), value.tolist(), strict=True
         ):
@@ -156,7 +156,7 @@ class _RuleWriter:
         self.cells, self.counters, self.maxima = names[: space.cells], names[space.cells :], space.maxima
         if math.inf in self.maxima:
             dynamics = RuleDynamics(bound)
-            states = whole_chain(dynamics, limit, census_of(dynamics)).states
+            states = whole_chain(dynamics, limit, state_counter_of(dynamics)).states
             assert isinstance(states, PackedStates)
             self.maxima = states.counts.max(axis=0).tolist()
 
@@ -168,7 +168,7 @@ class _RuleWriter:
             for n, m, c in zip(self.counters, self.maxima, counts, strict=True)
         ]
         for table in self.bound.rules:
-            module.append(f"// {_identifier(table.instances.family.name)}")
+            module.append(f"// {_identifier(table.instances.template.name)}")
             module += [
                 f"[] {guard} -> {rate} : {self._update(table, n)};"
                 for n, guard, rate in self._instances(table)
@@ -194,18 +194,18 @@ class _RuleWriter:
                 value = self._number(rates.weights[n])
                 if rates.factors:
                     value = f"{value} * {self._number(rates.factors[n])}"
-                    tests += [f"{value}!=0"] * instances.family.is_rule
+                    tests += [f"{value}!=0"] * instances.template.is_rule
                 yield n, " & ".join(tests) or "true", value
 
     def _update(self, table: RateTable, n: int) -> str:
         instances, space = table.instances, self.bound.space
-        cells = dict.fromkeys([*instances.takes[n], *space.cells_of(instances.family.takes.whole_kinds)], 0)
-        cells |= dict.fromkeys([*instances.puts[n], *space.cells_of(instances.family.puts.whole_kinds)], 1)
+        cells = dict.fromkeys([*instances.takes[n], *space.cells_of(instances.template.takes.whole_kinds)], 0)
+        cells |= dict.fromkeys([*instances.puts[n], *space.cells_of(instances.template.puts.whole_kinds)], 1)
         changes = [f"({self.cells[cell]}'={value})" for cell, value in cells.items()]
         steps = zip(self.counters, np.subtract(instances.counts_put, instances.counts_taken), strict=True)
         return " & ".join(changes + [f"({name}'={name}{step:+d})" for name, step in steps if step]) or "true"
 
-    def _number(self, node: Residual) -> str:
+    def _number(self, node: StateFactor) -> str:
         if not isinstance(node, Node):
             return repr(float(node)) if float(node) >= 0 else f"({float(node)!r})"
         op, args = node.op, node.args
@@ -230,7 +230,7 @@ class _RuleWriter:
         }
         return templates[op].format(*parts) if op in templates else f"{op}({', '.join(parts)})"
 
-    def _test(self, node: Residual) -> str:
+    def _test(self, node: StateFactor) -> str:
         if not isinstance(node, Node):
             return "true" if node else "false"
         if node.op not in _TESTS:

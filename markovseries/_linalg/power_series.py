@@ -105,5 +105,5 @@ class PowerSeries:
         for n in range(1, len(rows)):
             weights = np.arange(1, n + 1) * (power + 1) - n
             rows[n] = weights @ (self.rows[1 : n + 1] * rows[n - 1 :: -1]) / (n * self.rows[0])
-        slope = power * np.abs(PowerSeries(rows, self.errors)._over(self))
-        return PowerSeries(rows, convolve(slope, self.errors + _ROUNDING * len(rows) * self._sizes))
+        derivative = power * np.abs(PowerSeries(rows, self.errors)._over(self))
+        return PowerSeries(rows, convolve(derivative, self.errors + _ROUNDING * len(rows) * self._sizes))

@@ -10,7 +10,7 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import Floats, Integers
 from .solvers import factorise
 
-_MOST_IN_CYCLES = 20_000  # states; the shallowest are taken, and deeper cycles are mostly their copies
+MOST_IN_CYCLES = 20_000  # states; the shallowest are taken, and deeper cycles are mostly their copies
 
 
 def sojourn_times(source: Integers, target: Integers, rate: Floats, size: int) -> Floats:
@@ -29,8 +29,8 @@ def sojourn_times(source: Integers, target: Integers, rate: Floats, size: int) -
     leak = np.bincount(source[~stays], rate[~stays], size)
     is_cyclic = (np.bincount(labels) > 1) & (np.bincount(labels, leak) > 0)
     states = np.flatnonzero(is_cyclic[labels])
-    if len(states) > _MOST_IN_CYCLES:
-        is_cyclic[labels[states[_MOST_IN_CYCLES:]]] = False
+    if len(states) > MOST_IN_CYCLES:
+        is_cyclic[labels[states[MOST_IN_CYCLES:]]] = False
         states = np.flatnonzero(is_cyclic[labels])
     if not len(states):
         return times

@@ -14,7 +14,7 @@ from scipy import sparse
 from markovseries._base.types import Floats, Indices, Integers, Scalar, Scalars
 
 
-def fast(values: Iterable[Scalar], exact: bool) -> Scalars:
+def to_flint(values: Iterable[Scalar], exact: bool) -> Scalars:
     """As floats, or with each rational as FLINT's."""
     if not exact:
         return np.asarray(values, dtype=float)
@@ -24,7 +24,7 @@ def fast(values: Iterable[Scalar], exact: bool) -> Scalars:
     return np.array(numbers, dtype=object)
 
 
-def plain(values: Scalars) -> Scalars:
+def to_fraction(values: Scalars) -> Scalars:
     """With each of FLINT's rationals as a Fraction."""
     if values.dtype != object:
         return values

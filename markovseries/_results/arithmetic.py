@@ -12,7 +12,7 @@ import numpy as np
 
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Integers, Scalars
-from markovseries._compile.derived_observables import Recipe, Tree
+from markovseries._compile.derived_observables import DerivedObservable, Tree
 from markovseries._linalg.power_series import NoSeries, PowerSeries
 from .records import Coefficients, Value, as_value
 
@@ -47,16 +47,16 @@ def _evaluate(tree: Tree, parts: Sequence[Number], constant: Callable[[Fraction]
 class Alignment:
     """Parts that share an index meet at the sites that all of them have."""
 
-    def __init__(self, recipe: Recipe, sites: Sequence[Sites]) -> None:
+    def __init__(self, definition: DerivedObservable, sites: Sequence[Sites]) -> None:
         common: dict[int, Integers] = {}
-        for axes, own in zip(recipe.axes, sites, strict=True):
+        for axes, own in zip(definition.axes, sites, strict=True):
             for axis, numbers in zip(axes, own, strict=True):
                 common[axis] = np.intersect1d(common.get(axis, numbers), numbers)
         self.sites = tuple(common[axis] for axis in sorted(common))
         self.shape = tuple(map(len, self.sites))
         grid = [each.ravel() for each in np.meshgrid(*self.sites, indexing="ij")]
         self.entries = []  # by part, its entry for each entry of the result
-        for axes, own in zip(recipe.axes, sites, strict=True):
+        for axes, own in zip(definition.axes, sites, strict=True):
             entry = np.zeros(math.prod(self.shape), np.int64)
             for axis, numbers in zip(axes, own, strict=True):
                 entry = entry * len(numbers) + np.searchsorted(numbers, grid[axis])
@@ -100,22 +100,24 @@ def _rounded(centre: Floats, radius: Floats) -> _Ball:
 
 
 @np.errstate(all="ignore")
-def combine_rows(recipe: Recipe, values: Sequence[Floats], errors: Sequence[Floats]) -> tuple[Floats, Floats]:
+def combine_rows(
+    definition: DerivedObservable, values: Sequence[Floats], errors: Sequence[Floats]
+) -> tuple[Floats, Floats]:
     """Entry by entry, of parts that are aligned. What is undefined is NaN, with an infinite error."""
     balls = [_Ball(*pair) for pair in zip(values, errors, strict=True)]
     zero = np.zeros(np.shape(values[0]))
-    centre, radius = _evaluate(recipe.formula, balls, lambda number: _rounded(zero + float(number), zero))
+    centre, radius = _evaluate(definition.formula, balls, lambda number: _rounded(zero + float(number), zero))
     return np.where(np.isfinite(centre), centre, np.nan), np.where(np.isnan(radius + centre), np.inf, radius)
 
 
-def combine_values(recipe: Recipe, found: Mapping[str, Value]) -> Value:
+def combine_values(definition: DerivedObservable, found: Mapping[str, Value]) -> Value:
     """With an error that holds if those of the parts do, however they are related."""
-    parts = [found[name] for name in recipe.parts]
-    alignment = Alignment(recipe, [part.sites for part in parts])
+    parts = [found[name] for name in definition.parts]
+    alignment = Alignment(definition, [part.sites for part in parts])
     pairs = list(zip(parts, alignment.entries, strict=True))
     values = [np.ravel(part.value)[entries] for part, entries in pairs]
     errors = [np.ravel(part.error)[entries] for part, entries in pairs]
-    return as_value(*combine_rows(recipe, values, errors), alignment.sites)
+    return as_value(*combine_rows(definition, values, errors), alignment.sites)
 
 
 def undefined(found: Mapping[str, Value]) -> list[str]:
@@ -129,11 +131,11 @@ def undefined(found: Mapping[str, Value]) -> list[str]:
 
 @np.errstate(over="ignore", invalid="ignore")
 def combine_series(
-    name: str, recipe: Recipe, found: Mapping[str, Coefficients]
+    name: str, definition: DerivedObservable, found: Mapping[str, Coefficients]
 ) -> tuple[Scalars, Sites, Floats]:
     """Coefficients, sites and rounding errors. A denominator that starts at order k costs the last k rows."""
-    parts = [found[part] for part in recipe.parts]
-    alignment = Alignment(recipe, [part.sites for part in parts])
+    parts = [found[part] for part in definition.parts]
+    alignment = Alignment(definition, [part.sites for part in parts])
 
     def aligned(rows: Scalars, entries: Integers) -> Scalars:
         return rows.reshape(len(rows), math.prod(rows.shape[1:]))[:, entries]
@@ -144,7 +146,7 @@ def combine_series(
     ]
     longest = max(series, key=lambda each: len(each.rows))
     try:
-        result = _evaluate(recipe.fraction, series, longest.constant)
+        result = _evaluate(definition.fraction, series, longest.constant)
     except NoSeries as error:
         raise no_series(name, f"{error}{alignment.where(error.entry)}") from None
     shape = (len(result.rows), *alignment.shape)

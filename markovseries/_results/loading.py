@@ -13,9 +13,9 @@ import numpy as np
 from markovseries._base.errors import InputError
 from markovseries._base.text_files import read_text
 from markovseries._base.types import FilePath, Integers
-from markovseries._compile.derived_observables import Recipe
+from markovseries._compile.derived_observables import DerivedObservable
 from .records import Value
-from .resummation.diagnostics import TILTS, Crowding, Diagnostics, Ending, Scale, Timing
+from .resummation.diagnostics import TILTS, Crowding, Diagnostics, Scale, Sojourns, Termination
 from .saving import FORMAT, Json
 from .series import Estimate, ObservableSeries, Series
 
@@ -97,7 +97,7 @@ def _observable(entry: Json) -> ObservableSeries:
     sites, (low, high) = _sites(entry), entry["bounds"]
     shape = (len(entry["coefficients"]), *map(len, sites))
     rows, rounding = (_numbers(entry[key]).reshape(shape) for key in ("coefficients", "rounding"))
-    recipe = Recipe(*entry["recipe"]) if "recipe" in entry else None
+    recipe = DerivedObservable(*entry["recipe"]) if "recipe" in entry else None
     parts = {name: _observable(part) for name, part in entry.get("parts", {}).items()}
     return ObservableSeries(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)), recipe, parts)
 
@@ -117,23 +117,23 @@ def _sites(observable: Json) -> tuple[Integers, ...]:
 
 def _diagnostics(entry: Json) -> Diagnostics:
     """Only `load` and `rates` are in every file."""
-    timing = Diagnostics.timing
+    sojourns = Diagnostics.sojourns
     if "sojourns" in entry:
-        timing = Timing(_numbers(entry["sojourns"]), _numbers(entry["arrivals"]))
+        sojourns = Sojourns(_numbers(entry["sojourns"]), _numbers(entry["arrivals"]))
     scales = {
         name: Scale(_numbers(per_particle), _numbers(in_all), is_limited, _numbers(by_depth), *is_cumulant)
         for name, (per_particle, in_all, is_limited, by_depth, *is_cumulant) in entry.get(
             "scales", {}
         ).items()
     }
-    endings = {
-        name: Ending(last_order, _numbers(slopes).reshape(-1, len(TILTS)))
-        for name, (last_order, slopes) in entry.get("endings", {}).items()
+    terminations = {
+        name: Termination(last_order, _numbers(log_mgf).reshape(-1, len(TILTS)))
+        for name, (last_order, log_mgf) in entry.get("endings", {}).items()
     }
     crowding = [Crowding(_numbers(values), share, name) for values, share, name in entry.get("crowding", [])]
     peaks = _numbers(entry.get("peaks", []))
     return Diagnostics(
-        _numbers(entry["load"]), _numbers(entry["rates"]), timing, scales, endings, peaks, crowding
+        _numbers(entry["load"]), _numbers(entry["rates"]), sojourns, scales, terminations, peaks, crowding
     )
 
 

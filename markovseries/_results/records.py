@@ -12,7 +12,7 @@ import numpy as np
 
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Floats, Integers, Scalars, State
-from markovseries._compile.derived_observables import Recipe
+from markovseries._compile.derived_observables import DerivedObservable
 from markovseries._compile.layout import Output, places_of
 from .resummation.diagnostics import Diagnostics
 
@@ -84,7 +84,7 @@ class Coefficients:
     rounding: Floats = field(repr=False)
     bounds: tuple[float, float] = field(repr=False)
     # A combination is estimated from its parts, since the model's diagnostics speak of those.
-    recipe: Recipe | None = field(default=None, repr=False)
+    recipe: DerivedObservable | None = field(default=None, repr=False)
     parts: Mapping[str, Coefficients] = field(default_factory=dict, repr=False)
 
 

@@ -89,10 +89,10 @@ def _diagnostics(diagnostics: Diagnostics) -> Json:
         "rates": _plain(diagnostics.rates),
         "peaks": _plain(diagnostics.peaks),
     }
-    if len(diagnostics.timing.sojourns):
+    if len(diagnostics.sojourns.longest):
         found |= {
-            "sojourns": _plain(diagnostics.timing.sojourns),
-            "arrivals": _plain(diagnostics.timing.arrivals),
+            "sojourns": _plain(diagnostics.sojourns.longest),
+            "arrivals": _plain(diagnostics.sojourns.arrivals),
         }
     found["scales"] = {
         name: [
@@ -104,7 +104,9 @@ def _diagnostics(diagnostics: Diagnostics) -> Json:
         for name, scale in diagnostics.scales.items()
     }
     found["crowding"] = [[_plain(values), share, name] for values, share, name in diagnostics.crowding]
-    found["endings"] = {name: [last, _plain(slopes)] for name, (last, slopes) in diagnostics.endings.items()}
+    found["endings"] = {
+        name: [last, _plain(log_mgf)] for name, (last, log_mgf) in diagnostics.terminations.items()
+    }
     return found
 
 

@@ -275,7 +275,9 @@ def as_estimate(
 ) -> Estimate:
     """`combined` has the combinations of observables, if the method knows how their parts' errors relate."""
     items = by_output(source.outputs, values, errors)
-    items |= combined or {name: combine_values(recipe, items) for name, recipe in source.recipes.items()}
+    items |= combined or {
+        name: combine_values(definition, items) for name, definition in source.derived.items()
+    }
     items = {name: items[name] for name in source.names}
     if model.small is None or model.small not in source.values:
         return Estimate(items, model.name, None, None, method, undefined(items))

@@ -14,7 +14,7 @@ from scipy import sparse
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Expression, Integers, Scalar, Scalars, State, Values
 from markovseries._compile.binding import chosen
-from markovseries._compile.derived_observables import Recipe
+from markovseries._compile.derived_observables import DerivedObservable
 from markovseries._compile.formulas.trees import Scope, parse
 from markovseries._compile.layout import Output
 from markovseries._compile.preparation import taylor
@@ -23,7 +23,7 @@ from markovseries._model.chain import Chain
 from markovseries._model.model import name_of
 from markovseries._model.variables import by_name, names_in
 from .packed.state_kernels import BEYOND, WAITING
-from .statespace import MaxPowers, Readings, StateSpace
+from .statespace import MaxPowers, ObservableRows, StateSpace
 
 Move = tuple[Any, int, Any]  # next state, power, coefficient; a plain tuple, since there are millions
 _BYTES_PER_STATE, _BYTES_PER_EDGE = 600, 60  # for a state that is a short tuple
@@ -66,7 +66,7 @@ class ChainDynamics:
             for name, function in self._functions.items()
         }
         self.names = list(self.outputs)
-        self.recipes: dict[str, Recipe] = {}
+        self.derived: dict[str, DerivedObservable] = {}
         self.width = sum(math.prod(output.shape) for output in self.outputs.values())
 
     def _small(self) -> Any:
@@ -75,16 +75,16 @@ class ChainDynamics:
             raise InputError(f"Parameter '{self.chain.small}' has no value. Give one in `values`.")
         return self.values[self.chain.small]
 
-    def monomials(self, rate: object) -> list[tuple[int, Any]]:
+    def coefficients(self, rate: object) -> list[tuple[int, Any]]:
         if isinstance(rate, sympy.Expr):
             if rate not in self._formulas:
                 self._formulas[rate] = self._expand(by_name(rate))
             return self._formulas[rate]
         given = rate if isinstance(rate, tuple | list) else [rate]
-        monomials = [(power, self._number(value)) for power, value in enumerate(given)]
-        if self.order is None and len(monomials) > 1:
-            monomials = [(0, sum(value * self._small() ** power for power, value in monomials))]
-        return [part for part in monomials if part[1] != 0]
+        coefficients = [(power, self._number(value)) for power, value in enumerate(given)]
+        if self.order is None and len(coefficients) > 1:
+            coefficients = [(0, sum(value * self._small() ** power for power, value in coefficients))]
+        return [part for part in coefficients if part[1] != 0]
 
     def _number(self, value: object) -> Scalar:
         if type(value) is int or (type(value) is float and not self.exact and math.isfinite(value)):
@@ -105,8 +105,8 @@ class ChainDynamics:
             {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.chain.small), self.order)[0]
         )
         with np.errstate(all="ignore"):
-            monomials = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
-        return [part for part in monomials if part[1] != 0]
+            coefficients = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
+        return [part for part in coefficients if part[1] != 0]
 
     def pairs(self, state: State) -> Iterator[tuple[State, Any]]:
         """Each next state, with its rate as the function gives it."""
@@ -125,19 +125,19 @@ class ChainDynamics:
     def moves(self, state: State, max_power: float) -> Iterator[Move]:
         for target, rate in self.pairs(state):
             try:
-                monomials = self.monomials(rate)
-                if any(_is_broken(value, self.exact) for _, value in monomials):
+                coefficients = self.coefficients(rate)
+                if any(_is_broken(value, self.exact) for _, value in coefficients):
                     raise ZeroDivisionError
-                for _, leading in monomials[:1]:
+                for _, leading in coefficients[:1]:
                     if is_negative(leading):
                         raise InputError(f"it is negative ({leading}), and must be 0 or more.")
             except (InputError, ZeroDivisionError) as error:
                 cause = str(error).rstrip(".") if isinstance(error, InputError) else "it must be finite"
                 raise InputError(f"The rate from {state!r} to {target!r}: {cause}.") from None
-            for power, value in monomials:
+            for power, value in coefficients:
                 if power and not self._symbol:
                     self._largest[power] = max(self._largest.get(power, 0), abs(value))
-            yield from ((target, power, value) for power, value in monomials if power <= max_power)
+            yield from ((target, power, value) for power, value in coefficients if power <= max_power)
 
     def successors(self, state: State) -> Iterator[State]:
         """Without the small parameter."""
@@ -163,16 +163,16 @@ class ChainDynamics:
     def background(self, ground: Sequence[State]) -> Scalars:
         return np.zeros(self.width, object if self.exact else float)
 
-    def readings(
+    def observable_rows(
         self, states: Sequence[State], max_powers: MaxPowers = None, ground: object = None
-    ) -> Iterator[Readings]:
+    ) -> Iterator[ObservableRows]:
         step = 1 + _ENTRIES_PER_CHUNK // (self.width + 10)
         for first in range(0, len(states), step):
             own = slice(first, min(first + step, len(states)))
             rows = [(n, *reading) for n, state in enumerate(states[own]) for reading in self.observe(state)]
             source, entry, value = np.array(rows, object).reshape(-1, 3).T
             value = value if self.exact else value.astype(float)
-            yield Readings(
+            yield ObservableRows(
                 own, source.astype(np.int64), entry.astype(np.int64), np.zeros(len(rows), np.int64), value
             )
 

@@ -23,7 +23,7 @@ from .packed import state_kernels
 from .packed.frontier import ANY_POWER, PackedFrontier
 from .packed.packing import PackedStates
 from .packed.terms import Overflow, Terms
-from .statespace import STATES_PER_CHUNK, MaxPowers, Readings
+from .statespace import STATES_PER_CHUNK, MaxPowers, ObservableRows
 
 _FAR_COUNTS = (10**15, 10**9, 10**6, 10**5)  # the first at which the rates are finite
 _LEAST_SPREAD, _PROBED_EDGES = 20, 10_000
@@ -40,17 +40,17 @@ class Moves(NamedTuple):
 
 
 class RuleDynamics:
-    """A state is (sorted cells, counter values). No rule takes a counter past its entry in `ceilings`."""
+    """A state is (sorted cells, counter values). No rule takes a counter past its entry in `cutoffs`."""
 
     known_states = None
     has_matrices = False
 
-    def __init__(self, bound: BoundModel, ceilings: Mapping[int, int] | None = None) -> None:
+    def __init__(self, bound: BoundModel, cutoffs: Mapping[int, int] | None = None) -> None:
         self.exact, self.values, self.outputs = bound.exact, bound.values, bound.outputs
         self.bound, self.width, self.is_symbolic = bound, bound.width, bound.is_symbolic
-        self.names, self.recipes = bound.names, bound.recipes
+        self.names, self.derived = bound.names, bound.derived
         self.space, self.has_lattice = bound.space, bound.space.cells > 0
-        self.maxima = [(ceilings or {}).get(k, most) for k, most in enumerate(self.space.maxima)]
+        self.maxima = [(cutoffs or {}).get(k, most) for k, most in enumerate(self.space.maxima)]
         self.rules = Terms(bound, bound.rules, self.maxima)
         self.initial, self.bounds, self.rate_sizes = bound.layout.initial, bound.bounds, bound.rate_sizes
         self.is_bounded = math.inf not in self.maxima
@@ -91,9 +91,9 @@ class RuleDynamics:
         np.add.at(total, entries[chosen], terms.weights[chosen])
         return total
 
-    def readings(
+    def observable_rows(
         self, states: Any, max_powers: MaxPowers = None, ground: Any = None, is_checked: bool = True
-    ) -> Iterator[Readings]:
+    ) -> Iterator[ObservableRows]:
         """With `ground` they are less its `background`, so that a nearly full lattice is quick to read."""
         return read(*self._observed, states, max_powers, self._background_terms(ground), is_checked)
 
@@ -158,7 +158,7 @@ def read(
     max_powers: MaxPowers,
     inverted: Mask,
     is_checked: bool,
-) -> Iterator[Readings]:
+) -> Iterator[ObservableRows]:
     """Each term adds to its entry. One that is `inverted` is taken away where it does not hold."""
     index = (
         terms.inverted_index(states.reference, inverted) if inverted.any() else terms.index(states.reference)
@@ -177,7 +177,7 @@ def read(
         if terms.exact:
             numbers[inverted[term]] *= -1
         source = np.repeat(np.arange(count), np.diff(starts))
-        yield Readings(own, source, entries[term], terms.powers[term], numbers)
+        yield ObservableRows(own, source, entries[term], terms.powers[term], numbers)
         first += count
 
 

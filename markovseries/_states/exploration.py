@@ -15,7 +15,7 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import Integers, Mask, State
 from .chain_dynamics import ChainDynamics
 from .dynamics import Dynamics
-from .forecast.budget import Budget, Census, Footprint, examples
+from .forecast.budget import Budget, Footprint, StateCounter, examples
 from .packed.frontier import ANY_POWER, Frontier
 from .statespace import StateSpace, closed_classes
 
@@ -156,7 +156,7 @@ def _first_root(budget: Budget) -> State:
     start = budget.dynamics.initial
     if found := _into_closed_class(budget, start, _SHORT_SEARCH):
         return found[0]
-    settled = budget.census.settled() if budget.census else None
+    settled = budget.state_counter.settled() if budget.state_counter else None
     start, is_settled = settled or start, settled is not None
     if found := _into_closed_class(
         budget, start, _SHORT_SEARCH if is_settled else min(_LONG_SEARCH, budget.most_states(0) / 4)
@@ -190,7 +190,7 @@ def recurrent(dynamics: Dynamics, states: Sequence[Hashable], links: sparse.csr_
 
 
 def whole_chain(
-    dynamics: Dynamics, limit: Limit, census: Census | None, footprint: Footprint = _LISTED
+    dynamics: Dynamics, limit: Limit, state_counter: StateCounter | None, footprint: Footprint = _LISTED
 ) -> StateSpace:
     """Every reachable state. Depths are left at 0."""
     if isinstance(dynamics, ChainDynamics) and dynamics.has_matrices:
@@ -199,18 +199,18 @@ def whole_chain(
             raise limit.refuse(f"The chain has {edges:,} transitions", needed, "steady_state needs less.")
         return StateSpace.of_matrices(matrices)
     explorer = _Explorer(dynamics.frontier(dynamics.known_states or [dynamics.initial]), at_once=ANY_POWER)
-    explorer.explore(Budget(dynamics, None, limit, census, footprint), math.inf, prune=False)
+    explorer.explore(Budget(dynamics, None, limit, state_counter, footprint), math.inf, prune=False)
     return explorer.result()
 
 
 def whole_generator(
-    dynamics: Dynamics, limit: Limit, census: Census | None, footprint: Footprint
+    dynamics: Dynamics, limit: Limit, state_counter: StateCounter | None, footprint: Footprint
 ) -> tuple[Sequence[Hashable], sparse.csr_array]:
     """Every reachable state, and the rates between them at the small parameter's value."""
     if isinstance(dynamics, ChainDynamics) and dynamics.has_matrices:
         (rates,) = dynamics.matrices()
         return range(rates.shape[0]), rates
-    space = whole_chain(dynamics, limit, census, footprint)
+    space = whole_chain(dynamics, limit, state_counter, footprint)
     starts = space.starts.astype(np.int32) if len(space.target) < 2**31 else space.starts
     rates = sparse.csr_array((space.value, space.target, starts), shape=(len(space),) * 2)
     rates.sum_duplicates()
@@ -239,10 +239,15 @@ def _survey(budget: Budget, start: State, order: int) -> tuple[StateSpace, bool]
 
 
 def cut(
-    dynamics: Dynamics, order: int, limit: Limit, prune: bool, census: Census | None, footprint: Footprint
+    dynamics: Dynamics,
+    order: int,
+    limit: Limit,
+    prune: bool,
+    state_counter: StateCounter | None,
+    footprint: Footprint,
 ) -> Cut:
     """With several closed classes of Q0 the cut is the whole chain."""
-    budget = Budget(dynamics, order, limit, census, footprint)
+    budget = Budget(dynamics, order, limit, state_counter, footprint)
 
     def from_whole(chain: StateSpace) -> Cut:
         inside = recurrent(dynamics, chain.states, chain.links(slice(None))[:-1, :-1])
@@ -268,7 +273,7 @@ def cut(
             dynamics.finish()
             return Cut(space, roots, surroundings)
     try:
-        chain = whole_chain(dynamics, limit, census)
+        chain = whole_chain(dynamics, limit, state_counter)
     except Error as error:
         error.args = (
             "With the small parameter at 0 there are several closed classes, around "

@@ -11,7 +11,7 @@ from sympy.core.relational import Relational
 
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Expression, Integers, Scalar, State
-from markovseries._compile.rate_derivatives import Derivatives, Slope, no_derivative
+from markovseries._compile.rate_derivatives import Derivatives, DerivativeTable, no_derivative
 from markovseries._model.variables import by_name
 from .chain_dynamics import ChainDynamics
 from .dynamics import RuleDynamics, read
@@ -23,29 +23,29 @@ from .transitions import Links, gathered, links_of
 _NUDGE = sympy.Rational(1, 10**12)
 
 
-class Slopes(NamedTuple):
+class GeneratorDerivatives(NamedTuple):
     moves: Links  # the derivatives of the rates
     columns: Integers  # of each move: by which number
     rules: np.ndarray  # of each move: its rule's name
-    readings: Links  # the derivatives of the observables, at `entry * width + column`
+    observable_matrix: Links  # the derivatives of the observables, at `entry * width + column`
     width: int
 
 
-def slopes_of_rules(
+def derivatives_of_rules(
     dynamics: RuleDynamics, derivatives: Derivatives, space: StateSpace, order: int
-) -> Slopes:
-    def terms_of(slopes: Sequence[Slope], maxima: Sequence[float]) -> Terms:
-        return Terms(dynamics.bound, [slope.table for slope in slopes], maxima)
+) -> GeneratorDerivatives:
+    def terms_of(jacobian: Sequence[DerivativeTable], maxima: Sequence[float]) -> Terms:
+        return Terms(dynamics.bound, [derivative.table for derivative in jacobian], maxima)
 
     def joined(arrays: list[Integers]) -> Integers:
         return np.concatenate([np.zeros(0, np.int64), *arrays])
 
     rules, observed = terms_of(derivatives.rules, dynamics.maxima), list(derivatives.observed())
     moves, term = links_of(rules, space, order)
-    terms = terms_of([slope for slope, _ in observed], dynamics.space.maxima)
-    entries = joined([entries * derivatives.width + slope.columns for slope, entries in observed])
+    terms = terms_of([derivative for derivative, _ in observed], dynamics.space.maxima)
+    entries = joined([entries * derivatives.width + derivative.columns for derivative, entries in observed])
     assert isinstance(space.states, PackedStates)
-    readings = read(
+    observable_matrix = read(
         terms,
         entries,
         space.states,
@@ -53,13 +53,18 @@ def slopes_of_rules(
         np.zeros(len(entries), bool),
         False,
     )
-    columns = joined([slope.columns for slope in derivatives.rules])[term]
-    return _checked(Slopes(moves, columns, rules.names[term], gathered(readings), derivatives.width), space)
+    columns = joined([derivative.columns for derivative in derivatives.rules])[term]
+    return _checked(
+        GeneratorDerivatives(
+            moves, columns, rules.names[term], gathered(observable_matrix), derivatives.width
+        ),
+        space,
+    )
 
 
-def slopes_of_chain(
+def derivatives_of_chain(
     dynamics: ChainDynamics, parameters: Sequence[str], space: StateSpace, order: int
-) -> Slopes:
+) -> GeneratorDerivatives:
     for name in set(parameters) - dynamics.values.keys():
         raise unknown("parameter with a value", name, dynamics.values)
     number, depths = {state: n for n, state in enumerate(space.states)}, space.depths().tolist()
@@ -67,24 +72,31 @@ def slopes_of_chain(
         (source, number.get(target, -1), power, column, value)
         for source, state in enumerate(space.states)
         for column, name in enumerate(parameters)
-        for target, power, value in _chain_slopes(dynamics, state, name)
+        for target, power, value in _chain_derivatives(dynamics, state, name)
         if power + depths[source] <= order
     ]
     table = np.array(rows, object).reshape(-1, 5)
     source, target, power, column = table[:, :4].T.astype(np.int64)
     moves = Links(source, target, power, table[:, 4].astype(object if dynamics.exact else float))
     return _checked(
-        Slopes(moves, column, np.full(len(rows), "", object), moves.only(source < 0), len(parameters)), space
+        GeneratorDerivatives(
+            moves, column, np.full(len(rows), "", object), moves.only(source < 0), len(parameters)
+        ),
+        space,
     )
 
 
-def _chain_slopes(dynamics: ChainDynamics, state: State, name: str) -> Iterator[tuple[State, int, Scalar]]:
+def _chain_derivatives(
+    dynamics: ChainDynamics, state: State, name: str
+) -> Iterator[tuple[State, int, Scalar]]:
     small = sympy.Symbol(dynamics.chain.small)
     for target, rate in dynamics.pairs(state):
         if isinstance(rate, tuple | list) and name == small.name:
             rate = sum(sympy.sympify(each) * small**power for power, each in enumerate(rate))
         if isinstance(rate, sympy.Expr):
-            yield from ((target, *monomial) for monomial in dynamics.monomials(_derivative(rate, name)))
+            yield from (
+                (target, *coefficient) for coefficient in dynamics.coefficients(_derivative(rate, name))
+            )
 
 
 @sympy.cacheit
@@ -99,19 +111,19 @@ def _derivative(rate: Expression, name: str) -> Expression:
     return cases.diff(symbol).xreplace(grown)
 
 
-def _checked(slopes: Slopes, space: StateSpace) -> Slopes:
-    source, target, power, value = slopes.moves
+def _checked(jacobian: GeneratorDerivatives, space: StateSpace) -> GeneratorDerivatives:
+    source, target, power, value = jacobian.moves
     depths = space.depths()
     is_new = (target < 0) | (depths[target] > depths[source] + power)
-    for rule in slopes.rules[is_new & (value != 0)][:1]:
+    for rule in jacobian.rules[is_new & (value != 0)][:1]:
         raise opens_states(f"Rule '{rule}'" if rule else "A transition")
-    for values in (value, slopes.readings.value):
+    for values in (value, jacobian.observable_matrix.value):
         is_broken = (
             [isinstance(each, float) for each in values] if values.dtype == object else ~np.isfinite(values)
         )
         if np.any(is_broken):
             raise no_derivative("A rate or an observable")
-    return slopes
+    return jacobian
 
 
 def opens_states(what: str) -> InputError:

@@ -20,7 +20,7 @@ STATES_PER_CHUNK = 16_384  # Temporary arrays for so many stay in the processor'
 MaxPowers = Callable[[slice], Integers] | None  # for a run of states, the highest that matter; by default 0
 
 
-class Readings(NamedTuple):
+class ObservableRows(NamedTuple):
     """The terms of the observables that are not 0 in a run of states."""
 
     states: slice
@@ -135,12 +135,12 @@ class StateSpace:
     def _distances(self, roots: list[int]) -> np.ndarray:
         """The least total power on a path from a root, which is infinite if there is no path."""
         size, powers = len(self) + 1, self.power
-        ceiling = int(powers.max(initial=0)) + 1
+        above_all = int(powers.max(initial=0)) + 1
         # Of parallel edges the lowest power counts, and a sparse matrix can only keep the greatest entry.
         slack = sparse.csr_array((size, size))
         for power in np.unique(powers).tolist():
-            slack = slack.maximum(self.links(powers == power) * float(ceiling - power))
-        slack.data = ceiling - slack.data + 0.5 / size  # An entry of 0 would be no edge.
+            slack = slack.maximum(self.links(powers == power) * float(above_all - power))
+        slack.data = above_all - slack.data + 0.5 / size  # An entry of 0 would be no edge.
         return np.floor(csgraph.dijkstra(slack, indices=roots, min_only=True))[:-1]
 
 

@@ -12,7 +12,7 @@ from .dynamics import Dynamics, RuleDynamics
 from .packed.frontier import ANY_POWER, PackedFrontier
 from .packed.packing import PackedStates
 from .packed.terms import Terms
-from .statespace import Readings, StateSpace
+from .statespace import ObservableRows, StateSpace
 
 
 class Links(NamedTuple):
@@ -52,7 +52,7 @@ def firings(dynamics: Dynamics, space: StateSpace, order: int, rules: Collection
     return links_of(dynamics.rules, space, order, np.isin(dynamics.rules.names, list(rules)))[0]
 
 
-def gathered(chunks: Iterable[Readings]) -> Links:
+def gathered(chunks: Iterable[ObservableRows]) -> Links:
     """From the states to the entries."""
     columns = [(each.states.start + each.source, each.entry, each.power, each.value) for each in chunks]
     return Links(*map(np.concatenate, zip(*columns, strict=True)))

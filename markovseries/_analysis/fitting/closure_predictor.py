@@ -13,16 +13,21 @@ from markovseries._base.errors import ConvergenceError, LimitError
 from markovseries._base.types import Floats, Values
 from markovseries._compile.binding import BoundModel
 from markovseries._compile.rate_derivatives import Derivatives
-from markovseries._methods.closure.closure import ITERATION_ERROR, as_closed, ladder_for, with_warning
-from markovseries._methods.series.graph_linearisation import Problem, by_slope_name, chained
+from markovseries._methods.closure.closure import (
+    ITERATION_ERROR,
+    as_closed,
+    window_sequence_for,
+    with_warning,
+)
+from markovseries._methods.series.graph_linearisation import Problem, by_derivative_name, chained
 from markovseries._model.model import Model
 from markovseries._results.records import by_output
 from markovseries._results.series import Estimate, as_estimate
-from .predictors import Prediction, Slopes, stacked
+from .predictors import Jacobian, Prediction, stacked
 
 if TYPE_CHECKING:
     from markovseries._methods.closure.system import System
-    from markovseries._methods.closure.window_sequence import Ladder
+    from markovseries._methods.closure.window_sequence import WindowSequence
 
 _QUICK_SWEEPS = 200  # Only a jam needs more.
 _ROUGHEST = 0.02  # a tolerance for an iteration whose result is only compared
@@ -55,29 +60,29 @@ class ClosurePredictor:
         """Choose the tolerance for data with this relative error. Exact derivatives can use more digits."""
         self.tolerance = min(precision * (1 if self.is_rough else 1e-4), _ROUGHEST)
 
-    def _bound(self, values: Values, tolerance: float) -> tuple[BoundModel, Ladder, int]:
+    def _bound(self, values: Values, tolerance: float) -> tuple[BoundModel, WindowSequence, int]:
         bound = BoundModel(self._model, values, None, observables=self.names, limit=self.problem.limit)
-        ladder = ladder_for(bound, self.problem.limit, tolerance, self.window)
-        return bound, ladder, self.window or ladder.usual_window
+        sequence = window_sequence_for(bound, self.problem.limit, tolerance, self.window)
+        return bound, sequence, self.window or sequence.usual_window
 
-    def _solved(self, ladder: Ladder, window: int, start: System | None) -> tuple[System, bool]:
-        return ladder.system_at(window, start, self._most_sweeps, self._is_jammed)
+    def _solved(self, sequence: WindowSequence, window: int, start: System | None) -> tuple[System, bool]:
+        return sequence.system_at(window, start, self._most_sweeps, self._is_jammed)
 
     def at(self, values: Values) -> Prediction:
-        bound, ladder, window = self._bound(values, self.tolerance)
-        system, is_jammed = self._solved(ladder, window, self._start)
+        bound, sequence, window = self._bound(values, self.tolerance)
+        system, is_jammed = self._solved(sequence, window, self._start)
         found = system.observables() * (1 if self._correction is None else self._correction)
 
-        def linearised() -> Slopes:
-            from markovseries._methods.closure.derivatives.closure_derivatives import ClosureSlopes
+        def linearised() -> Jacobian:
+            from markovseries._methods.closure.derivatives.closure_derivatives import ClosureJacobian
 
             self._start, self._is_jammed = system if self.keeps_start else None, is_jammed
             derivatives = Derivatives(self._model, values, bound, self.problem.parameters)
-            width = ladder.narrowest_window if self.is_rough else system.length
-            along = ClosureSlopes(system, width, derivatives, self.problem.limit).along
+            width = sequence.narrowest_window if self.is_rough else system.length
+            along = ClosureJacobian(system, width, derivatives, self.problem.limit).along
             return (
                 (lambda directions: self._chained(bound, found, along(directions)))
-                if bound.recipes
+                if bound.derived
                 else along
             )
 
@@ -85,16 +90,18 @@ class ClosurePredictor:
 
     def _chained(self, bound: BoundModel, found: Floats, matrix: Floats) -> Floats:
         plain = by_output(bound.outputs, found, 0 * found)
-        return stacked(chained(self._model, self.names, plain | by_slope_name(plain, matrix, 0 * matrix)))
+        return stacked(
+            chained(self._model, self.names, plain | by_derivative_name(plain, matrix, 0 * matrix))
+        )
 
     def estimate(self, values: Values) -> Estimate:
-        bound, ladder, window = self._bound(values, self.tolerance if self.is_rough else ITERATION_ERROR)
+        bound, sequence, window = self._bound(values, self.tolerance if self.is_rough else ITERATION_ERROR)
         if self._correction is None:
             with contextlib.suppress(ConvergenceError):  # Near a jam, the narrower windows are in one.
                 return with_warning(
-                    as_closed(self._model, bound, *ladder.solved_at(window, self._most_sweeps))
+                    as_closed(self._model, bound, *sequence.solved_at(window, self._most_sweeps))
                 )
-        found = self._solved(ladder, window, self._start)[0].observables()
+        found = self._solved(sequence, window, self._start)[0].observables()
         if self._correction is None:
             return with_warning(as_closed(self._model, bound, found, np.full(bound.width, math.inf)))
         errors = _WIDER_MARGIN * np.abs(found * (self._correction - 1))
@@ -108,10 +115,10 @@ class ClosurePredictor:
             or all(item.relative_error < _WORTH_CORRECTING for item in estimate.values())
         ):
             return False
-        _, ladder, window = self._bound(values, _ROUGHEST)
+        _, sequence, window = self._bound(values, _ROUGHEST)
         with contextlib.suppress(ConvergenceError, LimitError):
             assert self._start
-            wider, _ = ladder.system_at(ladder.wider(window), self._start, _QUICK_SWEEPS, is_jammed=False)
+            wider, _ = sequence.system_at(sequence.wider(window), self._start, _QUICK_SWEEPS, is_jammed=False)
             own = self._start.observables()
             self._correction = np.divide(wider.observables(), own, out=np.ones(len(own)), where=own != 0)
         return self._correction is not None

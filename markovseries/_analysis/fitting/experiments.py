@@ -12,7 +12,7 @@ from scipy import sparse
 
 from markovseries._base.types import Floats, Integers, ParameterValue
 from .observations import Observations
-from .predictors import Predictor, Slopes, flat
+from .predictors import Jacobian, Predictor, flat
 
 _DIRECTIONS_AT_ONCE = 512
 _DROPPED = 0.01  # of the norm of each column of a large Jacobian, to make it sparse
@@ -42,13 +42,13 @@ class Experiment:
         residuals, spread, steepness = self.observations.compare(flat(prediction.found))
         return Comparison(residuals, steepness, lambda: self._jacobian(prediction.linearised(), x, spread))
 
-    def _jacobian(self, slopes: Slopes, x: Floats, spread: Floats) -> sparse.csr_array:
+    def _jacobian(self, along: Jacobian, x: Floats, spread: Floats) -> sparse.csr_array:
         unknown = np.concatenate([np.ravel(own) for own in self.unknowns.values()])
         used, column = np.unique(unknown, return_inverse=True)
         directions = sparse.csc_array((np.exp(x[unknown]), (np.arange(len(unknown)), column)))
-        reading, blocks = sparse.diags_array(1 / spread) @ self.observations.reading, []
+        observation_matrix, blocks = sparse.diags_array(1 / spread) @ self.observations.observation_matrix, []
         for start, stop in itertools.pairwise([*range(0, len(used), _DIRECTIONS_AT_ONCE), len(used)]):
-            block = reading @ slopes(directions[:, start:stop])
+            block = observation_matrix @ along(directions[:, start:stop])
             if len(x) > MOST_DENSE:
                 block[np.abs(block) < _DROPPED * np.sqrt((block**2).mean(axis=0))] = 0
             blocks.append(sparse.csr_array(block))

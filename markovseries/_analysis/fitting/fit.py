@@ -30,7 +30,7 @@ from .experiments import Experiment
 from .fit_result import Fit, imprecise, loose, missed
 from .observations import Pair, observations_of
 from .optimiser import Optimum, check_size, optimise
-from .predictors import MOST_EXACT_SLOPES, ExactPredictor, Predictor, SeriesPredictor
+from .predictors import MOST_EXACT_DERIVATIVES, ExactPredictor, Predictor, SeriesPredictor
 from .priors import Prior, prior_of
 
 
@@ -181,15 +181,15 @@ def _predictor(
     if order is not None:
         return SeriesPredictor(problem, names, order)
     if (method or usual_method(problem, names)) == "closure":
-        return ClosurePredictor(problem, names, window, is_rough=unknowns > MOST_EXACT_SLOPES)
+        return ClosurePredictor(problem, names, window, is_rough=unknowns > MOST_EXACT_DERIVATIVES)
     return ExactPredictor(problem, names)
 
 
 def _shapes(problem: Problem, observables: list[str]) -> dict[str, tuple[int, ...]]:
     source = for_simulation(problem.model, problem.values, observables, problem.limit)
     shapes = {name: output.shape for name, output in source.outputs.items()}
-    for name, recipe in source.recipes.items():
-        shapes[name] = Alignment(recipe, [source.outputs[part].axes for part in recipe.parts]).shape
+    for name, definition in source.derived.items():
+        shapes[name] = Alignment(definition, [source.outputs[part].axes for part in definition.parts]).shape
     return {name: shapes[name] for name in observables}
 
 

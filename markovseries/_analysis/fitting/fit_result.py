@@ -90,7 +90,7 @@ def missed(deviance: float, freedom: int) -> Iterator[str]:
 def imprecise(predicted: Estimate, observations: Observations) -> Iterator[str]:
     _, spread, _ = observations.compare(flat(predicted))
     errors = np.concatenate([np.ravel(item.error) for item in predicted.values()])
-    if (ratio := float((observations.reading @ errors / spread).mean())) > 1:
+    if (ratio := float((observations.observation_matrix @ errors / spread).mean())) > 1:
         yield (
             f"The error of the {predicted.method} is {ratio:.2g} times that of the data, and is not in "
             "the fit's errors. Allow for it, or in fit widen the window or raise the order."

@@ -19,9 +19,9 @@ _CLOSE = 1e-5  # a relative distance within which the deviance would lose its di
 
 
 class Observations(NamedTuple):
-    """Each is compared with `reading @ entries`. One that is no count is in units of its standard error."""
+    """Data, to compare with `observation_matrix @ entries`. All but counts are in units of their error."""
 
-    reading: sparse.csr_array
+    observation_matrix: sparse.csr_array
     observed: Floats
     is_count: Mask
 
@@ -36,7 +36,7 @@ class Observations(NamedTuple):
 
         Last, the derivative of each residual by its expected value, in units of that spread.
         """
-        expected = self.reading @ entries
+        expected = self.observation_matrix @ entries
         spread = np.where(self.is_count, np.sqrt(np.maximum(expected, 1e-300)), 1.0)
         gap = expected - self.observed
         is_plain = ~self.is_count | (np.abs(gap) <= _CLOSE * expected)
@@ -65,8 +65,8 @@ def observations_of(
     if not (count := sum(map(len, entries))):
         raise InputError("Every datum is NaN. Give at least one number.")
     places = np.arange(count), np.concatenate(entries)
-    reading = sparse.csr_array((np.concatenate(factors), places), shape=(count, sum(sizes)))
-    return Observations(reading, np.concatenate(observed), np.concatenate(is_count))
+    observation_matrix = sparse.csr_array((np.concatenate(factors), places), shape=(count, sum(sizes)))
+    return Observations(observation_matrix, np.concatenate(observed), np.concatenate(is_count))
 
 
 def as_arrays(pair: Value | Pair, demand: str) -> tuple[Floats, Floats]:

@@ -51,8 +51,8 @@ def optimise(terms: Sequence[Term], start: Floats, prior: Prior, is_rough: bool)
         x_scale="jac" if len(start) > MOST_DENSE else 1.0,
         max_nfev=_MOST_EVALUATIONS,
     )
-    residuals, slopes = found.fun[: -2 * len(start)], objective.slopes
-    covariance = _inverse((slopes.T @ slopes + prior.slopes.T @ prior.slopes).toarray())
+    residuals, data_jacobian = found.fun[: -2 * len(start)], objective.data_jacobian
+    covariance = _inverse((data_jacobian.T @ data_jacobian + prior.jacobian.T @ prior.jacobian).toarray())
     is_fixed, errors = np.isfinite(covariance.diagonal()), np.sqrt(covariance.diagonal())
     left = np.abs(covariance[is_fixed][:, is_fixed] @ found.grad[is_fixed]) / errors[is_fixed]
     # Data that the model misses by far make the likelihood far steeper than its errors say.
@@ -67,7 +67,7 @@ def optimise(terms: Sequence[Term], start: Floats, prior: Prior, is_rough: bool)
 class _Objective:
     """The residuals of the data and of the prior, and then zeros whose derivatives only damp the step."""
 
-    slopes: sparse.csr_array  # of the data, at the last point that was accepted
+    data_jacobian: sparse.csr_array  # of the data, at the last point that was accepted
 
     def __init__(self, terms: Sequence[Term], start: Floats, prior: Prior) -> None:
         self._terms, self._start, self._prior = terms, start, prior
@@ -88,7 +88,7 @@ class _Objective:
         except Error as error:
             if is_first:
                 raise
-            self.failure, of_data = error, np.full(self.slopes.shape[0], np.inf)
+            self.failure, of_data = error, np.full(self.data_jacobian.shape[0], np.inf)
         if is_first and not (np.abs(of_data) < _FARTHEST).all():
             raise InputError(
                 "At the starting values an observable is undefined, or immensely far from its data. "
@@ -99,12 +99,14 @@ class _Objective:
     def jacobian(self, point: Floats) -> Floats | sparse.csr_array:
         """SciPy asks for it only where it has just had the residuals."""
         with progress.hidden():
-            self.slopes = sparse.vstack([each.jacobian() for each in self._latest], format="csr")
-        of_data = sparse.diags_array(np.concatenate([each.steepness for each in self._latest])) @ self.slopes
+            self.data_jacobian = sparse.vstack([each.jacobian() for each in self._latest], format="csr")
+        of_data = (
+            sparse.diags_array(np.concatenate([each.steepness for each in self._latest])) @ self.data_jacobian
+        )
         gradient = of_data.T @ np.concatenate([each.residuals for each in self._latest])
         # A term linear in a rate, or in its inverse, curves by as much as it slopes in the logarithm.
         damping = sparse.diags_array(np.sqrt(np.abs(gradient)))
-        whole = sparse.vstack([of_data, self._prior.slopes, damping], format="csr")
+        whole = sparse.vstack([of_data, self._prior.jacobian, damping], format="csr")
         return whole if len(point) > MOST_DENSE else whole.toarray()
 
 

@@ -17,15 +17,15 @@ from markovseries._methods.series.solve import solve_within
 from markovseries._results.records import Value
 from markovseries._results.series import Estimate
 
-MOST_EXACT_SLOPES = 20  # unknowns; more get quicker derivatives that are not quite exact
+MOST_EXACT_DERIVATIVES = 20  # unknowns; more get quicker derivatives that are not quite exact
 _STEP = 1e-5  # relative, of a difference
 
-Slopes = Callable[[sparse.csc_array], Floats]  # from [parameter, direction] to [entry, direction]
+Jacobian = Callable[[sparse.csc_array], Floats]  # from [parameter, direction] to [entry, direction]
 
 
 class Prediction(NamedTuple):
     found: Mapping[str, Value]
-    linearised: Callable[[], Slopes]
+    linearised: Callable[[], Jacobian]
 
 
 class Predictor(Protocol):
@@ -40,7 +40,7 @@ def stacked(found: Mapping[str, Value]) -> Floats:
     return np.vstack([item.value.reshape(-1, len(item.sites[-1])) for item in found.values()])
 
 
-def _times(matrix: Floats) -> Slopes:
+def _times(matrix: Floats) -> Jacobian:
     return lambda directions: matrix @ directions
 
 
@@ -85,7 +85,7 @@ class SeriesPredictor:
             np.zeros((len(flat(found)), directions.shape[1])),
             np.arange(directions.shape[1]),
         )
-        if directions.shape[1] > MOST_EXACT_SLOPES:
+        if directions.shape[1] > MOST_EXACT_DERIVATIVES:
             rates = problem._replace(parameters=[name for name in problem.parameters if name != found.small])
             derivatives = replace(
                 of_series(rates, self.order, self.names), diagnostics=found.series.diagnostics

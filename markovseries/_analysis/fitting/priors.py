@@ -27,7 +27,7 @@ class Prior(NamedTuple):
         return (x - centres) / self.widths
 
     @property
-    def slopes(self) -> sparse.csr_array:
+    def jacobian(self) -> sparse.csr_array:
         size, weights = len(self.widths), 1 / self.widths
         pooling = sparse.csr_array(
             (weights[self.pooled], (self.pooled, 0 * self.pooled + size - 1)), (size, size)

@@ -1,4 +1,4 @@
-"""Residual trees as stack programs, for compiled code to evaluate in any state."""
+"""state-dependent factors as stack programs, for compiled code to evaluate in any state."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from markovseries._base.errors import InputError
 from markovseries._base.inlining import helper
 from markovseries._base.types import Floats, Integers, Scalar
 from .float_steps import added, floored, modulo, snapped
-from .trees import BINARY, UNARY, Node, Residual
+from .trees import BINARY, UNARY, Node, StateFactor
 
 _OPERATIONS = ("number", "cell", "count", "if", *UNARY, *BINARY)
 NUMBER, CELL, COUNT, IF, FLOOR, EXP, LOG = range(7)
@@ -26,7 +26,7 @@ def _as_float(number: Scalar) -> float:
         ) from None
 
 
-def assemble(tree: Residual, program: list[tuple[int, float]]) -> None:
+def assemble(tree: StateFactor, program: list[tuple[int, float]]) -> None:
     """Append `tree` to `program` in postfix order, as (operation, operand) pairs."""
     if not isinstance(tree, Node) or tree.op == "undefined":
         program.append((NUMBER, math.nan if isinstance(tree, Node) else _as_float(tree)))

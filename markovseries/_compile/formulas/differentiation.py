@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from . import float_steps
-from .trees import Node, Residual, Scope, walk
+from .trees import Node, Scope, StateFactor, walk
 
-Partial = tuple[Any, Residual]  # a column, or an array of them, and the derivative by that number
+Partial = tuple[Any, StateFactor]  # a column, or an array of them, and the derivative by that number
 _CONDITIONS = ("<", "<=", "=", "!=", "&", "|")
 
 
-def _value(tree: Residual, scope: Scope) -> Any:
+def _value(tree: StateFactor, scope: Scope) -> Any:
     """With the seeds put back."""
     if not isinstance(tree, Node) or tree.op in ("cell", "count", "undefined"):
         return tree
@@ -29,7 +29,7 @@ def _value(tree: Residual, scope: Scope) -> Any:
     return _value(tree.args[1 if test else 2], scope)
 
 
-def _partials(tree: Residual, scope: Scope) -> Iterator[Partial]:
+def partial_derivatives(tree: StateFactor, scope: Scope) -> Iterator[Partial]:
     """One for each place where a seed stands. Steps, as of `floor` or a comparison, count as flat."""
     if not isinstance(tree, Node):
         return
@@ -45,10 +45,10 @@ def _partials(tree: Residual, scope: Scope) -> Iterator[Partial]:
     elif tree.op in ("+", "*", "/", "pow", "exp", "log", "mod"):
         values: list[Any] = []
         for k, argument in enumerate(tree.args):
-            if inner := list(_partials(argument, scope)):
+            if inner := list(partial_derivatives(argument, scope)):
                 values = values or [_value(each, scope) for each in tree.args]
-                outer = _outer_slope(tree.op, values, k, scope)
-                yield from ((column, scope.combine("*", [outer, slope])) for column, slope in inner)
+                outer = _outer_derivative(tree.op, values, k, scope)
+                yield from ((column, scope.combine("*", [outer, derivative])) for column, derivative in inner)
 
 
 def _of_branches(tree: Node, scope: Scope) -> Iterator[Partial]:
@@ -59,14 +59,14 @@ def _of_branches(tree: Node, scope: Scope) -> Iterator[Partial]:
     for is_first, branch in zip((True, False), branches, strict=True):
         if not any(isinstance(each, Node) or bool(each) == is_first for each in tests.values()):
             continue  # It may be undefined.
-        for column, slope in _partials(branch, scope):
+        for column, derivative in partial_derivatives(branch, scope):
             if isinstance(own := tests.get(int(column), tests[None]), Node):
-                yield column, Node("if", (own, slope, 0) if is_first else (own, 0, slope))
+                yield column, Node("if", (own, derivative, 0) if is_first else (own, 0, derivative))
             elif bool(own) == is_first:
-                yield column, slope
+                yield column, derivative
 
 
-def _once_grown(test: Residual, column: int, scope: Scope) -> Any:
+def _once_grown(test: StateFactor, column: int, scope: Scope) -> Any:
     if not isinstance(test, Node) or test.op not in _CONDITIONS:
         return _value(test, scope)
     if any(isinstance(each, Node) and each.op in _CONDITIONS for each in test.args):
@@ -74,23 +74,24 @@ def _once_grown(test: Residual, column: int, scope: Scope) -> Any:
     if test.op in ("&", "|"):
         return _value(test, scope)
     values = [_value(side, scope) for side in test.args]
-    slopes = [
-        scope.combine("+", [0, *(s for c, s in _partials(side, scope) if c == column)]) for side in test.args
+    derivatives = [
+        scope.combine("+", [0, *(s for c, s in partial_derivatives(side, scope) if c == column)])
+        for side in test.args
     ]
-    is_tied, by_slope, by_value = (
+    is_tied, by_derivative, by_value = (
         scope.combine("=", values),
-        *(scope.combine(test.op, each) for each in (slopes, values)),
+        *(scope.combine(test.op, each) for each in (derivatives, values)),
     )
     return (
-        Node("if", (is_tied, by_slope, by_value))
+        Node("if", (is_tied, by_derivative, by_value))
         if isinstance(is_tied, Node)
-        else by_slope
+        else by_derivative
         if is_tied
         else by_value
     )
 
 
-def _outer_slope(operation: str, values: list[Any], k: int, scope: Scope) -> Any:
+def _outer_derivative(operation: str, values: list[Any], k: int, scope: Scope) -> Any:
     """The derivative of an operation by its k-th argument."""
 
     def of(operation: str, *arguments: Any) -> Any:

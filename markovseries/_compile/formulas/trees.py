@@ -1,7 +1,7 @@
 """SymPy expressions as small trees that evaluate without SymPy and without `eval`.
 
-Evaluation is partial: parts that depend on the state stay as a residual tree, whose leaves are
-`cell` (0 or 1) and `count`. Each engine reads residual trees in its own way.
+Evaluation is partial: parts that depend on the state stay as a state-dependent factor, whose leaves are
+`cell` (0 or 1) and `count`. Each engine reads state-dependent factors in its own way.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class Node:
     args: tuple[Any, ...]
 
 
-Residual: TypeAlias = "Node | Scalar"  # what is left of a formula once all but the state is known
+StateFactor: TypeAlias = "Node | Scalar"  # what is left of a formula once all but the state is known
 
 
 def _elementwise(scalar: Callable[..., Any], vector: Callable[..., Any]) -> Callable[..., Any]:
@@ -282,11 +282,11 @@ def _added(a: Any, b: Any) -> Any:
     return float_steps.added(a, b) if isinstance(a, float) or isinstance(b, float) else a + b
 
 
-def as_function(residual: Residual) -> Callable[[Container[int], Sequence[int]], Any]:
-    """A residual tree as a function of (occupied cells, counter values)."""
-    if not isinstance(residual, Node):
-        return lambda cells, counts: residual
-    op, args = residual.op, residual.args
+def as_function(factor: StateFactor) -> Callable[[Container[int], Sequence[int]], Any]:
+    """A state-dependent factor as a function of (occupied cells, counter values)."""
+    if not isinstance(factor, Node):
+        return lambda cells, counts: factor
+    op, args = factor.op, factor.args
     if op == "cell":
         return lambda cells, counts: 1 if args[0] in cells else 0
     if op == "count":

@@ -19,7 +19,7 @@ from markovseries._results.resummation.summation import UNTRUSTED
 from markovseries._results.series import Estimate, announced, as_estimate
 
 if TYPE_CHECKING:
-    from .window_sequence import Ladder
+    from .window_sequence import WindowSequence
 
 ITERATION_ERROR = 1e-5
 
@@ -78,8 +78,8 @@ def closure(
     window, limit = checked_window(window), Limit.of(memory)
     with progress.job("closure"):
         bound = BoundModel(model, values, None, observables=observables, limit=limit)
-        ladder = ladder_for(bound, limit, ITERATION_ERROR, window)
-        found, errors = ladder.solved_at(window or ladder.usual_window)
+        sequence = window_sequence_for(bound, limit, ITERATION_ERROR, window)
+        found, errors = sequence.solved_at(window or sequence.usual_window)
     return announced(with_warning(as_closed(model, bound, found, errors)))
 
 
@@ -103,11 +103,13 @@ def checked_window(window: object) -> int | None:
     return int(window)
 
 
-def ladder_for(bound: BoundModel, limit: Limit, tolerance: float, window: int | None) -> Ladder:
-    from .window_sequence import Ladder  # It loads Numba.
+def window_sequence_for(
+    bound: BoundModel, limit: Limit, tolerance: float, window: int | None
+) -> WindowSequence:
+    from .window_sequence import WindowSequence  # It loads Numba.
     from .windows.local_model import LocalModel
 
-    return Ladder(LocalModel(bound), limit, tolerance, window)
+    return WindowSequence(LocalModel(bound), limit, tolerance, window)
 
 
 def as_closed(model: Model, bound: BoundModel, values: Floats, errors: Floats) -> Estimate:

@@ -13,7 +13,7 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import Floats
 from markovseries._compile.layout import places_of
 from .accuracy.distant import far_error, term_errors
-from .accuracy.extrapolation import Extrapolation, Rung
+from .accuracy.extrapolation import Approximation, Extrapolation
 from .accuracy.imbalance import imbalance
 from .accuracy.populations import population_error
 from .iteration import Iteration
@@ -29,19 +29,19 @@ _BYTES_PER_STATE, _SECONDS_PER_STATE, _SECONDS_PER_SWEEP = 60, 2.5e-8, 3e-5  # a
 _USUAL_SWEEPS, _JAMMED_SWEEPS, _MOST_SWEEPS = 12, 1200, 100_000
 _NEAR_FOOTPRINTS, _NEAR_SITES = 2, 3  # A jump within their sum is no far one.
 _FEW_PLACES = 2
-_SLOPE_MARGIN = 3  # An error that grows as the cube of a rate has a derivative three times as large.
+_DERIVATIVE_MARGIN = 3  # An error that grows as the cube of a rate has a derivative three times as large.
 _EXACT_TOLERANCE = 1e-4  # of the usual one, where the iteration makes the only error
 
 
-class Ladder:
+class WindowSequence:
     def __init__(self, model: LocalModel, limit: Limit, tolerance: float, window: int | None = None) -> None:
         """Unconverged iterations may add a share of `tolerance` to a relative error, less on a long lattice.
 
-        With a `window`, that is one of the rungs.
+        With a `window`, that is one of the approximations.
         """
         self.model, self._limit = model, limit
-        self.rungs: list[Rung] = []
-        self.systems: list[System] = []  # of the last rungs
+        self.approximations: list[Approximation] = []
+        self.systems: list[System] = []  # of the last approximations
         self._is_jammed, self._sweeps = False, 0
         footprint = model.cells.footprint
         self._whole = model.sites + footprint - 1  # the window from which the closure is exact
@@ -97,15 +97,15 @@ class Ladder:
 
     @property
     def has_error(self) -> bool:
-        return len(self.rungs) >= min(3, len(self._windows))
+        return len(self.approximations) >= min(3, len(self._windows))
 
     @property
     def is_exact(self) -> bool:
-        return len(self.rungs) == len(self._windows)
+        return len(self.approximations) == len(self._windows)
 
     def cost(self) -> float:
         """The seconds until the next closure that has an error."""
-        windows = self._windows[len(self.rungs) : max(len(self.rungs) + 1, 3)]
+        windows = self._windows[len(self.approximations) : max(len(self.approximations) + 1, 3)]
         if not windows or self._states(windows[-1]) > _MOST_STATES:
             return math.inf
         sweeps = _JAMMED_SWEEPS if self._is_jammed else max(_USUAL_SWEEPS, self._sweeps)
@@ -122,25 +122,29 @@ class Ladder:
                 f"{job} has {states:,} arrangements at each site,", needed, "Use a narrower one."
             )
 
-    def climb(self, seconds: float) -> None:
+    def widen(self, seconds: float) -> None:
         """Solve the next window, or fail after about so long."""
-        self._check_size(window := self._windows[len(self.rungs)])
+        self._check_size(window := self._windows[len(self.approximations)])
         system, narrower = System(self.model, window), self.systems[-1] if self.systems else None
         tolerance = self._tolerance * (_EXACT_TOLERANCE if window == self._whole else 1)
         iteration = Iteration(system, tolerance, min(seconds / self._sweep_seconds(window), _MOST_SWEEPS))
         # The narrowest window is crude, and can jam where the others do not.
-        self._is_jammed = iteration.run(narrower, self._is_jammed and len(self.rungs) > 1)
+        self._is_jammed = iteration.run(narrower, self._is_jammed and len(self.approximations) > 1)
         self.systems, self._sweeps = [*self.systems[-2:], system], iteration.sweeps
-        self.rungs.append(Rung(min(window, self.model.sites), system.observables(), system.density()))
+        self.approximations.append(
+            Approximation(min(window, self.model.sites), system.observables(), system.density())
+        )
 
     def solved_at(self, window: int, most_sweeps: float = math.inf) -> tuple[Floats, Floats]:
         """Values and errors. A window too narrow to have an error of its own takes it from wider ones."""
         window = min(window, self.model.sites)
         self._check_size(self._whole if window == self.model.sites else window)
-        while not self.has_error or self.rungs[-1].window < window:
-            self.climb(most_sweeps * self._sweep_seconds(self._windows[len(self.rungs)]))
-        values = next(rung.values for rung in self.rungs if rung.window == window)
-        return values, self.errors() + np.abs(values - self.rungs[-1].values)
+        while not self.has_error or self.approximations[-1].window < window:
+            self.widen(most_sweeps * self._sweep_seconds(self._windows[len(self.approximations)]))
+        values = next(
+            approximation.values for approximation in self.approximations if approximation.window == window
+        )
+        return values, self.errors() + np.abs(values - self.approximations[-1].values)
 
     @property
     def narrowest_window(self) -> int:
@@ -162,17 +166,18 @@ class Ladder:
     def errors(self) -> Floats:
         """Of the last rung."""
         errors = self._errors(
-            [rung.values for rung in self.rungs[-3:]], list(places_of(self.model.outputs).values())
+            [approximation.values for approximation in self.approximations[-3:]],
+            list(places_of(self.model.outputs).values()),
         )
         return errors if self.is_exact else errors + term_errors(self.systems[-1])
 
     def derived_at(
-        self, window: int, slopes_of: Callable[[System], Floats], numbers: Floats
+        self, window: int, jacobian_of: Callable[[System], Floats], numbers: Floats
     ) -> tuple[Floats, Floats]:
         """Derivatives as [entry, number], and their errors, once it is `solved_at` the window."""
         systems = self.systems[-1:] if self.is_exact and window >= self.model.sites else self.systems
-        slopes = [slopes_of(system) for system in systems]
-        (_, width), rows = slopes[0].shape, [each.ravel() for each in slopes]
+        jacobians = [jacobian_of(system) for system in systems]
+        (_, width), rows = jacobians[0].shape, [each.ravel() for each in jacobians]
         places = [
             slice(width * each.start, width * each.stop) for each in places_of(self.model.outputs).values()
         ]
@@ -181,12 +186,12 @@ class Ladder:
         )
         # A value's error may depend on a number as much as it is large, however little the value does.
         shares = np.divide(1, width * np.abs(numbers), out=np.zeros(width), where=numbers != 0)
-        errors = _SLOPE_MARGIN * self._errors(rows, places) + np.outer(self.errors(), shares).ravel()
+        errors = _DERIVATIVE_MARGIN * self._errors(rows, places) + np.outer(self.errors(), shares).ravel()
         errors += np.abs(own - rows[-1])
-        return own.reshape(slopes[0].shape), errors.reshape(slopes[0].shape)
+        return own.reshape(jacobians[0].shape), errors.reshape(jacobians[0].shape)
 
     def _errors(self, rows: list[Floats], places: list[slice]) -> Floats:
-        """Of the last of `rows`, which belong to the last rungs."""
+        """Of the last of `rows`, which belong to the last approximations."""
         system, sizes = self.systems[-1], np.abs(rows[-1])
         # A share in the L1 norm can fall on any entry.
         for place in (place for place in places if place.stop > place.start):
@@ -194,8 +199,13 @@ class Ladder:
         unsettled = max(self._tolerance, imbalance(system))
         if self.is_exact:
             return unsettled * sizes
-        rungs = [rung._replace(values=row) for rung, row in zip(self.rungs[-3:], rows, strict=True)]
-        extrapolation = Extrapolation(rungs, self._windows[len(self.rungs) :], self._is_jammed)
+        approximations = [
+            approximation._replace(values=row)
+            for approximation, row in zip(self.approximations[-3:], rows, strict=True)
+        ]
+        extrapolation = Extrapolation(
+            approximations, self._windows[len(self.approximations) :], self._is_jammed
+        )
         unseen = far_error(system) + population_error(system)
         share = unsettled + unseen + system.negativity().mean()
         return extrapolation.errors(places) + share * sizes

@@ -18,9 +18,9 @@ from markovseries._linalg.solvers.stationary import (
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import recurrent, whole_generator
 from markovseries._states.forecast.budget import Footprint
-from markovseries._states.forecast.state_count import census_of
+from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.statespace import STATES_PER_CHUNK, selected
-from markovseries._states.truncation.cutoffs import Weighted, below_ceilings
+from markovseries._states.truncation.cutoffs import Weighted, solve_truncated
 
 _FOOTPRINT = Footprint(state=500, edge=24)
 _TINY = float(np.finfo(float).tiny)
@@ -40,12 +40,12 @@ class SteadyState:
 
 
 def steady_state(dynamics: Dynamics, limit: Limit) -> SteadyState:
-    found, errors = below_ceilings(dynamics, lambda finite: _of_finite_chain(finite, limit))
+    found, errors = solve_truncated(dynamics, lambda finite: _of_finite_chain(finite, limit))
     return replace(found, errors=found.errors + np.ravel(errors))
 
 
 def _of_finite_chain(dynamics: Dynamics, limit: Limit) -> SteadyState:
-    states, rates = whole_generator(dynamics, limit, census_of(dynamics), _FOOTPRINT)
+    states, rates = whole_generator(dynamics, limit, state_counter_of(dynamics), _FOOTPRINT)
     with np.errstate(over="ignore"):
         if not np.isfinite(totals := rates.sum(axis=1)).all():
             state = dynamics.label(states[int(np.argmax(totals))])
@@ -65,7 +65,7 @@ def _means(dynamics: Dynamics, states: Sequence[Hashable], found: Distribution) 
     width = dynamics.width
     means, magnitudes, is_seen = np.zeros(width), np.zeros(width), np.zeros(width, bool)
     stage = progress.stage("measuring", len(states))
-    for own, source, entries, _, values in dynamics.readings(states):
+    for own, source, entries, _, values in dynamics.observable_rows(states):
         stage.done, numbers = own.stop, own.start + source
         # A huge value can make up for a probability that is too small for a float.
         mantissa, exponent = np.frexp(values)

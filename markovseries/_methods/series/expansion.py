@@ -26,7 +26,7 @@ from markovseries._results.series import Series
 from markovseries._states.dynamics import Dynamics, RuleDynamics, dynamics_of
 from markovseries._states.exploration import cut
 from markovseries._states.forecast.budget import Footprint
-from markovseries._states.forecast.state_count import census_of
+from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.statespace import StateSpace
 from .convergence.graph_diagnostics import diagnostics_of
 from .graph.solution import Solution, solve_on_graph
@@ -264,7 +264,7 @@ def state_graph(
     with progress.job("state_graph"):
         dynamics = dynamics_of(model, values, order, limit, observables=[])
         return _graph(
-            dynamics, cut(dynamics, order, limit, False, census_of(dynamics), _IN_NETWORKX).space, None
+            dynamics, cut(dynamics, order, limit, False, state_counter_of(dynamics), _IN_NETWORKX).space, None
         )
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Floats, Values
-from markovseries._compile.derived_observables import slope_name, slope_recipe_of
+from markovseries._compile.derived_observables import derivative_name, derivative_of_derived
 from markovseries._compile.rate_derivatives import Derivatives
-from markovseries._linalg.sparse_maps import plain
+from markovseries._linalg.sparse_maps import to_fraction
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from markovseries._results.arithmetic import Sites, combine_series, combine_values
@@ -25,12 +25,12 @@ from markovseries._results.resummation.diagnostics import Diagnostics
 from markovseries._results.series import ObservableSeries, Series
 from markovseries._states.chain_dynamics import ChainDynamics
 from markovseries._states.dynamics import Dynamics, RuleDynamics, dynamics_of
-from markovseries._states.generator_derivatives import slopes_of_chain, slopes_of_rules
+from markovseries._states.generator_derivatives import derivatives_of_chain, derivatives_of_rules
 from .graph.graph_derivatives import derivatives
 from .graph.solution import Solution, solve_on_graph
 from .solve import UNBOUNDED, in_full, plain_series
 
-_CEILING_RISE, _CHANGE_MARGIN = 1.5, 3
+_CUTOFF_RISE, _CHANGE_MARGIN = 1.5, 3
 
 
 class Problem(NamedTuple):
@@ -60,11 +60,13 @@ def of_series(problem: Problem, order: int, observables: Iterable[str], exact: b
         model, values, _, limit = problem
         dynamics = dynamics_of(model, values, order, limit, observables=names, exact=exact)
         found = _on_graph(problem, dynamics, order)
-        for name in dynamics.recipes:
+        for name in dynamics.derived:
             assert isinstance(model, Model)
-            combined = combine_series(slope_name(name), slope_recipe_of(model.structure, name), found)
-            found[slope_name(name)] = ObservableSeries(*combined, UNBOUNDED)
-        items = {name: found[slope_name(name)] for name in dynamics.names}
+            combined = combine_series(
+                derivative_name(name), derivative_of_derived(model.structure, name), found
+            )
+            found[derivative_name(name)] = ObservableSeries(*combined, UNBOUNDED)
+        items = {name: found[derivative_name(name)] for name in dynamics.names}
         diagnostics = Diagnostics(np.zeros((order + 1, 0)), np.zeros(0))
         return Series(items, model.name, model.small or "", order, "graph", None, None, diagnostics)
 
@@ -85,9 +87,9 @@ def _first_row(item: Coefficients) -> Value:
 def chained(model: Model | Chain, names: Iterable[str], found: Mapping[str, Value]) -> dict[str, Value]:
     """The derivatives of these observables, from the values and derivatives of the plain ones."""
     return {
-        name: combine_values(slope_recipe_of(model.structure, name), found)
+        name: combine_values(derivative_of_derived(model.structure, name), found)
         if isinstance(model, Model) and name in model.structure.combinations
-        else found[slope_name(name)]
+        else found[derivative_name(name)]
         for name in names
     }
 
@@ -97,14 +99,14 @@ def _on_graph(problem: Problem, dynamics: Dynamics, order: int) -> dict[str, Obs
     solution = solve_on_graph(dynamics, order, problem.limit)
     found = _derivatives(problem, solution)
     if isinstance(cut := solution.dynamics, RuleDynamics) and cut.maxima != cut.space.maxima:
-        # The ceilings were chosen for the observables, and their derivatives may reach further.
+        # The cutoffs were chosen for the observables, and their derivatives may reach further.
         pairs = enumerate(zip(cut.maxima, cut.space.maxima, strict=True))
-        higher = {k: math.ceil(_CEILING_RISE * ceiling) for k, (ceiling, most) in pairs if ceiling < most}
+        higher = {k: math.ceil(_CUTOFF_RISE * cutoff) for k, (cutoff, most) in pairs if cutoff < most}
         closer = _derivatives(problem, Solution(RuleDynamics(cut.bound, higher), order, problem.limit))
         for name, item in closer.items():
             item.rounding[...] += _CHANGE_MARGIN * np.abs(item.coefficients - found[name].coefficients)
         found = closer
-    if dynamics.recipes:
+    if dynamics.derived:
         found |= plain_series(solution.dynamics, *solution.observables(), solution.lost_orders)
     return found
 
@@ -112,30 +114,30 @@ def _on_graph(problem: Problem, dynamics: Dynamics, order: int) -> dict[str, Obs
 def _derivatives(problem: Problem, solution: Solution) -> dict[str, ObservableSeries]:
     dynamics, space = solution.dynamics, solution.space
     if isinstance(dynamics, ChainDynamics):
-        slopes = slopes_of_chain(dynamics, problem.parameters, space, solution.order)
+        jacobian = derivatives_of_chain(dynamics, problem.parameters, space, solution.order)
     else:
         assert isinstance(problem.model, Model)
         tables = Derivatives(problem.model, problem.values, dynamics.bound, problem.parameters)
-        slopes = slopes_of_rules(dynamics, tables, space, solution.order)
+        jacobian = derivatives_of_rules(dynamics, tables, space, solution.order)
     found = {}
-    derived = derivatives(solution, slopes)
+    derived = derivatives(solution, jacobian)
     for name in dynamics.outputs:
-        rows, errors = derived[slope_name(name)]
-        sites = (*dynamics.outputs[name].sites(), np.arange(slopes.width))
+        rows, errors = derived[derivative_name(name)]
+        sites = (*dynamics.outputs[name].sites(), np.arange(jacobian.width))
         shape = (len(rows), *map(len, sites))
-        found[slope_name(name)] = ObservableSeries(
-            plain(rows).reshape(shape), sites, errors.reshape(shape), UNBOUNDED
+        found[derivative_name(name)] = ObservableSeries(
+            to_fraction(rows).reshape(shape), sites, errors.reshape(shape), UNBOUNDED
         )
     return found
 
 
-def by_slope_name(values: Mapping[str, Value], slopes: Floats, errors: Floats) -> dict[str, Value]:
+def by_derivative_name(values: Mapping[str, Value], jacobian: Floats, errors: Floats) -> dict[str, Value]:
     """From [entry, number], whose rows are those of the plain observables with these `values`."""
     found, start = {}, 0
     for name, item in values.items():
         own, sites = (
             slice(start, start := start + np.size(item.value)),
-            (*item.sites, np.arange(slopes.shape[1])),
+            (*item.sites, np.arange(jacobian.shape[1])),
         )
-        found[slope_name(name)] = as_value(slopes[own], errors[own], sites)
+        found[derivative_name(name)] = as_value(jacobian[own], errors[own], sites)
     return found

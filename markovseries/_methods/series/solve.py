@@ -238,9 +238,9 @@ def as_series(
     lost_orders: Mapping[str, int],
 ) -> Series:
     order, items = len(coefficients) - 1, plain_series(source, coefficients, rounding, lost_orders)
-    for name, recipe in source.recipes.items():
-        parts = {part: items[part] for part in recipe.parts}
-        items[name] = ObservableSeries(*combine_series(name, recipe, parts), UNBOUNDED, recipe, parts)
+    for name, definition in source.derived.items():
+        parts = {part: items[part] for part in definition.parts}
+        items[name] = ObservableSeries(*combine_series(name, definition, parts), UNBOUNDED, definition, parts)
     items = {name: items[name] for name in source.names}
     small = model.small or ""
     at = source.values.get(small)

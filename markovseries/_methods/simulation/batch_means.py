@@ -18,7 +18,7 @@ from markovseries._base import progress
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats
 from markovseries._compile.binding import BoundModel
-from markovseries._compile.derived_observables import Recipe
+from markovseries._compile.derived_observables import DerivedObservable
 from markovseries._compile.layout import cumulants_of, places_of
 from markovseries._results.arithmetic import Alignment, combine_rows
 from markovseries._results.records import Value, as_value, by_output
@@ -27,7 +27,7 @@ from markovseries._states.dynamics import RuleDynamics
 from markovseries._states.exploration import closed_classes_near
 from markovseries._states.forecast.budget import examples
 from .chain_trajectory import ChainRun
-from .control_variates import balance_of, quietened
+from .control_variates import control_variates_of, with_control_variates
 from .ergodicity import RuleRun
 from .trajectory import Batch
 
@@ -109,13 +109,13 @@ def _unlikely_multiple(deviations: Floats) -> float:
     return float(np.clip((norms.mean() + 3 * norms.std()) / (spread or 1.0), *_MULTIPLES))
 
 
-def _quiet_averages(
+def _controlled_averages(
     averages: Floats, noise: Floats, times: Floats, plain_errors: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The values, errors and deviations of one observable, from its batches less their noise."""
-    quiet, shares = quietened(averages, noise, times), times / times.sum()
-    values = shares @ quiet
-    deviations = (quiet - values) * BATCHES * shares[:, None]
+    controlled, shares = with_control_variates(averages, noise, times), times / times.sum()
+    values = shares @ controlled
+    deviations = (controlled - values) * BATCHES * shares[:, None]
     errors, _ = _standard_errors(deviations)
     # What is left may come from contacts so rare that none was seen. One would add about this much.
     one_contact = plain_errors * (plain_errors / np.maximum(np.abs(values), plain_errors + 1e-300))
@@ -124,19 +124,19 @@ def _quiet_averages(
 
 @np.errstate(invalid="ignore")
 def _combined(
-    recipe: Recipe, found: Mapping[str, Value], spreads: Mapping[str, Floats]
+    definition: DerivedObservable, found: Mapping[str, Value], spreads: Mapping[str, Floats]
 ) -> tuple[Value, Floats]:
     """A combination and its deviations, by the jackknife, since the noise of its parts is related."""
-    alignment = Alignment(recipe, [found[name].sites for name in recipe.parts])
+    alignment = Alignment(definition, [found[name].sites for name in definition.parts])
     values, without_one, unshown = [], [], []
-    for name, entries in zip(recipe.parts, alignment.entries, strict=True):
+    for name, entries in zip(definition.parts, alignment.entries, strict=True):
         value, error, deviations = np.ravel(found[name].value), np.ravel(found[name].error), spreads[name]
         values.append(value[entries])
         without_one.append((value - deviations / (BATCHES - 1))[:, entries])
         shown = np.minimum(_standard_errors(deviations)[0] / np.maximum(error, 1e-300), 1)
         unshown.append((error * np.sqrt(1 - shown**2))[entries])  # the error that batches do not show
-    value, floor = combine_rows(recipe, values, unshown)
-    jackknifed, _ = combine_rows(recipe, without_one, [0 * each for each in without_one])
+    value, floor = combine_rows(definition, values, unshown)
+    jackknifed, _ = combine_rows(definition, without_one, [0 * each for each in without_one])
     deviations = (BATCHES - 1) * (value - jackknifed)
     floor[np.isnan(deviations).any(axis=0)] = np.inf
     deviations = np.nan_to_num(deviations)
@@ -156,7 +156,7 @@ class Simulation:
         self._spare = BATCHES // 4 if burn_in is None else 0
         self._length = -(-events // BATCHES)
         self._batches: list[Batch] = []
-        self._balance = balance_of(bound) if isinstance(bound, BoundModel) else None
+        self._balance = control_variates_of(bound) if isinstance(bound, BoundModel) else None
         self._places, self._cumulants = places_of(bound.outputs), cumulants_of(bound.outputs)
         self._observables = list(self._places.values())
 
@@ -185,22 +185,22 @@ class Simulation:
             unvaried = self._unvaried(values[part], errors[part], events)
             if noise is not None and errors[part].any():
                 averages = values[part] + deviations[:, part] * times.mean() / times[:, None]
-                quiet = _quiet_averages(averages, noise[:, part], times, errors[part])
-                values[part], errors[part], deviations[:, part] = quiet
+                controlled = _controlled_averages(averages, noise[:, part], times, errors[part])
+                values[part], errors[part], deviations[:, part] = controlled
             errors[part] = np.hypot(errors[part], unvaried)
         settled &= self._count(values, errors, deviations, times)
         errors += 1e-9 * np.abs(values)
         found = by_output(self.bound.outputs, values, errors)
         spreads = {name: deviations[:, place] for name, place in self._places.items()}
-        for name, recipe in self.bound.recipes.items():
-            found[name], spreads[name] = _combined(recipe, found, spreads)
+        for name, definition in self.bound.derived.items():
+            found[name], spreads[name] = _combined(definition, found, spreads)
         shares = np.array([found[name].relative_error for name in self.bound.names])
         multiples = np.array([_unlikely_multiple(spreads[name]) for name in self.bound.names])
         unseen = [
             n for n, part in self._places.items() if not values[part].any() and self.bound.bounds(n) != (0, 0)
         ]
         worst, unlikely = (float(each.max(initial=0)) for each in (shares, multiples * shares))
-        combined = {name: found[name] for name in self.bound.recipes}
+        combined = {name: found[name] for name in self.bound.derived}
         return Averages(values, errors, events, settled, worst, unseen, unlikely=unlikely, combined=combined)
 
     def _unvaried(self, values: Floats, errors: Floats, events: int) -> Floats:

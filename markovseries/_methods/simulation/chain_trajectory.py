@@ -22,8 +22,8 @@ _EVENTS_PER_PIECE = 50_000
 _MOST_KEPT = 1_000_000  # transitions and entries of observables
 _DECADES = 330  # of the chance that a transition is the next
 _COMMON_DECADES = 3
-_SCOUTING_STEPS = 1000
-_SCOUTING_EXPONENTS = (0.0, 0.0, 0.5, -0.5, -1.0)  # A scout takes each rate to such a power.
+_EXPLORING_STEPS = 1000
+_EXPLORING_EXPONENTS = (0.0, 0.0, 0.5, -0.5, -1.0)  # A scout takes each rate to such a power.
 
 
 class _Row(NamedTuple):
@@ -120,10 +120,10 @@ class ChainRun:
     def far_states(self) -> tuple[list[State], int]:
         """On walks that shun their own trail: a far state, a nearer one, and the slowest. Then the steps."""
         random, found = np.random.default_rng(0), []
-        for exponent in _SCOUTING_EXPONENTS:
+        for exponent in _EXPLORING_EXPONENTS:
             state, visits = self.state, Counter([self.state])
             with contextlib.suppress(InputError, ArithmeticError):  # The function may fail so far out.
-                for _ in range(_SCOUTING_STEPS if self._rows[state].targets else 0):
+                for _ in range(_EXPLORING_STEPS if self._rows[state].targets else 0):
                     _, targets, rates, _, _ = self._rows[state]
                     odds = exponent * np.log(rates) + random.gumbel(size=len(rates))
                     target = targets[
@@ -139,7 +139,7 @@ class ChainRun:
                 trail[len(trail) // 4],
                 min(trail, key=lambda each: sum(self._rows[each].rates)),
             ]
-        return list(dict.fromkeys(found)), _SCOUTING_STEPS
+        return list(dict.fromkeys(found)), _EXPLORING_STEPS
 
     def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
         """Unlikely transitions from the states visited count together if their chances are of one decade."""

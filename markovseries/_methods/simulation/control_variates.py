@@ -19,20 +19,20 @@ from markovseries._compile.binding import BoundModel, RateTable, cells_in
 from markovseries._compile.formulas.trees import as_function
 
 
-def balance_of(bound: BoundModel) -> Callable[[Floats], Floats] | None:
+def control_variates_of(bound: BoundModel) -> Callable[[Floats], Floats] | None:
     """The map from the rules' mean rates to the noise in the observables, each with a row for each batch.
 
     None if the model has no lattice, or single particles never leave it.
     """
     rules, cells = [table for table in bound.rules if table.rates], bound.space.cells
-    families = [table.instances.family for table in rules]
-    if not (cells and rules) or any(each.takes.whole_kinds or each.puts.whole_kinds for each in families):
+    templates = [table.instances.template for table in rules]
+    if not (cells and rules) or any(each.takes.whole_kinds or each.puts.whole_kinds for each in templates):
         return None
-    slopes = {id(table): _slopes(table, bound) for table in rules}
+    linear_parts = {id(table): _linear_part(table, bound) for table in rules}
     changes = sparse.vstack(
         [_ones(table.instances.puts, cells) - _ones(table.instances.takes, cells) for table in rules]
     )
-    inflows = sparse.csc_array(changes.T @ sparse.vstack(list(slopes.values())))
+    inflows = sparse.csc_array(changes.T @ sparse.vstack(list(linear_parts.values())))
     # A cell that no single particle leaves, such as one that is never filled, is left as it is measured.
     used = np.flatnonzero(inflows.diagonal() < 0)
     try:
@@ -42,7 +42,7 @@ def balance_of(bound: BoundModel) -> Callable[[Floats], Floats] | None:
     observed = sparse.csr_array((bound.width, cells))
     for table, entries in bound.observed():
         if table.rates:
-            own = slopes[id(table)] if id(table) in slopes else _slopes(table, bound)
+            own = linear_parts[id(table)] if id(table) in linear_parts else _linear_part(table, bound)
             observed += _ones(entries[:, None], bound.width).T @ own
     observed, changes = observed[:, used], sparse.csc_array(changes)[:, used]
     return lambda rates: (observed @ solver.solve(changes.T @ rates.T)).T
@@ -54,7 +54,7 @@ def _ones(cells: Integers, width: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, cells[rows, columns])), shape=(len(cells), width))
 
 
-def _slopes(table: RateTable, bound: BoundModel) -> sparse.csr_array:
+def _linear_part(table: RateTable, bound: BoundModel) -> sparse.csr_array:
     """[instance, cell]: how much a particle there, alone on the lattice, changes the instance's value."""
     instances, (rates,), cells = table.instances, table.rates, bound.space.cells
     counts, taken = bound.layout.initial[1], (instances.takes >= 0).sum(axis=1)
@@ -72,8 +72,12 @@ def _slopes(table: RateTable, bound: BoundModel) -> sparse.csr_array:
             if functions
             else 1.0
         )
-        slopes = sparse.diags_array(rates.weights * alone * (taken == 1)) @ _ones(instances.takes, cells)
-        slopes -= sparse.diags_array(rates.weights * alone * (taken == 0)) @ _ones(instances.blockers, cells)
+        linear_parts = sparse.diags_array(rates.weights * alone * (taken == 1)) @ _ones(
+            instances.takes, cells
+        )
+        linear_parts -= sparse.diags_array(rates.weights * alone * (taken == 0)) @ _ones(
+            instances.blockers, cells
+        )
         watched = [
             (rates.weights[n] * (value(n, [cell]) - value(n, [])), n, cell)
             for n in (np.flatnonzero(taken == 0).tolist() if rates.factors else ())
@@ -82,11 +86,12 @@ def _slopes(table: RateTable, bound: BoundModel) -> sparse.csr_array:
         ]
     values, rows, columns = np.array(watched).reshape(-1, 3).T
     return sparse.csr_array(
-        slopes + sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=slopes.shape)
+        linear_parts
+        + sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=linear_parts.shape)
     )
 
 
-def quietened(averages: Floats, noise: Floats, times: Floats) -> Floats:
+def with_control_variates(averages: Floats, noise: Floats, times: Floats) -> Floats:
     """One observable's batch averages, less as much of their estimated noise as helps.
 
     In a jam the linear part is a poor guide. Each half of the run takes its multiple from the other.

@@ -47,16 +47,16 @@ class Tally:
         """Over the last `duration` of the run."""
         stop = int(self._time / self._width)
         counts, width = self._bins[max(stop - int(duration / self._width), 0) : stop], self._width
-        slopes = []  # [length, batch left out or none, cumulant]
+        growth_rates = []  # [length, batch left out or none, cumulant]
         # Windows grow with the run, so that no correlation stays hidden for ever.
         shortest = counts.sum() ** (1 / 3) / 16
         while len(counts) >= 2 * _FEWEST_WINDOWS * batches:
             if counts.mean() >= shortest or len(counts) < 64 * _FEWEST_WINDOWS * batches:
-                slopes.append(_slopes(counts, k, batches) / width)
+                growth_rates.append(_increments(counts, k, batches) / width)
             counts, width = _paired(counts), 2 * width
-        if len(slopes) < 3:
+        if len(growth_rates) < 3:
             return Cumulant(counts.sum() / duration, math.inf, np.zeros(batches), False)
-        values, without_one = np.array(slopes)[:, -1], np.array(slopes)[:, :-1]
+        values, without_one = np.array(growth_rates)[:, -1], np.array(growth_rates)[:, :-1]
         errors = without_one.std(axis=1) * math.sqrt(batches - 1)
         agrees = [
             (np.abs(values[n + 1 :] - values[n]) <= _AGREEMENT * errors[n + 1 :])[:, 1:].all()
@@ -72,7 +72,7 @@ def _paired(counts: Floats) -> Floats:
     return counts[: len(counts) // 2 * 2].reshape(-1, 2).sum(axis=1)
 
 
-def _slopes(counts: Floats, k: int, batches: int) -> Floats:
+def _increments(counts: Floats, k: int, batches: int) -> Floats:
     """What a second window adds to cumulants 1..k: with each batch left out in turn, and then with none."""
     counts = counts - counts.mean()
     return _cumulants(counts[:-1] + counts[1:], k, batches) - _cumulants(counts[:-1], k, batches)

@@ -9,12 +9,12 @@ import numpy as np
 
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import RateTable
-from markovseries._compile.preparation import Family
-from markovseries._states.walks.exploratory_walks import Scout, Walk
+from markovseries._compile.preparation import Template
+from markovseries._states.walks.exploratory_walks import ExploratoryWalks, Walk
 from .trajectory import Trajectory
 
-_SCOUTS = 10
-_SCOUTING_STEPS = 1000  # and as many again for every ten cells
+_EXPLORATORY_WALKS = 10
+_EXPLORING_STEPS = 1000  # and as many again for every ten cells
 _MOST_STEPS_BACK = 1_000_000
 _LEAST_SHARE = 0.01  # of the variance that a rule's bursts add, from which a size of burst must be seen
 
@@ -23,11 +23,11 @@ class RuleRun(Trajectory):
     @cached_property
     def _walks(self) -> list[Walk]:
         """From where the run stands, so that what it has left for good is not sought."""
-        scout = Scout(self.bound)
-        steps = int(_SCOUTING_STEPS * (1 + self.bound.space.cells // 10) / scout.cost) + 1
-        drifts = [scout.drift() for _ in range(_SCOUTS // 2)]
+        explorer = ExploratoryWalks(self.bound)
+        steps = int(_EXPLORING_STEPS * (1 + self.bound.space.cells // 10) / explorer.cost) + 1
+        drifts = [explorer.drift() for _ in range(_EXPLORATORY_WALKS // 2)]
         drifts += [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in drifts]
-        return [scout.walk(self.walker.state, steps, rates) for rates in drifts]
+        return [explorer.walk(self.walker.state, steps, rates) for rates in drifts]
 
     def far_states(self) -> tuple[list[Integers], int]:
         """Where the scouts ended, and where each rule was at its slowest. Then the most steps to them."""
@@ -44,21 +44,21 @@ class RuleRun(Trajectory):
         """Of all that can fire. Instances of a rule count together if their rates are of one decade."""
         can_fire = np.any([walk.enabled for walk in self._walks], axis=0) | (lately > 0)
         tables = [table for table in self.bound.rules if table.rates]
-        variances: dict[Family, float] = defaultdict(float)
+        variances: dict[Template, float] = defaultdict(float)
         for table in tables:
-            variances[table.instances.family] += _variance(table)
+            variances[table.instances.template] += _variance(table)
         found, start = {}, 0
         for table in tables:
             instances, first = table.instances, start
             start += len(instances)
-            if _variance(table) < _LEAST_SHARE * variances[instances.family]:
+            if _variance(table) < _LEAST_SHARE * variances[instances.template]:
                 continue
             possible = np.flatnonzero(can_fire[first:start])
             decades = _decades(table.rates[0].weights[possible])
             for decade in np.unique(decades):
                 own = possible[decades == decade]
-                is_whole = len(own) == len(possible) and _variance(table) == variances[instances.family]
-                where = instances.family.label if is_whole else instances.where(own[0])
+                is_whole = len(own) == len(possible) and _variance(table) == variances[instances.template]
+                where = instances.template.label if is_whole else instances.where(own[0])
                 found[where] = max(firings[first + own].sum(), 0.0)
         return found
 

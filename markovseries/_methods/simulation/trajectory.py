@@ -67,7 +67,7 @@ class Trajectory:
 
     def _tally(self, rules: frozenset[str]) -> Tally:
         tables = [table.instances for table in self.bound.rules if table.rates]
-        is_counted = [np.full(len(each), each.family.name in rules) for each in tables]
+        is_counted = [np.full(len(each), each.template.name in rules) for each in tables]
         return Tally(np.concatenate([*is_counted, [False]]))  # The last stands for no event.
 
     def restarted(self, state: Integers) -> Self:

@@ -21,7 +21,7 @@ _MARGIN = (
 )
 
 
-class Outlook(NamedTuple):
+class TermRatios(NamedTuple):
     """What the model as a whole says about the terms that are still to come."""
 
     growth: float  # the ratio of one term to the one before, so far
@@ -32,9 +32,9 @@ class Outlook(NamedTuple):
         """The ratio of the next term to the one so many orders before it, and at most 1."""
         return min(min(self.growth, 1.0) ** (orders - 1) * self.ratio, 1.0)
 
-    def strided(self, stride: int) -> "Outlook":
+    def strided(self, stride: int) -> "TermRatios":
         growth, ratio = (float(min(np.float64(each) ** stride, 1e100)) for each in self[:2])
-        return Outlook(growth, ratio, self.magnification)
+        return TermRatios(growth, ratio, self.magnification)
 
 
 def _size(row: np.ndarray) -> float:
@@ -124,17 +124,17 @@ class Resummation:
         self._approximants: dict[tuple[int, int], tuple[Floats, Floats]] = {}
         self._responses: dict[tuple[int, int], Floats] = {}
 
-    def up_to(self, order: int, outlook: Outlook) -> tuple[Floats, Floats]:
+    def up_to(self, order: int, term_ratios: TermRatios) -> tuple[Floats, Floats]:
         """The value and its absolute error. Last terms that bring more rounding than news are left out."""
         found: list[tuple[Floats, Floats]] = []
         is_noisy = True
         while is_noisy:
-            value, error, is_noisy = self._from_terms(order - len(found), outlook)
+            value, error, is_noisy = self._from_terms(order - len(found), term_ratios)
             found.append((value, error))
         value, error = min(found, key=lambda estimate: np.nan_to_num(_size(estimate[1]), nan=math.inf))
         return value, error
 
-    def _from_terms(self, order: int, outlook: Outlook) -> tuple[Floats, Floats, bool]:
+    def _from_terms(self, order: int, term_ratios: TermRatios) -> tuple[Floats, Floats, bool]:
         """With whether rounding makes up much of the error."""
         terms, rounding = self.terms[: order + 1], self.rounding[: order + 1]
         orders = self._orders[self._orders <= order]
@@ -142,7 +142,7 @@ class Resummation:
             return terms.sum(axis=0), np.full(terms.shape[1], math.inf), False
         if order - orders[-1] >= (2 * np.diff(orders).max() if len(orders) > 1 else 1):
             # It seems to have ended, which is believed as far as the model as a whole converges.
-            unseen = np.abs(terms[orders[-1]]) * outlook.over(order + 1 - orders[-1])
+            unseen = np.abs(terms[orders[-1]]) * term_ratios.over(order + 1 - orders[-1])
             is_drowned = len(orders) > 4 and _size(rounding[-1]) > _size(unseen)
             return terms.sum(axis=0), rounding.sum(axis=0) + unseen, is_drowned
         # A series in a power of the small parameter is resummed in that power.
@@ -150,12 +150,12 @@ class Resummation:
         scale = np.abs(terms[orders[0]]).max()
         terms, rounding = (each[orders[0] :: stride][:_MOST_TERMS] / scale for each in (terms, rounding))
         if len(terms) == 1:
-            return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, outlook.ratio), False
+            return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, term_ratios.ratio), False
         value, spread = self._best(terms, stride)
         earlier = [
             self._best(terms[:n], stride)[0] for n in range(len(terms) - 1, max(len(terms) - 4, 0), -1)
         ]
-        error = np.maximum(spread, _truncation(terms, [value, *earlier], outlook.strided(stride)))
+        error = np.maximum(spread, _truncation(terms, [value, *earlier], term_ratios.strided(stride)))
         noise = 0 * error
         if (rounding > 1e-4 * _size(error) / len(error)).any():
             if (key := (stride, len(terms))) not in self._responses:
@@ -179,20 +179,20 @@ def _response_to_rounding(terms: Floats, rounding: Floats, value: Floats) -> Flo
     return 3 * np.max([np.abs(_best(terms + each * noise)[0] - value) for each in signs], axis=0)
 
 
-def _truncation(terms: Floats, values: list[Floats], outlook: Outlook) -> Floats:
+def _truncation(terms: Floats, values: list[Floats], term_ratios: TermRatios) -> Floats:
     """From how the value moved with the last few orders. `values` begins with the latest."""
     count, rate, value = len(terms), growth(terms), values[0]
     if count == 2 or terms.shape[1] == 1:  # So few terms can be small by chance.
-        rate = max(rate, outlook.growth)
-    ratio = max(rate, outlook.ratio)
+        rate = max(rate, term_ratios.growth)
+    ratio = max(rate, term_ratios.ratio)
     steps = np.abs(np.diff(values, axis=0))
     if count == 2:
         return np.maximum(steps[0], _NEXT_TERM * np.abs(value) * rate) * ratio
     carried = (_MEMORY * min(rate, 1.0)) ** np.arange(len(steps))[:, None] * steps
-    floor = _FLOOR * np.abs(value) * outlook.over(count) if count <= 4 else 0.0
+    floor = _FLOOR * np.abs(value) * term_ratios.over(count) if count <= 4 else 0.0
     # High approximants can stall for several orders before they improve again.
     caution = np.clip(rate, 1, 2) * np.clip(count / 6, 1, 4)
-    next_step = min(_MARGIN * ratio, 1.0) * outlook.magnification
+    next_step = min(_MARGIN * ratio, 1.0) * term_ratios.magnification
     return np.maximum(carried.max(axis=0) * caution * next_step, floor)
 
 

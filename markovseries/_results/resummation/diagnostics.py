@@ -15,22 +15,22 @@ TILTS = 2.0 ** np.arange(0, 7, 0.5)  # of a Chernoff bound, in units of 1 / maxi
 _LONGEST = 1e100  # keeps products of times and rates finite
 
 
-class Timing(NamedTuple):
+class Sojourns(NamedTuple):
     """Row d - 1 is of the states at depth d. A last sojourn of 0 says that there are no deeper ones."""
 
-    sojourns: Floats  # the longest time that the chain spends in one of them before it empties
+    longest: Floats  # the longest time that the chain spends in one of them before it empties
     arrivals: Floats  # [d - 1, k]: the highest total rate of power k out of one, or out of a shallower state
 
-    def ended(self) -> Timing:
+    def ended(self) -> Sojourns:
         """With the row that says so."""
-        return Timing(
-            np.append(self.sojourns, 0.0), np.vstack([self.arrivals, np.zeros(self.arrivals.shape[1])])
+        return Sojourns(
+            np.append(self.longest, 0.0), np.vstack([self.arrivals, np.zeros(self.arrivals.shape[1])])
         )
 
-    def extended(self, depth: int) -> Timing:
+    def extended(self, depth: int) -> Sojourns:
         """With its last row repeated, to reach that depth."""
-        rows = np.minimum(np.arange(max(depth, len(self.sojourns))), len(self.sojourns) - 1)
-        return Timing(self.sojourns[rows], self.arrivals[rows])
+        rows = np.minimum(np.arange(max(depth, len(self.longest))), len(self.longest) - 1)
+        return Sojourns(self.longest[rows], self.arrivals[rows])
 
     def arrival_rates(self, at: float) -> Floats:
         powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
@@ -39,7 +39,7 @@ class Timing(NamedTuple):
     def by_power(self, at: float) -> Floats:
         """[d - 1, k]: the arrivals of power k during the longest sojourn at depth d."""
         powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
-        return np.minimum(self.sojourns, _LONGEST)[:, None] * np.minimum(self.arrivals, _LONGEST) * powers
+        return np.minimum(self.longest, _LONGEST)[:, None] * np.minimum(self.arrivals, _LONGEST) * powers
 
     def chances(self, at: float, known: Floats) -> Floats:
         """For each depth, about the most that the probability of a state there can be.
@@ -91,14 +91,14 @@ class Crowding(NamedTuple):
         )
 
 
-class Ending(NamedTuple):
+class Termination(NamedTuple):
     """Of an observable whose series is known to end. `terminating_series.py` has the reason."""
 
     last_order: int
-    slopes: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - TILTS[n])
+    log_mgf: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - TILTS[n])
 
     def chance_of_maximum(self, at: float) -> float:
-        exponents = (at * self.slopes - TILTS).min(axis=1, initial=0)
+        exponents = (at * self.log_mgf - TILTS).min(axis=1, initial=0)
         return min(float(np.exp(exponents).sum()), 1.0)
 
 
@@ -108,9 +108,9 @@ class Diagnostics:
 
     occupancy: Floats  # its coefficients, a row for each order
     rates: Floats  # by power of the small parameter, the largest coefficient in any rate
-    timing: Timing = Timing(np.zeros(0), np.zeros((0, 1)))
+    sojourns: Sojourns = Sojourns(np.zeros(0), np.zeros((0, 1)))
     scales: Mapping[str, Scale] = field(default_factory=dict)
-    endings: Mapping[str, Ending] = field(default_factory=dict)
+    terminations: Mapping[str, Termination] = field(default_factory=dict)
     peaks: Floats = field(default_factory=lambda: np.zeros(0))  # by order n, the largest c_n at depth n
     crowding: Sequence[Crowding] = ()
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from markovseries._base.types import Floats
 from markovseries._results.records import relative
-from .approximants import Outlook, Resummation
+from .approximants import Resummation, TermRatios
 from .diagnostics import Diagnostics
 
 _SHARED_ERROR = 0.5  # of the relative error of the occupancy, which every observable takes on
 _MOST_COMPARED = 64  # lower orders; later ones add nothing to a resummation
-_SECOND_ORDER_MARGIN = 1.5  # on the traffic, where the error rests on one step
+_SECOND_ORDER_MARGIN = 1.5  # on the load, where the error rests on one step
 _HIDDEN_ORDERS = 3  # for which a slow branch may go on growing before it shows
 _SUDDEN_RISE = 2  # A step from one depth to the next by more than this factor is not foreseen by the terms.
 _SUDDEN_DROP = 2.5  # Likewise for a step down. Sojourns that fall as 1 / depth stay within it.
@@ -79,11 +79,11 @@ class _Assessment:
     def __init__(self, observables: Mapping[str, Terms], diagnostics: Diagnostics, at: float) -> None:
         self.observables, self.diagnostics, self.at = observables, diagnostics, at
         self.series = {name: Resummation(each.terms, each.rounding) for name, each in observables.items()}
-        self.traffic = diagnostics.timing.arrivals_per_sojourn(at)
+        self.load = diagnostics.sojourns.arrivals_per_sojourn(at)
         self._peaks = diagnostics.peaks * at ** np.arange(len(diagnostics.peaks), dtype=float)
-        self._chances = diagnostics.timing.chances(at, self._peaks)
+        self._chances = diagnostics.sojourns.chances(at, self._peaks)
         # From depth 1 to just before each depth.
-        self._chance_to_arrive = np.cumprod([1.0, 1.0, *np.minimum(self.traffic[1:], 1)])
+        self._chance_to_arrive = np.cumprod([1.0, 1.0, *np.minimum(self.load[1:], 1)])
         occupancy = diagnostics.occupancy * at ** np.arange(len(diagnostics.occupancy), dtype=float)[:, None]
         occupancy = occupancy[: np.argmin(np.append(np.isfinite(occupancy).all(axis=1), False))]
         occupancy[:1] = 0  # Only its change is in doubt.
@@ -91,9 +91,11 @@ class _Assessment:
         self.occupancy = Resummation(occupancy, rounding + 0 * occupancy)
 
     def up_to(self, order: int) -> _Order:
-        outlook, positive_growth = self._outlook(order)
+        term_ratios, positive_growth = self._term_ratios(order)
         ended = {name: whole for name in self.series if (whole := self._ended(name, order))}
-        found = {name: each.up_to(order, outlook) for name, each in self.series.items() if name not in ended}
+        found = {
+            name: each.up_to(order, term_ratios) for name, each in self.series.items() if name not in ended
+        }
         unphysical = []
         for name, (value, error) in found.items():
             low, high = self.observables[name].bounds
@@ -103,7 +105,7 @@ class _Assessment:
                 unphysical.append(f"'{name}' comes out unphysical ({worst:.3g}), and is clipped.")
             if (excess > 2 * error).any():
                 positive_growth = max(positive_growth, 1.0)
-        occupancy, shared = self._shared_error(order, outlook, positive_growth)
+        occupancy, shared = self._shared_error(order, term_ratios, positive_growth)
         for name, (value, error) in found.items():
             terms, _, (low, high) = self.observables[name]
             change = np.abs(value - terms[0])
@@ -112,7 +114,7 @@ class _Assessment:
             floor = self._hidden_part(name, order, shared, occupancy, float(change.sum()))
             error = error + max(floor - error.sum(), 0) / max(len(error), 1)
             value = np.clip(value, low, high)
-            if outlook.ratio >= 1 and relative(error, value) >= 1:  # Nothing is known but the bounds.
+            if term_ratios.ratio >= 1 and relative(error, value) >= 1:  # Nothing is known but the bounds.
                 error = np.full(len(error), np.inf)
             ended[name] = Summed(value, np.minimum(error, np.maximum(high - value, value - low)))
         return _Order({name: ended[name] for name in self.series}, unphysical, positive_growth >= 1)
@@ -120,46 +122,49 @@ class _Assessment:
     def remedy(self, latest: _Order, order: int) -> str:
         if latest.is_past_singularity:
             return "It seems to lie past a singularity, so simulate."
-        if (traffic := self.traffic).max(initial=0) < 1:
+        if (load := self.load).max(initial=0) < 1:
             return "Raise the order, or simulate."
-        sojourn = self.diagnostics.timing.sojourns[np.argmax(traffic)]
+        sojourn = self.diagnostics.sojourns.longest[np.argmax(load)]
         return (
-            f"The chain can stay in one state for a time of {sojourn:.2g}, and {traffic.max():.2g} more "
+            f"The chain can stay in one state for a time of {sojourn:.2g}, and {load.max():.2g} more "
             "events of the small rate arrive in that time. Raise the order, or simulate."
         )
 
-    def _outlook(self, order: int) -> tuple[Outlook, float]:
+    def _term_ratios(self, order: int) -> tuple[TermRatios, float]:
         """With the positive growth: the growth of terms that keep their sign."""
         growth, positive_growth = (self.at * each for each in self.diagnostics.trend(order))
         if not growth and order < 3 * (len(self.diagnostics.rates) - 1):
             growth = 1.0  # The occupancy has not moved yet, so nothing says that the series has ended.
-        traffic = self.traffic[: order + 1].max(initial=0) * (_SECOND_ORDER_MARGIN if order <= 2 else 1)
+        load = self.load[: order + 1].max(initial=0) * (_SECOND_ORDER_MARGIN if order <= 2 else 1)
         # A branch that fills faster than the terms grow is still hidden in them.
-        hidden = self.traffic[order : order + 1].max(initial=0) / max(growth, 1.0)
-        return Outlook(
-            growth, max(growth, traffic), float(np.clip(hidden, 1, 1e10)) ** _HIDDEN_ORDERS
+        hidden = self.load[order : order + 1].max(initial=0) / max(growth, 1.0)
+        return TermRatios(
+            growth, max(growth, load), float(np.clip(hidden, 1, 1e10)) ** _HIDDEN_ORDERS
         ), positive_growth
 
-    def _shared_error(self, order: int, outlook: Outlook, positive_growth: float) -> tuple[Floats, float]:
+    def _shared_error(
+        self, order: int, term_ratios: TermRatios, positive_growth: float
+    ) -> tuple[Floats, float]:
         """How far the occupancy has moved, and a relative error that no observable's change can beat."""
         occupancy, occupancy_error = np.zeros(1), 0.0
         if len(self.occupancy.terms) > order and self.occupancy.terms[: order + 1].any():
-            occupancy, error = self.occupancy.up_to(order, outlook)
+            occupancy, error = self.occupancy.up_to(order, term_ratios)
             occupancy_error = _SHARED_ERROR * relative(error, occupancy)
         singularity = min(positive_growth, 1.0) ** (2 * order + 1)
         shared = min(
-            max(occupancy_error, singularity, self._missed(order), self._sudden_drops(order, outlook)), 1.0
+            max(occupancy_error, singularity, self._missed(order), self._sudden_drops(order, term_ratios)),
+            1.0,
         )
         return np.abs(occupancy), max(shared, self._slower_states(order))
 
     def _ended(self, name: str, order: int) -> Summed | None:
         """The plain sum, if the series is known to end by this order."""
-        ending = self.diagnostics.endings.get(name)
-        if ending is None or ending.last_order > order:
+        termination = self.diagnostics.terminations.get(name)
+        if termination is None or termination.last_order > order:
             return None
         terms, rounding, _ = self.observables[name]
-        rows = slice(ending.last_order + 1)
-        value, chance = terms[rows].sum(axis=0), ending.chance_of_maximum(self.at)
+        rows = slice(termination.last_order + 1)
+        value, chance = terms[rows].sum(axis=0), termination.chance_of_maximum(self.at)
         # By the Cauchy-Schwarz inequality, an event changes a mean by the root of its chance.
         error = rounding[rows].sum(axis=0) + chance**0.5 * np.abs(terms[rows]).sum(axis=0)
         return Summed(value, error) if chance < 1e-8 else None
@@ -175,63 +180,63 @@ class _Assessment:
         seen, unseen = rates[1 : order + 1].sum(), rates[order + 1 :].sum()
         share = np.nan_to_num(unseen / (seen + unseen), nan=1.0) if unseen else 0.0
         # Power k first acts on depth d at order d + k. For k = 1 that is the plain error of truncation.
-        arrivals = self.diagnostics.timing.by_power(self.at)[:order]
+        arrivals = self.diagnostics.sojourns.by_power(self.at)[:order]
         depth, power = np.indices(arrivals.shape)
         late = (arrivals * ((power > 1) & (depth + 1 + power > order))).sum(axis=1)
         return max(share, (self._chance_to_arrive[1 : len(late) + 1] * late).max(initial=0))
 
     def _slower_states(self, order: int) -> float:
         """The effect of each depth at which states become much slower than before, or begin to fill."""
-        traffic, worst = self.traffic, 0.0
-        before = np.maximum.accumulate(traffic)[:-1]
-        is_onset = (traffic[1:] > _SUDDEN_RISE * before) | (
-            (traffic[1:] > 1) & (traffic[:-1] <= 1) & (traffic[:-1] > 0)
-        )
+        load, worst = self.load, 0.0
+        before = np.maximum.accumulate(load)[:-1]
+        is_onset = (load[1:] > _SUDDEN_RISE * before) | ((load[1:] > 1) & (load[:-1] <= 1) & (load[:-1] > 0))
         for row in 1 + np.flatnonzero(is_onset):
             if (depth := row + 1) > order:
                 # No term shows them yet, and a row of slow states multiplies their weights.
-                worst = max(worst, self._chance_to_arrive[row] * np.cumprod(traffic[row:]).max())
-                if len(traffic) > order + _FAR_DEPTH and traffic[-1] > 1:  # The row has no end in sight.
+                worst = max(worst, self._chance_to_arrive[row] * np.cumprod(load[row:]).max())
+                if len(load) > order + _FAR_DEPTH and load[-1] > 1:  # The row has no end in sight.
                     worst = np.inf
             elif depth < len(self.occupancy.terms):
                 weight = np.abs(self.occupancy.terms[depth]).max()
                 saturation = weight ** (order // depth)  # It shows only at multiples of their depth.
                 weight = max(weight, self._peaks[depth : depth + 1].max(initial=0))
-                filled = weight * np.cumprod(traffic[depth:])[order - depth :].max(initial=0)
+                filled = weight * np.cumprod(load[depth:])[order - depth :].max(initial=0)
                 worst = max(worst, saturation, filled)
         return float(min(worst, 1e10))
 
-    def _sudden_drops(self, order: int, outlook: Outlook) -> float:
+    def _sudden_drops(self, order: int, term_ratios: TermRatios) -> float:
         """The effect of a depth at which the chain ends, or is suddenly quick, as when a counter is full.
 
         An approximant needs twice as many terms as that depth to take it in, or a few more if it is the end.
         """
         # The sweep has no peaks to weigh a full lattice by, and a lattice fills gradually.
-        traffic = self.traffic if len(self._peaks) else self.traffic[: order + 1]
-        onwards = np.maximum.accumulate(traffic[::-1])[::-1]
-        depths = 2 + np.flatnonzero(_SUDDEN_DROP * onwards[1:] < traffic[:-1])
+        load = self.load if len(self._peaks) else self.load[: order + 1]
+        onwards = np.maximum.accumulate(load[::-1])[::-1]
+        depths = 2 + np.flatnonzero(_SUDDEN_DROP * onwards[1:] < load[:-1])
         depths = depths[np.where(onwards[depths - 1] > 0, 2 * depths, depths + 1) > order]
         if not len(depths):
             return 0.0
         per_step = self._chances[depths - 2] ** (1 / (depths - 1))
-        ratios = np.clip(per_step, min(outlook.growth, 1.0), 1.0)
+        ratios = np.clip(per_step, min(term_ratios.growth, 1.0), 1.0)
         return float(_SUDDEN_DROP * (ratios ** np.maximum(depths, order + 1)).max())
 
     def _hidden_part(self, name: str, order: int, shared: float, occupancy: Floats, change: float) -> float:
         """What the states beyond the order may add to an observable that is far larger there."""
-        scale, timing = self.diagnostics.scales.get(name), self.diagnostics.timing
-        if scale is None or order > np.flatnonzero(self.traffic).max(initial=-1) + 1:
+        scale, sojourns = self.diagnostics.scales.get(name), self.diagnostics.sojourns
+        if scale is None or order > np.flatnonzero(self.load).max(initial=-1) + 1:
             return 0.0
         # A rare observable may be as common there as the particles are.
         size = min(scale.per_particle * occupancy.sum(), scale.in_all * occupancy.max())
         size = (
-            min(size, timing.arrival_rates(self.at).max(initial=0)) if scale.is_limited_by_arrivals else size
+            min(size, sojourns.arrival_rates(self.at).max(initial=0))
+            if scale.is_limited_by_arrivals
+            else size
         )
         hidden = shared * max(size - _RARE * change, 0)
         sizes = scale.by_depth
         jumps = 1 + np.flatnonzero(sizes[1:] > _SUDDEN_RISE**2 * np.maximum.accumulate(sizes)[:-1])
         jumps = np.arange(len(sizes)) if scale.is_cumulant else jumps
         if len(jumps := jumps[jumps >= order]):
-            chances = timing.extended(len(sizes)).chances(self.at, self._peaks)
+            chances = sojourns.extended(len(sizes)).chances(self.at, self._peaks)
             hidden = max(hidden, (chances[: len(sizes)] * sizes)[jumps[0] :].max())
         return hidden

@@ -53,6 +53,6 @@ def _root(series: AnySeries, name: str, target: float, low: float, high: float) 
         return resum(series, at, series.order, compare=False).values[name].value - target
 
     root = float(brentq(miss, low, high, xtol=1e-15 * high))
-    slope = abs(miss(1.01 * root) - miss(0.99 * root)) / (0.02 * root)
+    derivative = abs(miss(1.01 * root) - miss(0.99 * root)) / (0.02 * root)
     error = resum(series, root, series.order).values[name].error
-    return Value(root, (error + abs(miss(root))) / slope, ())
+    return Value(root, (error + abs(miss(root))) / derivative, ())

@@ -17,11 +17,11 @@ from markovseries._states.packed.packing import PackedStates
 from .independent_parts import least_reachable
 
 _LONG_JOB = 20_000  # edges, from which a counter that keeps growing is suspect
-_CENSUS_BYTES = 5e7  # Exploring so much takes about as long as a census.
+_WALKING_BYTES = 5e7  # Exploring so much takes about as long as a census.
 _MOST_STATES = 2**30  # Their numbers have 31 bits.
 
 
-class Census(Protocol):
+class StateCounter(Protocol):
     """Random walks, which are far quicker than exploring."""
 
     def count(self, order: int | None, enough: float) -> float:
@@ -50,9 +50,14 @@ class Budget:
     """The memory of one job's explorations. `order` is None if it needs the whole chain."""
 
     def __init__(
-        self, dynamics: Dynamics, order: int | None, limit: Limit, census: Census | None, footprint: Footprint
+        self,
+        dynamics: Dynamics,
+        order: int | None,
+        limit: Limit,
+        state_counter: StateCounter | None,
+        footprint: Footprint,
     ) -> None:
-        self.dynamics, self.order, self.limit, self.census = dynamics, order, limit, census
+        self.dynamics, self.order, self.limit, self.state_counter = dynamics, order, limit, state_counter
         self._footprint, self._has_counted, self._expected = footprint, False, 0
         self._bytes_per_state = footprint.state + 100.0  # until a frontier has been measured
         if (needed := 2 * self._series_bytes(0)) > limit.bytes:
@@ -110,8 +115,8 @@ class Budget:
             if self._series_bytes(depth) > self._bytes_per_state:
                 remedy = "Each state has a coefficient for every order, so lower the order."
             raise self.limit.refuse(f"Order {self.order} has over {found} states", None, remedy)
-        if frontier.found > self._expected and frontier.found * self._bytes_per_state > _CENSUS_BYTES:
-            self._take_census(layer)
+        if frontier.found > self._expected and frontier.found * self._bytes_per_state > _WALKING_BYTES:
+            self._estimate_by_walks(layer)
 
     def _check_counters(self, states: Sequence[Hashable], depth: int | None) -> None:
         dynamics = self.dynamics
@@ -129,8 +134,8 @@ class Budget:
         error.counter = counter
         raise error
 
-    def _take_census(self, layer: Sequence[Hashable]) -> None:
-        if not self.census or self._has_counted:
+    def _estimate_by_walks(self, layer: Sequence[Hashable]) -> None:
+        if not self.state_counter or self._has_counted:
             return
         self._has_counted = True
         assert isinstance(self.dynamics, RuleDynamics) and isinstance(layer, PackedStates)
@@ -139,7 +144,7 @@ class Budget:
                 continue  # The order is to blame.
             most = self.most_states(order or 0)
             count: float = least_reachable(self.dynamics.rules, layer[:1]) if order == self.order else 0
-            if count <= most and (count := self.census.count(order, most)) <= most:
+            if count <= most and (count := self.state_counter.count(order, most)) <= most:
                 continue
             job, remedy = {
                 None: ("The whole chain", "Use the series, or simulate."),

@@ -17,46 +17,48 @@ from markovseries._base.types import Configuration, Floats, Integers
 from markovseries._states.dynamics import Dynamics, RuleDynamics
 
 if TYPE_CHECKING:
-    from markovseries._states.walks.exploratory_walks import Scout
+    from markovseries._states.walks.exploratory_walks import ExploratoryWalks
 
 _ROUNDS = ((1000, 200), (10_000, 100), (50_000, 60), (100_000, 100))  # steps in a walk, and walks
 _SETTLING_STEPS, _LONGEST_WALK = 1_000_000, 6_000_000
 _CAUTION = 2  # The estimate is divided by this, since a wrong refusal is worse than a slow one.
 
 
-def census_of(dynamics: Dynamics) -> Walks | None:
+def state_counter_of(dynamics: Dynamics) -> Walks | None:
     """None unless the model is made of rules with numbers as rates."""
     return Walks(dynamics) if isinstance(dynamics, RuleDynamics) and not dynamics.is_symbolic else None
 
 
 class Walks:
-    """A `Census`."""
+    """A `StateCounter`."""
 
     def __init__(self, dynamics: RuleDynamics) -> None:
         self._dynamics = dynamics
 
     @functools.cached_property
-    def _scout(self) -> Scout | None:
+    def _explorer(self) -> ExploratoryWalks | None:
         from markovseries._states.walks.exploratory_walks import (
-            Scout,  # Most jobs end before they would need its kernel.
+            ExploratoryWalks,  # Most jobs end before they would need its kernel.
         )
 
         try:
-            return Scout(self._dynamics.bound, self._dynamics.maxima)
+            return ExploratoryWalks(self._dynamics.bound, self._dynamics.maxima)
         except (OverflowError, InputError):  # exact rates beyond the range of floats
             return None
 
     @functools.cached_property
     def _settled(self) -> Integers:
-        scout = self._scout
-        assert scout
-        return scout.walk(scout.start, int(_SETTLING_STEPS / scout.cost), scout.drift(strength=0), 0).end
+        explorer = self._explorer
+        assert explorer
+        return explorer.walk(
+            explorer.start, int(_SETTLING_STEPS / explorer.cost), explorer.drift(strength=0), 0
+        ).end
 
     def settled(self) -> Configuration | None:
         # In floats a factor that is exactly 0 may not be, and the walk may then stray from the chain.
         dynamics = self._dynamics
         has_factors = any(rates.factors for table in dynamics.bound.rules for rates in table.rates)
-        if (dynamics.exact and has_factors) or not self._scout:
+        if (dynamics.exact and has_factors) or not self._explorer:
             return None
         cells, counts = np.split(self._settled, [dynamics.space.cells])
         return tuple(np.flatnonzero(cells).tolist()), tuple(counts.tolist())
@@ -65,23 +67,23 @@ class Walks:
         from markovseries._states.walks.exploratory_walks import UNLIMITED
 
         with progress.interlude("counting states"):
-            if not (scout := self._scout):
+            if not (explorer := self._explorer):
                 return 0
-            start = scout.start if order is None else self._settled
-            return _count(scout, start, UNLIMITED if order is None else order, enough)
+            start = explorer.start if order is None else self._settled
+            return _count(explorer, start, UNLIMITED if order is None else order, enough)
 
 
-def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> float:
+def _count(explorer: ExploratoryWalks, start: Integers, allowance: int, enough: float) -> float:
     best = 0.0
     for steps, walks in _ROUNDS:
         if (steps, walks) == _ROUNDS[-1] and best < enough / 5:  # Even this round would not get there.
             break
-        if best and walks < scout.cost:  # Each step is slow where rules watch many sites.
+        if best and walks < explorer.cost:  # Each step is slow where rules watch many sites.
             return best
-        drifts = [_drift(scout, steps, allowance) for _ in range(int(walks / scout.cost) + 2)]
+        drifts = [_drift(explorer, steps, allowance) for _ in range(int(walks / explorer.cost) + 2)]
         trails, longest = [], 0
         for rates in drifts:
-            if not len(trail := scout.walk(start, steps, rates, allowance).trail):
+            if not len(trail := explorer.walk(start, steps, rates, allowance).trail):
                 return 1  # Nothing can fire.
             trails.append(_distinct(trail))
             excursion = np.diff(np.flatnonzero(trail == trail[0]), append=len(trail)).max()
@@ -96,14 +98,16 @@ def _count(scout: Scout, start: Integers, allowance: int, enough: float) -> floa
         return best
     # A walk still finds new states far from its start, so follow the one that went furthest.
     rates = drifts[int(np.argmax([len(trail) for trail in trails]))]
-    steps = int(min(1.5 * enough, _LONGEST_WALK / scout.cost))
-    return max(best, len(_distinct(scout.walk(start, steps, rates, allowance).trail)))
+    steps = int(min(1.5 * enough, _LONGEST_WALK / explorer.cost))
+    return max(best, len(_distinct(explorer.walk(start, steps, rates, allowance).trail)))
 
 
-def _drift(scout: Scout, steps: int, allowance: int) -> Floats:
+def _drift(explorer: ExploratoryWalks, steps: int, allowance: int) -> Floats:
     """Mostly weak, since a strong drift keeps to the edges. The few small moves are spread over the walk."""
-    rarity = min(1.0, (allowance + 1) / min(steps, 3000)) ** scout.random.random()
-    return scout.with_rare_small_moves(scout.drift(scout.random.random() ** 4, is_rough=True), rarity)
+    rarity = min(1.0, (allowance + 1) / min(steps, 3000)) ** explorer.random.random()
+    return explorer.with_rare_small_moves(
+        explorer.drift(explorer.random.random() ** 4, is_rough=True), rarity
+    )
 
 
 def _distinct(trail: Integers) -> Integers:

@@ -92,8 +92,8 @@ def changes_of(table: CompiledRules, rules: list[RateTable], space: Space, refer
     clears, fills = np.zeros((2, len(rules), len(space.names)), bool)
     for k, rule in enumerate(each.instances for each in rules):
         steps[k] = np.subtract(rule.counts_put, rule.counts_taken)
-        clears[k, list(rule.family.takes.whole_kinds)] = True
-        fills[k, list(rule.family.puts.whole_kinds)] = True
+        clears[k, list(rule.template.takes.whole_kinds)] = True
+        fills[k, list(rule.template.puts.whole_kinds)] = True
     term = np.repeat(np.arange(table.rules), np.diff(table.change_starts).astype(np.int64))
     is_cell = table.changes[:, 0] < table.cells
     term, (cell, step, if_possible) = term[is_cell], table.changes[is_cell].T

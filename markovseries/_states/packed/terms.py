@@ -42,7 +42,7 @@ class Terms:
         self.table = compile_rules(bound, compiled, maxima)
         self.powers = self.by_term([member.rates[0].power for member in self.members], np.int64)
         self.weights = np.concatenate([np.zeros(0), *(member.rates[0].weights for member in self.members)])
-        self._is_rule = self.by_term([member.instances.family.is_rule for member in self.members], bool)
+        self._is_rule = self.by_term([member.instances.template.is_rule for member in self.members], bool)
         self._has_factor = self.by_term([bool(member.rates[0].factors) for member in self.members], bool)
         # The terms of one instance are known by the one with the lowest power.
         higher = [k for table in tables for k in range(len(table.rates))]
@@ -56,7 +56,7 @@ class Terms:
 
     @functools.cached_property
     def names(self) -> np.ndarray:
-        return self.by_term([member.instances.family.name for member in self.members], object)
+        return self.by_term([member.instances.template.name for member in self.members], object)
 
     def _unpacked(self, reference: tuple[int, ...]) -> Integers:
         state = np.zeros(self.space.cells + len(self.space.counters), np.int64)

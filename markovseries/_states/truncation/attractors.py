@@ -15,12 +15,12 @@ _FAR_STARTS = (4**3, 4**4, 4**5, 4**6, 4**7)
 _FIRST_RUNS, _LATER_RUNS = (5_000, 25_000, 125_000), (300_000,) * 7  # events
 
 
-def far_attractor(uncut: RuleDynamics, likely: Configuration, ceilings: Mapping[int, int]) -> Integers | None:
-    """The counters at a place past the ceilings where a simulation from far out comes to stay.
+def far_attractor(uncut: RuleDynamics, likely: Configuration, cutoffs: Mapping[int, int]) -> Integers | None:
+    """The counters at a place past the cutoffs where a simulation from far out comes to stay.
 
     The probes of a tail change one counter, and so miss a second peak that needs several to be high.
     """
-    cut, tops = list(ceilings), np.array(list(ceilings.values()))
+    cut, tops = list(cutoffs), np.array(list(cutoffs.values()))
     cells = np.isin(np.arange(uncut.space.cells), likely[0])
     for raised, level in itertools.product(dict.fromkeys([*((k,) for k in cut), tuple(cut)]), _FAR_STARTS):
         counts = np.array(likely[1])

@@ -66,7 +66,7 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
     Returns the status, the events done and the time passed.
     """
     groups, values, state, one = walker.groups, walker.values, walker.state, uint64(1)
-    touched, is_scout, signature = walker.touched, len(table.powers) > 0, 0
+    touched, is_exploratory, signature = walker.touched, len(table.powers) > 0, 0
     is_counting = len(walker.fired) > 0
     walker.areas[:] = 0.0
     for variable in range(len(table.keys)):
@@ -96,14 +96,14 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
         bits, chosen = walker.enabled[group], uint64(0)
         if not bits:  # Rounding led to a group in which nothing can fire.
             _regroup(table, walker)
-            if is_scout:
+            if is_exploratory:
                 walker.trail[event] = signature
             continue
         while bits and left >= 0:
             chosen = (group << uint64(6)) + uint64(trailing_zeros(bits))
             left -= values[chosen]
             bits &= bits - one
-        if is_scout:
+        if is_exploratory:
             walker.trail[event] = signature
         if is_counting:
             walker.fired[event] = chosen
@@ -116,7 +116,7 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
             ):
                 continue
             state[variable] = new = old + step
-            if is_scout:
+            if is_exploratory:
                 signature += step * table.keys[variable]
             walker.areas[uint64(len(values)) + variable] -= step * clock
             for watch in range(table.watch_starts[variable], table.watch_starts[variable + one]):
@@ -134,7 +134,7 @@ def run_events(table: CompiledRules, walker: Walker, uniforms: Floats) -> tuple[
         for k in range(count):
             if not _refresh(table, walker, touched[k], clock):
                 return np.int64(touched[k]), event, clock
-        if is_scout:
+        if is_exploratory:
             left_to_spend = allowance if signature == home else walker.allowance[0] - table.powers[chosen]
             if left_to_spend != walker.allowance[0]:
                 walker.allowance[0] = left_to_spend

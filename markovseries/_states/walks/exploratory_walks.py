@@ -24,7 +24,7 @@ class Walk(NamedTuple):
     slowest_states: Integers
 
 
-class Scout:
+class ExploratoryWalks:
     """Walks on the state graph. Each rule gets a made-up rate, so that each walk drifts its own way."""
 
     def __init__(self, bound: BoundModel, maxima: Sequence[float] | None = None) -> None:

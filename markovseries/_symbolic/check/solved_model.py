@@ -67,9 +67,9 @@ class Solved:
         except (Endless, LimitError):
             if claim.order is not None or dynamics.is_bounded:
                 raise
-            self._solve_below_ceilings(limit.within(_MOST_CUT_STATES))
+            self._solve_truncated(limit.within(_MOST_CUT_STATES))
 
-    def _solve_below_ceilings(self, limit: Limit) -> None:
+    def _solve_truncated(self, limit: Limit) -> None:
         from markovseries._methods.exact.stationary_means import steady_state  # It loads Numba.
 
         bound = BoundModel(self._model, self.values(), None, observables=self._observables)
@@ -78,9 +78,9 @@ class Solved:
         assert isinstance(found.states, PackedStates)
         counts, is_cut = found.states.counts, np.isinf(self.space.maxima)
         # A counter that stays low is taken to end there by its rules.
-        self._ceilings = np.where(is_cut & (counts.max(axis=0) >= FIRST_STEPS), counts.max(axis=0), np.inf)
-        at_ceiling = found.probabilities[(counts >= self._ceilings).any(axis=1)].sum()
-        is_resolved = found.probabilities > max(at_ceiling / _ACCURACY, _LEAST_PROBABILITY)
+        self._cutoffs = np.where(is_cut & (counts.max(axis=0) >= FIRST_STEPS), counts.max(axis=0), np.inf)
+        at_cutoff = found.probabilities[(counts >= self._cutoffs).any(axis=1)].sum()
+        is_resolved = found.probabilities > max(at_cutoff / _ACCURACY, _LEAST_PROBABILITY)
         self._weights = np.where(is_resolved, found.probabilities, np.nan)[None]
         self._means = np.where(found.errors <= _ACCURACY * np.abs(found.means), found.means, np.nan)[None]
 
@@ -146,4 +146,4 @@ class Solved:
             return None
         if state in self._index:
             return self._weights[symbol.order, self._index[state]]
-        return 0 if self.is_exact or (2 * np.array(state[1], float) < self._ceilings).all() else math.nan
+        return 0 if self.is_exact or (2 * np.array(state[1], float) < self._cutoffs).all() else math.nan

@@ -17,26 +17,33 @@ _MARGIN = 1.3
 _LONG_RANGE_MARGIN = 2  # for a jam whose differences hardly fall: most may come as the window spans it
 
 
-class Rung(NamedTuple):
+class Approximation(NamedTuple):
     window: int
     values: Floats  # of the observables
     density: Floats
 
 
 class Extrapolation:
-    def __init__(self, rungs: Sequence[Rung], wider: Sequence[int], is_jammed: bool) -> None:
-        """From three rungs, and the `wider` windows up to the whole lattice. A jam has long correlations."""
-        self._rungs, self._is_jammed = rungs, is_jammed
-        windows = np.array([*(rung.window for rung in rungs), *wider])
+    def __init__(
+        self, approximations: Sequence[Approximation], wider: Sequence[int], is_jammed: bool
+    ) -> None:
+        """`wider` are the windows after the three approximations, up to the whole lattice."""
+        self._approximations, self._is_jammed = approximations, is_jammed
+        windows = np.array([*(approximation.window for approximation in approximations), *wider])
         self._middles = (windows[1:] + windows[:-1]) / 2  # where each difference belongs
-        earlier, last = np.abs(np.diff([rung.density for rung in rungs], axis=0)).sum(axis=1)
+        earlier, last = np.abs(
+            np.diff([approximation.density for approximation in approximations], axis=0)
+        ).sum(axis=1)
         self._is_long_range = is_jammed and last * self._middles[1] > earlier * self._middles[0]
 
     def errors(self, places: Iterable[slice]) -> Floats:
-        last, densities = self._rungs[-1], [rung.density for rung in self._rungs]
+        last, densities = (
+            self._approximations[-1],
+            [approximation.density for approximation in self._approximations],
+        )
         errors, least_ratio = np.zeros(len(last.values)), self._fall(densities)
         for place in places:
-            rows = [rung.values[place] for rung in self._rungs]
+            rows = [approximation.values[place] for approximation in self._approximations]
             # The differences of a single number can change sign, and so say little about their fall.
             is_steady = self._is_jammed or len(rows[0]) >= len(last.density) / 2
             errors[place] = self._remainder(rows, max(least_ratio, self._fall(rows) if is_steady else 0))

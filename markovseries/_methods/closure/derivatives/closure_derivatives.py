@@ -27,11 +27,11 @@ _TOLERANCE = 1e-9
 _COLUMNS_PER_SOLVE = 64
 
 
-class ClosureSlopes:
+class ClosureJacobian:
     """Of a closure that has been solved at this `window`, or at a wider one, which makes them approximate."""
 
     def __init__(self, solved: System, window: int, derivatives: Derivatives, limit: Limit) -> None:
-        system = System(solved.model.with_slopes(derivatives), window)
+        system = System(solved.model.with_derivatives(derivatives), window)
         system.restrict_from(solved)
         _check_cells(system)
         tables = system.tables
@@ -39,7 +39,9 @@ class ClosureSlopes:
         if (needed := _BYTES_PER_FLOW * flows * system.model.sites) > limit.bytes:
             job = f"The derivative of a window of {window} sites has {flows:,} terms at each site,"
             raise limit.refuse(job, needed, "Use a narrower one.")
-        equations, self._forcing, self._readings, self._direct = Linearisation(system).run(derivatives.width)
+        equations, self._forcing, self._observable_matrix, self._direct = Linearisation(system).run(
+            derivatives.width
+        )
         # Rates and probabilities span decades, so each equation is scaled to its own unknown.
         scale = sparse.diags_array(-1 / equations.diagonal())
         self._forcing = sparse.csc_array(scale @ self._forcing)
@@ -51,21 +53,21 @@ class ClosureSlopes:
         """[entry, k]: how the observables change as the parameters move along column k."""
         forcing, found = sparse.csc_array(self._forcing @ directions), (self._direct @ directions).toarray()
         is_adjoint = found.shape[0] < found.shape[1]
-        sources = sparse.csc_array(self._readings.T) if is_adjoint else forcing
+        sources = sparse.csc_array(self._observable_matrix.T) if is_adjoint else forcing
         for start in range(0, sources.shape[1], _COLUMNS_PER_SOLVE):
             own = slice(start, start + _COLUMNS_PER_SOLVE)
             solved = self._solve(sources[:, own].toarray(order="C"), is_adjoint)
             if is_adjoint:
                 found[own] += (forcing.T @ solved).T
             else:
-                found[:, own] += self._readings @ solved
+                found[:, own] += self._observable_matrix @ solved
         return found
 
 
 def _check_cells(system: System) -> None:
     """Where no particle has ever been, the closure has no conditional probabilities to start from."""
     cells, is_reached = system.model.cells, system.occupancy() > 0
-    for placed in system.model.move_slopes:
+    for placed in system.model.move_derivatives:
         origins = placed.origins[system.joint(placed.shape, placed.origins) > 0]
         for site, kind in (divmod(cell, cells.kinds) for cell in bits(placed.shape.puts)):
             if not np.all(np.take(is_reached[kind], origins + site)):

@@ -29,12 +29,12 @@ _BEHIND, _ANCHORS, _AHEAD = range(3)  # the steps of a sweep at one site
 class Linearised(NamedTuple):
     """A change p of the parameters moves the unknowns by the x with `equations @ x + forcing @ p = 0`.
 
-    It moves the observables by `readings @ x + direct @ p`. The unknowns are in the order of a sweep.
+    It moves the observables by `observable_matrix @ x + direct @ p`. Unknowns are in the order of a sweep.
     """
 
     equations: sparse.csr_array
     forcing: sparse.csr_array
-    readings: sparse.csr_array
+    observable_matrix: sparse.csr_array
     direct: sparse.csr_array
 
 
@@ -51,7 +51,7 @@ class Linearisation:
         )
         self._first_ratio, self._first_weight = len(values), len(values) + len(ratios)
         self._turns = np.full(len(self._point), np.nan)  # when a sweep finds each unknown; NaN if it is fixed
-        self._equations, self._readings = Polynomials(), Polynomials()
+        self._equations, self._observable_matrix = Polynomials(), Polynomials()
         self._sites, self._levels = np.arange(self._model.sites), system.levels
 
     def run(self, parameters: int) -> Linearised:
@@ -74,8 +74,8 @@ class Linearisation:
         return Linearised(
             sparse.csr_array(equations - sparse.diags_array(is_idle * 1.0)),
             sparse.csr_array(forcing),
-            self._readings.by_unknown.matrix(self._model.width, size)[:, unknown],
-            self._readings.by_parameter.matrix(self._model.width, parameters),
+            self._observable_matrix.by_unknown.matrix(self._model.width, size)[:, unknown],
+            self._observable_matrix.by_parameter.matrix(self._model.width, parameters),
         )
 
     def _add(
@@ -182,7 +182,7 @@ class Linearisation:
 
     def _all_moves(self) -> Iterator[Placed]:
         yield from (placed for placed in self._model.moves if placed.weights.any())
-        yield from self._model.move_slopes
+        yield from self._model.move_derivatives
 
     def _add_environments(self) -> None:
         """Each but the first is entered as often as it is left, and all add up to 1."""
@@ -234,10 +234,10 @@ class Linearisation:
         return rows
 
     def _add_observables(self) -> None:
-        for placed, entries, _ in (*self._model.observed, *self._model.observed_slopes):
+        for placed, entries, _ in (*self._model.observed, *self._model.observed_derivatives):
             (first, _), *others = parts_of(placed.shape, self._model.cells, self._system.length)
             factors = [self._conditional(part, placed.origins + at) for part, at in others]
             signs, places = self._form(first, placed.origins)
-            self._readings.add(
+            self._observable_matrix.add(
                 self._point, entries, signs * placed.weights, places, *factors, parameters=placed.parameters
             )

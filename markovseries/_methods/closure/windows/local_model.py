@@ -14,7 +14,7 @@ from markovseries._compile.binding import BoundModel, RateTable
 from markovseries._compile.environments import counts_after, environments_of
 from markovseries._compile.formulas.trees import walk
 from markovseries._compile.layout import cumulants_of
-from markovseries._compile.rate_derivatives import Derivatives, Slope
+from markovseries._compile.rate_derivatives import Derivatives, DerivativeTable
 from markovseries._states.generator_derivatives import opens_states
 from .cell_sets import Cells, bits
 from .patterns import Group, groups_of, not_local
@@ -79,31 +79,34 @@ class LocalModel:
             for table, entries in bound.observed()
             for each in (known[id(table)] if id(table) in known else self._placed(table))
         ]
-        self.move_slopes: list[Placed] = []
-        self.observed_slopes: list[tuple[Placed, Integers, bool]] = []
+        self.move_derivatives: list[Placed] = []
+        self.observed_derivatives: list[tuple[Placed, Integers, bool]] = []
         self._check_conservation()
         weights = np.concatenate([[], *(each.weights[each.weights > 0] for each in self.moves)])
         if len(weights) and weights.max() / _WIDEST_RATES > weights.min():
             raise not_local(f"its rates differ by a factor of over {_WIDEST_RATES:g}")
         self.stiffness = float(weights.max() / weights.min()) if len(weights) else 1.0
 
-    def with_slopes(self, derivatives: Derivatives) -> LocalModel:
+    def with_derivatives(self, derivatives: Derivatives) -> LocalModel:
         """A move whose rate is 0, but not its derivative, joins the others with a weight of 0."""
 
-        def placed(slope: Slope) -> Iterator[Placed]:
+        def placed(derivative: DerivativeTable) -> Iterator[Placed]:
             return (
-                each._replace(parameters=slope.columns[each.instances]) for each in self._placed(slope.table)
+                each._replace(parameters=derivative.columns[each.instances])
+                for each in self._placed(derivative.table)
             )
 
         other = copy.copy(self)
-        other.move_slopes = [
-            each for slope in derivatives.rules for each in placed(slope) if _changes(each.shape)
+        other.move_derivatives = [
+            each for derivative in derivatives.rules for each in placed(derivative) if _changes(each.shape)
         ]
-        other.moves = self.moves + [each._replace(weights=0 * each.weights) for each in other.move_slopes]
-        other.observed_slopes = [
+        other.moves = self.moves + [
+            each._replace(weights=0 * each.weights) for each in other.move_derivatives
+        ]
+        other.observed_derivatives = [
             (each, entries[each.instances], False)
-            for slope, entries in derivatives.observed()
-            for each in placed(slope)
+            for derivative, entries in derivatives.observed()
+            for each in placed(derivative)
         ]
         return other
 
@@ -118,24 +121,26 @@ class LocalModel:
         )
 
     def _placed(self, table: RateTable) -> Iterator[Placed]:
-        family = table.instances.family
-        if family.takes.whole_kinds or family.puts.whole_kinds:
-            raise not_local(f"{family.label} acts on the whole lattice")
-        nodes = (node for monomial in family.monomials for node in walk(monomial.factor))
+        template = table.instances.template
+        if template.takes.whole_kinds or template.puts.whole_kinds:
+            raise not_local(f"{template.label} acts on the whole lattice")
+        nodes = (node for coefficient in template.coefficients for node in walk(coefficient.factor))
         uses_counters = any(node.op == "count" for node in nodes) or bool(
-            family.takes.counts + family.puts.counts
+            template.takes.counts + template.puts.counts
         )
         for before, counts in enumerate(self.environments if table.rates else ()):
             if (reached := counts_after(table, counts)) not in self.environments:
                 if table.is_signed and reached is not None and table.rates[0].weights.any():
-                    raise opens_states(family.label)
+                    raise opens_states(template.label)
                 continue
             for count, group in enumerate(groups_of(table, self.cells, counts)):
                 if count == _MOST_SHAPES:
-                    raise not_local(f"{family.label} relates sites at too many distances", not family.is_rule)
+                    raise not_local(
+                        f"{template.label} relates sites at too many distances", not template.is_rule
+                    )
                 shape, origins = self._shape(group, before, self.environments.index(reached))
                 weights = table.rates[0].weights[group.instances] * group.factors
-                yield Placed(shape, origins, weights, group.instances, family.label, uses_counters)
+                yield Placed(shape, origins, weights, group.instances, template.label, uses_counters)
 
     def _shape(self, group: Group, before: int, after: int) -> tuple[Shape, Integers]:
         """With the cells that must be empty for what it puts to fit, as far as those are on the lattice."""

@@ -63,7 +63,7 @@ def _without_factors(table: RateTable, cells: Cells) -> Iterator[Group]:
 
 
 def _with_factors(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Group]:
-    instances, (rates,), family = table.instances, table.rates, table.instances.family
+    instances, (rates,), template = table.instances, table.rates, table.instances.template
     assert rates.factors
     rows: dict[Pattern, list[tuple[int, int, float]]] = defaultdict(list)
     for n in np.flatnonzero(rates.weights).tolist():
@@ -74,11 +74,11 @@ def _with_factors(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Gr
         watched &= ~cells.excluded(takes | puts)
         arrangements = list(itertools.islice(cells.arrangements(watched), _MOST_ARRANGEMENTS + 1))
         if len(arrangements) > _MOST_ARRANGEMENTS:
-            raise not_local(f"{family.label} looks at too many sites at once", not family.is_rule)
+            raise not_local(f"{template.label} looks at too many sites at once", not template.is_rule)
         for others in arrangements:
             occupied = [start + cell for cell in bits(takes | others)]
             value = (factor := _value(function, occupied, counts)) * rates.weights[n]
-            if not math.isfinite(value) or (value < 0 and family.is_rule and not table.is_signed):
+            if not math.isfinite(value) or (value < 0 and template.is_rule and not table.is_signed):
                 raise bad_value(instances, n, instances.space.label(occupied, counts), value)
             if factor:
                 rows[Pattern(takes | others, watched & ~others, takes, puts)].append((n, origin, factor))

@@ -22,10 +22,10 @@ def crowding_of(bound: BoundModel, order: int) -> list[Crowding]:
     """Only those that the order cannot hold in full."""
     found = [each for table in bound.rules for each in (*_pools(table, bound), *_watched(table, bound, None))]
     for name, output in bound.outputs.items():
-        families = (
-            bound.table(instances) for instances, _ in output.families if not instances.family.is_rule
+        templates = (
+            bound.table(instances) for instances, _ in output.templates if not instances.template.is_rule
         )
-        found += [each for table in families for each in _watched(table, bound, name)]
+        found += [each for table in templates for each in _watched(table, bound, name)]
     return [each for each in found if np.diff(each.values, order + 1).any()]
 
 

@@ -16,14 +16,14 @@ from markovseries._compile.layout import cumulants_of, places_of
 from markovseries._linalg.sparse_maps import SparseMap, as_floats
 from markovseries._methods.series.graph.observable_sums import sizes_in
 from markovseries._methods.series.graph.solution import Solution
-from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Timing
+from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Sojourns
 from markovseries._states.dynamics import Dynamics, RuleDynamics
 from markovseries._states.exploration import LOOKAHEAD_STATES
 from markovseries._states.packed.packing import PackedStates
-from . import sojourns
+from .sojourns import sojourns_in
 from .crowding import crowding_of
 from .jams import sizes_by_particles, with_jams
-from .terminating_series import endings_of
+from .terminating_series import terminations_of
 
 _LOOKAHEAD_RUNS = (0, 1, 4, 16, 64, 256, LOOKAHEAD_STATES)  # A value that fails loses only its own run.
 
@@ -32,26 +32,26 @@ def diagnostics_of(solution: Solution) -> Diagnostics:
     progress.stage("measuring sojourn times")
     dynamics, space = solution.dynamics, solution.space
     coefficients = list(map(as_floats, solution.coefficients))
-    endings = endings_of(dynamics, space, coefficients)
+    terminations = terminations_of(dynamics, space, coefficients)
     peaks = np.array(
         [row[space.within(n - 1) :].max(initial=0) for n, row in enumerate(coefficients[: space.deepest + 1])]
     )
     occupancy = _occupancy(solution, coefficients)
     bound = _empty_lattice(dynamics)
     crowding = () if bound is None else crowding_of(bound, solution.order)
-    timing, scales = _timing(solution), _scales(solution)
+    sojourns, scales = _sojourns_of(solution), _scales(solution)
     for name, output in cumulants_of(dynamics.outputs).items():
-        scales[name] = _of_cumulant(scales[name], timing, output.cumulant)
-    return Diagnostics(occupancy, dynamics.rate_sizes(), timing, scales, endings, peaks, crowding)
+        scales[name] = _of_cumulant(scales[name], sojourns, output.cumulant)
+    return Diagnostics(occupancy, dynamics.rate_sizes(), sojourns, scales, terminations, peaks, crowding)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _of_cumulant(of_flux: Scale, timing: Timing, k: int) -> Scale:
+def _of_cumulant(of_flux: Scale, sojourns: Sojourns, k: int) -> Scale:
     """A stay of mean length t at a rate that differs by d adds k! d (d t) ** (k - 1) per unit time."""
     change = np.maximum.accumulate(of_flux.by_depth)
-    if not len(timing.sojourns):
+    if not len(sojourns.longest):
         return of_flux
-    surplus = change * timing.extended(len(change)).sojourns[: len(change)]
+    surplus = change * sojourns.extended(len(change)).longest[: len(change)]
     by_depth = change * (1 + math.factorial(k) ** (1 / (k - 1)) * surplus) ** (k - 1)
     return of_flux._replace(by_depth=np.nan_to_num(by_depth, posinf=1e100), is_cumulant=True)
 
@@ -63,16 +63,16 @@ def _empty_lattice(dynamics: Dynamics) -> BoundModel | None:
     return None
 
 
-def _timing(solution: Solution) -> Timing:
+def _sojourns_of(solution: Solution) -> Sojourns:
     dynamics, around = solution.dynamics, solution.surroundings
     is_whole = bool((around.target >= 0).all())
     is_enough = is_whole or len(around) > len(solution.space)
-    timing = sojourns.timing([around] if is_enough else [around, solution.space])
+    sojourns = sojourns_in([around] if is_enough else [around, solution.space])
     if is_whole:
-        return timing.ended()
+        return sojourns.ended()
     if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
-        return timing
-    return with_jams(timing, dynamics.bound, max(solution.order, around.deepest - 1))
+        return sojourns
+    return with_jams(sojourns, dynamics.bound, max(solution.order, around.deepest - 1))
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -124,7 +124,7 @@ def _sizes_beyond(solution: Solution) -> tuple[Integers, Floats]:
     # The coefficients do not need these states, so a value that fails there is no error.
     with contextlib.suppress(InputError, ArithmeticError, LookupError):
         for start, stop in itertools.pairwise(_LOOKAHEAD_RUNS):
-            for readings in dynamics.readings(around.states[first + start : first + stop]):
-                sizes.append(sizes_in(readings, dynamics.outputs, np.zeros(dynamics.width)))
+            for observable_rows in dynamics.observable_rows(around.states[first + start : first + stop]):
+                sizes.append(sizes_in(observable_rows, dynamics.outputs, np.zeros(dynamics.width)))
     found = np.hstack(sizes)
     return around.depths(slice(first, first + found.shape[1])), found

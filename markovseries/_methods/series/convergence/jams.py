@@ -14,7 +14,7 @@ import numpy as np
 from markovseries._base.types import Floats
 from markovseries._compile.binding import BoundModel, RateTable, cells_in
 from markovseries._linalg.sparse_maps import as_floats
-from markovseries._results.resummation.diagnostics import Timing
+from markovseries._results.resummation.diagnostics import Sojourns
 from markovseries._states.dynamics import RuleDynamics
 from markovseries._states.packed.packing import PackedStates
 
@@ -23,26 +23,26 @@ _MOST_WATCHED = 6  # cells whose every subset is tried; of more, the nearest one
 _MOST_PARTICLES, _MOST_STEPS = 30, 20
 
 
-def with_jams(timing: Timing, bound: BoundModel, seen: int) -> Timing:
-    """`timing`, which is complete up to `seen` particles, with the sojourns of larger jams."""
-    if bound.layout.initial[0] or not len(timing.sojourns):
-        return timing
+def with_jams(sojourns: Sojourns, bound: BoundModel, seen: int) -> Sojourns:
+    """`sojourns`, which is complete up to `seen` particles, with the sojourns of larger jams."""
+    if bound.layout.initial[0] or not len(sojourns.longest):
+        return sojourns
     seeds = {cells for table in bound.rules for cells in _seeds(table, bound) if len(cells) > seen}
     if not seeds:
-        return timing
-    timing = timing.extended(max(map(len, seeds)))
-    sojourns, counts = timing.sojourns.copy(), bound.layout.initial[1]
+        return sojourns
+    sojourns = sojourns.extended(max(map(len, seeds)))
+    longest, counts = sojourns.longest.copy(), bound.layout.initial[1]
     stays = _longest_stays(RuleDynamics(bound), PackedStates.of([(cells, counts) for cells in seeds], ()))
-    np.maximum.at(sojourns, [len(cells) - 1 for cells in seeds], stays)
+    np.maximum.at(longest, [len(cells) - 1 for cells in seeds], stays)
     # Particles that queue behind a jam do not end it.
-    sojourns[seen:] = np.maximum.accumulate(sojourns[seen:])
-    return Timing(sojourns, timing.arrivals)
+    longest[seen:] = np.maximum.accumulate(longest[seen:])
+    return Sojourns(longest, sojourns.arrivals)
 
 
 def sizes_by_particles(bound: BoundModel, name: str) -> Floats:
     """[n - 1]: the total weight of an observable's terms that need n particles."""
     sizes = np.zeros(_MOST_PARTICLES + 1)
-    for instances, _ in bound.outputs[name].families:
+    for instances, _ in bound.outputs[name].templates:
         needed = np.minimum((instances.takes >= 0).sum(axis=1), _MOST_PARTICLES)
         for rates in bound.table(instances).rates:
             sizes += np.bincount(needed, np.abs(as_floats(rates.weights)), len(sizes)) * (rates.power == 0)

@@ -9,13 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from markovseries._base.types import Floats, Integers
-from markovseries._linalg.sojourn_times import _MOST_IN_CYCLES, sojourn_times
+from markovseries._linalg.sojourn_times import MOST_IN_CYCLES, sojourn_times
 from markovseries._linalg.sparse_maps import as_floats
-from markovseries._results.resummation.diagnostics import Timing
+from markovseries._results.resummation.diagnostics import Sojourns
 from markovseries._states.statespace import StateSpace
 
 
-def timing(spaces: list[StateSpace]) -> Timing:
+def sojourns_in(spaces: list[StateSpace]) -> Sojourns:
     """From graphs that share their depths."""
     depths = max(space.deepest for space in spaces) + 1
     powers = max(int(space.powers.max(initial=0)) for space in spaces) + 1
@@ -34,7 +34,7 @@ def timing(spaces: list[StateSpace]) -> Timing:
         np.maximum.at(longest, np.searchsorted(space.ends, cyclic, "right"), times)
     # A depth whose arrivals were pruned, or are blocked, takes those of the depths before it.
     used = 1 + np.flatnonzero(arrivals.any(axis=0)).max(initial=0)
-    return Timing(longest[1:], np.maximum.accumulate(arrivals[:, :used], axis=0)[1:])
+    return Sojourns(longest[1:], np.maximum.accumulate(arrivals[:, :used], axis=0)[1:])
 
 
 def _in_cycles(space: StateSpace) -> tuple[Integers, Floats]:
@@ -42,8 +42,8 @@ def _in_cycles(space: StateSpace) -> tuple[Integers, Floats]:
     components = space.components
     places = components.in_cycles()
     places = places[np.searchsorted(places, space.within(0)) :]
-    if len(places) > _MOST_IN_CYCLES:
-        places = places[: np.searchsorted(places, components.first[places[_MOST_IN_CYCLES]])]
+    if len(places) > MOST_IN_CYCLES:
+        places = places[: np.searchsorted(places, components.first[places[MOST_IN_CYCLES]])]
     states = np.sort(components.order[places]).astype(np.int64)
     if not len(states):
         return states, np.zeros(0)

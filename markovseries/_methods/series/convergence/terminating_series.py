@@ -18,7 +18,7 @@ import numpy as np
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import RateTable
 from markovseries._compile.formulas.trees import Node, walk
-from markovseries._results.resummation.diagnostics import TILTS, Ending
+from markovseries._results.resummation.diagnostics import TILTS, Termination
 from markovseries._states.dynamics import Dynamics, RuleDynamics
 from markovseries._states.packed.packing import PackedStates
 from markovseries._states.statespace import StateSpace
@@ -26,23 +26,25 @@ from markovseries._states.statespace import StateSpace
 _NEGLIGIBLE = 1e-12  # of the first order's weight
 
 
-def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: list[Floats]) -> dict[str, Ending]:
+def terminations_of(
+    dynamics: Dynamics, space: StateSpace, coefficients: list[Floats]
+) -> dict[str, Termination]:
     """For the observables whose series are known to end."""
     if not isinstance(dynamics, RuleDynamics) or dynamics.has_lattice or len(coefficients) < 2:
         return {}
-    bound, endings = dynamics.bound, {}
+    bound, terminations = dynamics.bound, {}
     if bound.layout.prepared.truncated or not bound.space.counters:
         return {}
     active = [table for table in bound.rules if any((rates.weights != 0).any() for rates in table.rates)]
     assert isinstance(space.states, PackedStates)
     counts = space.states.counts[: space.within(1)]
     for name, output in bound.outputs.items():
-        families = [bound.table(instances) for instances, _ in output.families]
-        relevant = _upstream(set().union(*map(_read, families)), active)
+        templates = [bound.table(instances) for instances, _ in output.templates]
+        relevant = _upstream(set().union(*map(_read, templates)), active)
         rules = [table for table in active if _changed(table) & relevant]
         free = _free_counters(rules) & relevant
         highest = max((rates.power for table in rules for rates in table.rates), default=0)
-        last = max((_order_of(family, free, highest) for family in families), default=0)
+        last = max((_order_of(template, free, highest) for template in templates), default=0)
         is_linear = all(_is_linear(table, free) for table in rules if _changed(table) & free)
         if (
             output.cumulant > 1
@@ -56,16 +58,16 @@ def endings_of(dynamics: Dynamics, space: StateSpace, coefficients: list[Floats]
         headroom = [
             bound.space.maxima[k] - max(table.instances.counts_put[k] for table in rules) for k in capped
         ]
-        slopes = [
-            _slopes(counts[:, k], most, environment, coefficients)
+        log_mgf = [
+            _log_mgf(counts[:, k], most, environment, coefficients)
             for k, most in zip(capped, headroom, strict=True)
         ]
-        if np.isfinite(slopes).all() and (highest == 1 or not capped):
-            endings[name] = Ending(int(last), np.reshape(slopes, (-1, len(TILTS))))
-    return endings
+        if np.isfinite(log_mgf).all() and (highest == 1 or not capped):
+            terminations[name] = Termination(int(last), np.reshape(log_mgf, (-1, len(TILTS))))
+    return terminations
 
 
-def _slopes(counts: Integers, most: float, environment: Integers, coefficients: list[Floats]) -> Floats:
+def _log_mgf(counts: Integers, most: float, environment: Integers, coefficients: list[Floats]) -> Floats:
     """For each tilt, log E[exp(tilt * count / most)] over the small parameter, in the worst environment.
 
     They are infinite if one arrival alone can pass `most`, since it leaves no trace beyond the maximum.
@@ -141,7 +143,7 @@ def _is_proportional(factor: object, counters: Collection[int], free: set[int]) 
 
 def _order_of(table: RateTable, free: set[int], highest: int) -> float:
     """The last order of an observed term's series. A rule's needs are implied by its rate."""
-    if table.instances.family.is_rule and not _is_linear(table, free) and _read(table) & free:
+    if table.instances.template.is_rule and not _is_linear(table, free) and _read(table) & free:
         return math.inf
     factors = ((rates.power, factor) for rates in table.rates for factor in rates.factors or [1])
     return max((power + highest * _degree(factor, free) for power, factor in factors), default=0)

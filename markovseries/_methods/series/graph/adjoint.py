@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from markovseries._base.types import Scalars
-from markovseries._linalg.sparse_maps import fast, zeros
-from markovseries._states.generator_derivatives import Slopes
+from markovseries._linalg.sparse_maps import to_flint, zeros
+from markovseries._states.generator_derivatives import GeneratorDerivatives
 from markovseries._states.statespace import StateSpace
 from markovseries._states.transitions import Links
 from .blocks import Blocks
@@ -21,7 +21,7 @@ from .solution import Solution
 class Adjoint:
     """For a graph with one closed class."""
 
-    def __init__(self, solution: Solution, slopes: Slopes) -> None:
+    def __init__(self, solution: Solution, jacobian: GeneratorDerivatives) -> None:
         self._solution, self._space = solution, solution.space
         space, (root,) = solution.space, solution.roots
         self._times = zeros(len(space), solution.rates) + solution.one
@@ -30,11 +30,11 @@ class Adjoint:
         self._reversed = self._reverse(root)
         edges = Links(space.source, space.target.astype(np.int64), space.power, solution.rates)
         self._small_moves = edges.only((edges.power > 0) & (edges.target >= 0))
-        self._moves = slopes.moves._replace(value=fast(slopes.moves.value, solution.dynamics.exact))
-        count = len(slopes.columns)
+        self._moves = jacobian.moves._replace(value=to_flint(jacobian.moves.value, solution.dynamics.exact))
+        count = len(jacobian.columns)
         ones = zeros(count, solution.rates) + solution.one
         self._by_column = Operator(
-            Links(np.arange(count), slopes.columns, slopes.moves.power, ones), slopes.width
+            Links(np.arange(count), jacobian.columns, jacobian.moves.power, ones), jacobian.width
         )
 
     def _reverse(self, root: int) -> Blocks:
@@ -59,10 +59,10 @@ class Adjoint:
         )
         return Blocks(chain, [root], chain.value, solution.limit, lambda number: None)
 
-    def slopes(self, steady: Graded, readings: Links, mean: Scalars) -> Graded:
-        """P dQ h for each parameter, of the observable with these `readings` and this series as its mean."""
+    def jacobian(self, steady: Graded, observable_matrix: Links, mean: Scalars) -> Graded:
+        """P dQ h for each parameter, of the observable with this matrix and this series as its mean."""
         (source, target, _, value), order = self._moves, self._solution.order
-        h = self._poisson(readings, mean)
+        h = self._poisson(observable_matrix, mean)
         h = h + self._solution.noise_for(lambda: np.abs(h))
         terms = zeros((order + 1, len(source)), h)
         for n in range(order + 1):
@@ -73,13 +73,17 @@ class Adjoint:
             terms[n:, own] += flows * (later[:, target[own]] - later[:, source[own]])
         return self._by_column(self._solution, Graded(0, terms))
 
-    def _poisson(self, readings: Links, mean: Scalars) -> Scalars:
+    def _poisson(self, observable_matrix: Links, mean: Scalars) -> Scalars:
         """Row n holds up to the depth that the order leaves, and no further row is read beyond that."""
         solution, space = self._solution, self._space
         h = zeros((solution.order + 1, len(space)), solution.rates)
-        values = fast(readings.value, solution.dynamics.exact)
+        values = to_flint(observable_matrix.value, solution.dynamics.exact)
         for n, row in enumerate(h):
-            np.add.at(row, readings.source[readings.power == n], values[readings.power == n])
+            np.add.at(
+                row,
+                observable_matrix.source[observable_matrix.power == n],
+                values[observable_matrix.power == n],
+            )
             source, target, power, rate = self._small_moves.only(self._small_moves.power <= n)
             np.add.at(row, source, rate * (h[n - power, target] - h[n - power, source]))
             row += solution.noise_for(lambda: np.abs(row) + abs(mean[n])) - mean[n]  # noqa: B023

@@ -10,9 +10,9 @@ import numpy as np
 from markovseries._base import progress
 from markovseries._base.types import Floats, Scalars
 from markovseries._compile.layout import Output, places_of
-from markovseries._linalg.sparse_maps import SparseMap, as_floats, fast, zeros
+from markovseries._linalg.sparse_maps import SparseMap, as_floats, to_flint, zeros
 from markovseries._states.dynamics import Dynamics
-from markovseries._states.statespace import Readings, StateSpace
+from markovseries._states.statespace import ObservableRows, StateSpace
 
 _TERMS_PER_SUM, _MOST_SUMS = 100, 128
 Coefficients = Sequence[Scalars]  # c_n for each n, over the states up to depth n
@@ -31,23 +31,27 @@ def measure(dynamics: Dynamics, space: StateSpace, runs: Sequence[Coefficients])
     values = zeros((len(runs), order + 1, dynamics.width), runs[0][0])
     magnitudes = np.zeros(values.shape[1:])
     # The coefficients of order 0 add up to 1, and those of any other to 0.
-    values[:, 0] += fast(background, dynamics.exact)
+    values[:, 0] += to_flint(background, dynamics.exact)
     magnitudes[0] += 0 if dynamics.exact else np.abs(background)
     least, greatest = (np.full((space.deepest + 1, len(dynamics.outputs)), end) for end in (np.inf, 0.0))
     stage = progress.stage("measuring", len(space))
-    for readings in dynamics.readings(space.states, lambda states: order - space.depths(states), ground):
-        stage.done = readings.states.stop
-        depths = space.depths(readings.states)
-        for power, matrix in _by_power(readings, dynamics).items():
+    for observable_rows in dynamics.observable_rows(
+        space.states, lambda states: order - space.depths(states), ground
+    ):
+        stage.done = observable_rows.states.stop
+        depths = space.depths(observable_rows.states)
+        for power, matrix in _by_power(observable_rows, dynamics).items():
             for n in range(depths[0], order + 1 - power):
                 for run, coefficients in enumerate(runs):
-                    values[run, n + power] += _total(matrix(coefficients[n][readings.states]), dynamics.width)
+                    values[run, n + power] += _total(
+                        matrix(coefficients[n][observable_rows.states]), dynamics.width
+                    )
                 if not dynamics.exact:
                     magnitudes[n + power] += _total(
-                        matrix.magnitude(runs[0][n][readings.states]), dynamics.width
+                        matrix.magnitude(runs[0][n][observable_rows.states]), dynamics.width
                     )
         if not dynamics.is_symbolic:
-            sizes = sizes_in(readings, dynamics.outputs, as_floats(background))
+            sizes = sizes_in(observable_rows, dynamics.outputs, as_floats(background))
             starts = np.flatnonzero(np.diff(depths, prepend=-1))
             own = depths[starts]
             least[own] = np.minimum(least[own], np.minimum.reduceat(sizes, starts, axis=1).T)
@@ -55,10 +59,10 @@ def measure(dynamics: Dynamics, space: StateSpace, runs: Sequence[Coefficients])
     return Sums(values, magnitudes, least, greatest)
 
 
-def _by_power(readings: Readings, dynamics: Dynamics) -> dict[int, SparseMap]:
+def _by_power(observable_rows: ObservableRows, dynamics: Dynamics) -> dict[int, SparseMap]:
     """Each maps to the sums over several runs of states, since a long sum of like terms gathers rounding."""
-    states, source, entry, power, value = readings
-    value, width = fast(value, dynamics.exact), dynamics.width
+    states, source, entry, power, value = observable_rows
+    value, width = to_flint(value, dynamics.exact), dynamics.width
     runs = 1 if dynamics.exact else min(1 + len(source) // (4 * width + _TERMS_PER_SUM), _MOST_SUMS)
     entry = entry + width * (source * runs // (states.stop - states.start))
     if not power.any():
@@ -74,9 +78,9 @@ def _total(sums: Scalars, width: int) -> Scalars:
 
 
 @np.errstate(invalid="ignore")
-def sizes_in(readings: Readings, outputs: Mapping[str, Output], background: Floats) -> Floats:
+def sizes_in(observable_rows: ObservableRows, outputs: Mapping[str, Output], background: Floats) -> Floats:
     """[observable, state]: its L1 norm there, with the small parameter at 0."""
-    states, source, entry, power, value = readings
+    states, source, entry, power, value = observable_rows
     value = np.where(power == 0, as_floats(value), 0.0)
     lengths = [place.stop - place.start for place in places_of(outputs).values()]
     owner, count = np.repeat(np.arange(len(lengths)), lengths), states.stop - states.start

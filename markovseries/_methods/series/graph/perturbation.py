@@ -16,7 +16,7 @@ import numpy as np
 
 from markovseries._base.types import Floats, Scalars
 from markovseries._linalg.power_series import convolve
-from markovseries._linalg.sparse_maps import SparseMap, fast, zeros
+from markovseries._linalg.sparse_maps import SparseMap, to_flint, zeros
 from markovseries._states.transitions import Links
 
 
@@ -62,7 +62,7 @@ class Operator:
     """A matrix whose entries are polynomials in the small parameter. It acts on a row of states."""
 
     def __init__(self, links: Links, width: int) -> None:
-        self._width, values = width, fast(links.value, links.value.dtype == object)
+        self._width, values = width, to_flint(links.value, links.value.dtype == object)
         chosen = {power: links.power == power for power in np.unique(links.power).tolist()}
         self._maps = {
             power: SparseMap(links.source[own], links.target[own], values[own], width)
@@ -107,10 +107,10 @@ class Tilted:
         solved: Solved,
         steady: Graded,
         counted: Operator,
-        slopes: tuple[Operator, Operator] | None = None,
+        jacobian: tuple[Operator, Operator] | None = None,
     ) -> None:
-        """`slopes` are dQ and dJ, and are needed only for a derivative."""
-        self._solved, self._steady, self._counted, self._slopes = solved, steady, counted, slopes
+        """`jacobian` are dQ and dJ, and are needed only for a derivative."""
+        self._solved, self._steady, self._counted, self._jacobian = solved, steady, counted, jacobian
         self._vector, self._flow, self._value = map(
             functools.cache, (self._find_vector, self._find_flow, self._find_value)
         )
@@ -121,8 +121,8 @@ class Tilted:
     def _find_flow(self, k: int, derivative: int) -> Graded:
         """The term of the eigenvector times (J + t dJ)."""
         flow = self._counted(self._solved, self._vector(k, derivative))
-        if derivative and self._slopes:
-            return flow.plus(self._slopes[1](self._solved, self._vector(k, 0)))
+        if derivative and self._jacobian:
+            return flow.plus(self._jacobian[1](self._solved, self._vector(k, 0)))
         return flow
 
     def _tilts(self, k: int, derivative: int) -> list[Graded]:
@@ -135,8 +135,8 @@ class Tilted:
         if not k and not derivative:
             return self._steady
         sources = self._tilts(k, derivative)
-        if derivative and self._slopes:
-            sources.append(self._slopes[0](self._solved, self._vector(k, 0)))
+        if derivative and self._jacobian:
+            sources.append(self._jacobian[0](self._solved, self._vector(k, 0)))
         for j, d in ((j, d) for j in range(1, k + 1) for d in range(derivative + 1)):
             sources.append(
                 scaled(self._solved, self._vector(k - j, derivative - d), self._value(j, d).times(-1))

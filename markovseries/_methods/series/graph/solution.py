@@ -15,15 +15,15 @@ from markovseries._base import progress
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats, Scalars
 from markovseries._compile.layout import cumulants_of, places_of
-from markovseries._linalg.sparse_maps import SparseMap, fast, plain, zeros
+from markovseries._linalg.sparse_maps import SparseMap, to_flint, to_fraction, zeros
 from markovseries._methods.series.coefficient_growth import Meter, check_range
 from markovseries._results.arithmetic import no_series
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import cut
 from markovseries._states.forecast.budget import Footprint
-from markovseries._states.forecast.state_count import census_of
+from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.transitions import firings
-from markovseries._states.truncation.cutoffs import Weighted, below_ceilings
+from markovseries._states.truncation.cutoffs import Weighted, solve_truncated
 from .blocks import Blocks
 from .observable_sums import Sums, measure
 from .perturbation import Graded, Operator, Tilted, lowered
@@ -43,7 +43,7 @@ _MOST_NOISE = 2**16  # random numbers, which a larger graph uses again
 
 def solve_on_graph(dynamics: Dynamics, order: int, limit: Limit, prune: bool = True) -> Solution:
     """With any counter that grows without the small parameter cut where it no longer matters."""
-    solution, errors = below_ceilings(dynamics, lambda finite: Solution(finite, order, limit, prune))
+    solution, errors = solve_truncated(dynamics, lambda finite: Solution(finite, order, limit, prune))
     solution.cut_errors = errors
     return solution
 
@@ -60,7 +60,7 @@ class Solution:
         self.dynamics, self.order, self.limit = dynamics, order, limit
         footprint = _EXACTLY if dynamics.exact else _IN_FLOATS
         self.space, self.roots, self.surroundings = cut(
-            dynamics, order, limit, prune, census_of(dynamics), footprint
+            dynamics, order, limit, prune, state_counter_of(dynamics), footprint
         )
         space = self.space
         numbers = int(space.ends[: order + 1].sum()) + len(space) * max(order - space.deepest, 0)
@@ -68,8 +68,8 @@ class Solution:
             job = f"Order {order} has {len(space):,} states with a coefficient for each order,"
             raise limit.refuse(job, needed, "Lower the order.")
         progress.stage("factoring")
-        self.rates = fast(space.value, dynamics.exact)
-        self.zero, self.one = fast([0, 1], dynamics.exact)
+        self.rates = to_flint(space.value, dynamics.exact)
+        self.zero, self.one = to_flint([0, 1], dynamics.exact)
         self._small_moves = self._by_power()
         self._disturbance: np.random.Generator | None = None
         self._meter = None
@@ -206,7 +206,7 @@ class Solution:
 
     def probabilities(self) -> Scalars:
         """c_n(C), with a row for each order."""
-        return plain(self._as_table(self.coefficients))
+        return to_fraction(self._as_table(self.coefficients))
 
     def response(self, source: Graded) -> Graded:
         """An x with x Q = -source, for a source that adds up to 0."""
@@ -309,7 +309,7 @@ class Solution:
         for name, (rows, own_errors) in self._cumulants.items():
             place = np.s_[: len(rows), places_of(self.dynamics.outputs)[name]]
             result[place], errors[place] = rows, own_errors
-        return plain(result), errors
+        return to_fraction(result), errors
 
     @np.errstate(over="ignore", invalid="ignore")
     def _rounding(self, runs: Scalars, magnitude: Floats | float) -> Floats:

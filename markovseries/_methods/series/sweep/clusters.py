@@ -55,8 +55,8 @@ class Clusters:
         return self.table.instances.puts[self.members]
 
     def only(self, mask: np.ndarray) -> Clusters:
-        monomials = (self.members[mask], self.cells[mask], self.weights[mask])
-        return Clusters(self.table, self.power, self.before, self.after, *monomials, self.least_value)
+        coefficients = (self.members[mask], self.cells[mask], self.weights[mask])
+        return Clusters(self.table, self.power, self.before, self.after, *coefficients, self.least_value)
 
 
 def clusters(
@@ -125,13 +125,17 @@ def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked
         taken = [cell for cell in row if cell >= 0]
         blockers = set(instances.blockers[n].tolist()) - {-1} if blocked else set()
         factors = [rates.factors[n] if rates.factors else 1 for rates in table.rates]
-        monomials = [(float(r.weights[n]), as_function(f)) for r, f in zip(table.rates, factors, strict=True)]
+        coefficients = [
+            (float(r.weights[n]), as_function(f)) for r, f in zip(table.rates, factors, strict=True)
+        ]
         support = sorted(blockers.union(*map(cells_in, factors)))
         values: dict[tuple[int, ...], list[float]] = {}
         subsets: list[tuple[int, ...]] = [()]
         for subset in subsets:
             cells = [*taken, *subset]
-            values[subset] = _values(table, monomials, cells, counts) if blockers.isdisjoint(subset) else []
+            values[subset] = (
+                _values(table, coefficients, cells, counts) if blockers.isdisjoint(subset) else []
+            )
             for k, rates in enumerate(table.rates):
                 if values[subset] and values[subset][k]:
                     least[rates.power] = min(least[rates.power], abs(values[subset][k]))
@@ -144,7 +148,7 @@ def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked
                 if weight := math.fsum(signed):
                     found.setdefault((rates.power, len(cells)), []).append((n, sorted(cells), weight))
             # One more than the order for a rule, to see whether a neighbour can stop a particle for good.
-            if len(cells) < max(order, 1) + instances.family.is_rule:
+            if len(cells) < max(order, 1) + instances.template.is_rule:
                 later = [cell for cell in support if not subset or cell > subset[-1]]
                 subsets += [
                     (*subset, a)
@@ -153,7 +157,7 @@ def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked
                 ]
             if len(subsets) > budget:
                 raise NotCovered(
-                    f"{instances.family.label} looks at too many sites at once",
+                    f"{instances.template.label} looks at too many sites at once",
                     "look at fewer, or keep count in a counter up to 15",
                 )
         budget -= len(subsets) if len(subsets) > 50 else 0
@@ -172,19 +176,19 @@ def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked
 
 def _values(
     table: RateTable,
-    monomials: Sequence[tuple[float, Callable[[list[int], tuple[int, ...]], float]]],
+    coefficients: Sequence[tuple[float, Callable[[list[int], tuple[int, ...]], float]]],
     cells: list[int],
     counts: tuple[int, ...],
 ) -> list[float]:
     """The value at each power. The graph engine can tell whether a bad one is ever reached."""
-    family = table.instances.family
+    template = table.instances.template
     try:
         with np.errstate(all="ignore"):
             values = [
-                weight * float(factor(cells, counts)) if weight else 0.0 for weight, factor in monomials
+                weight * float(factor(cells, counts)) if weight else 0.0 for weight, factor in coefficients
             ]
     except (ArithmeticError, TypeError):
         values = [math.nan]
-    if not all(map(math.isfinite, values)) or (family.is_rule and next(filter(None, values), 0) < 0):
-        raise NotCovered(f"{family.label} is negative or not finite in some states")
+    if not all(map(math.isfinite, values)) or (template.is_rule and next(filter(None, values), 0) < 0):
+        raise NotCovered(f"{template.label} is negative or not finite in some states")
     return values

@@ -65,7 +65,7 @@ class Measurements:
         own = self.sizes.copy()
         mass = own[:, : len(self.plan.environments)].sum(axis=1)
         # In a slow state a particle can meet more arrivals than its small weight shows.
-        sojourns, arrivals = self.plan.timing()
+        sojourns, arrivals = self.plan.sojourns()
         filling = sojourns.max() * arrivals[0, : len(mass)]
         mass[: len(filling)] = np.maximum(mass[: len(filling)], filling)
         for k in range(1, min(len(own) - 1, _MOST_WIDENED)):

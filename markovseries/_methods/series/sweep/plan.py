@@ -45,8 +45,8 @@ class Plan:
         self.capacity = (self.sites - 1) // self.size + 1
         self.top = min(order, self.capacity)
         for table in bound.rules:
-            if table.instances.family.takes.whole_kinds or table.instances.family.puts.whole_kinds:
-                raise NotCovered(f"{table.instances.family.label} acts on the whole lattice")
+            if table.instances.template.takes.whole_kinds or table.instances.template.puts.whole_kinds:
+                raise NotCovered(f"{table.instances.template.label} acts on the whole lattice")
         if isinstance(environments := environments_of(bound), str):
             raise NotCovered(environments, "give them lower maxima")
         self.environments = environments
@@ -99,7 +99,7 @@ class Plan:
         if shape[2] - shape[1] > group.power:
             how = "more particles than its power of the small parameter" if group.power else "particles"
             raise NotCovered(
-                f"{group.table.instances.family.label} adds {how}" + " at order 0" * (not group.power),
+                f"{group.table.instances.template.label} adds {how}" + " at order 0" * (not group.power),
                 ""
                 if group.power
                 else "multiply its rate by the small parameter, or make an obstacle a counter",
@@ -141,7 +141,7 @@ class Plan:
             raise NotCovered("its counters have several closed classes when the small parameter is 0")
         return int(np.argmax(reached))
 
-    def timing(self) -> tuple[Floats, Floats]:
+    def sojourns(self) -> tuple[Floats, Floats]:
         """The longest sojourns and the arrival rates by power, for each depth up to one past the order."""
         by_power = np.zeros((len(self.environments), 1 + self.highest_power))
         for group in (group for group in self._groups if group.power):

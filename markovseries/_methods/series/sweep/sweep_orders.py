@@ -16,7 +16,7 @@ from markovseries._linalg.solvers.gmres import KRYLOV_VECTORS, check_balance
 from markovseries._methods.series.coefficient_growth import check_range
 from markovseries._methods.series.convergence.crowding import crowding_of
 from markovseries._methods.series.convergence.jams import sizes_by_particles, with_jams
-from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Timing
+from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Sojourns
 from .irregular_moves import most_edges
 from .levels import Shared, Solver
 from .plan import Plan
@@ -112,13 +112,13 @@ class Sweep:
             )
             for name, place in places_of(bound.outputs).items()
         }
-        timing = Timing(*self.plan.timing())
-        is_full = len(timing.sojourns) <= self.plan.order
-        timing = timing.ended() if is_full else with_jams(timing, bound, self.plan.order + 1)
+        sojourns = Sojourns(*self.plan.sojourns())
+        is_full = len(sojourns.longest) <= self.plan.order
+        sojourns = sojourns.ended() if is_full else with_jams(sojourns, bound, self.plan.order + 1)
         return Diagnostics(
             measurements.occupancy(),
             bound.rate_sizes(),
-            timing,
+            sojourns,
             scales,
             crowding=crowding_of(bound, self.plan.order),
         )
