@@ -1,8 +1,4 @@
-"""The ways to a tolerance. Each says whether it covers a model, what it would cost, and what it reached.
-
-Costs are in seconds, but counted in states and events and not timed, so that the same input always
-takes the same route.
-"""
+"""The ways to a tolerance. Each says whether it covers a model, what it would cost, and what it reached."""
 
 from __future__ import annotations
 
@@ -11,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+from markovseries._base import costs
 from markovseries._base.errors import ConvergenceError, Error, InputError, LimitError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Values
@@ -36,9 +33,6 @@ _SECOND_ORDER_MARGIN = 6.0  # and more where the estimate rests on one step alon
 _LOOKAHEAD_SECONDS = 0.05
 _OVERRUN = 2  # A window that has been begun is worth finishing.
 _CLOSURE_REACH = 30  # No window in reach lowers an error by more than this factor.
-_SECONDS_PER_EVENT, _SECONDS_PER_PYTHON_EVENT = 8e-8, 1e-6
-_SECONDS_PER_GRAPH_STATE = 4e-6  # with room for cycles
-_SECONDS_PER_EXACT_STATE = _SECONDS_PER_PYTHON_STATE = 4e-5
 
 
 @dataclass(frozen=True)
@@ -88,7 +82,7 @@ class ExactSolve:
         """At least this, for a lattice that fills."""
         bound = self.task.bound
         return (
-            least_states(bound.layout.prepared, bound.space) * _SECONDS_PER_EXACT_STATE
+            least_states(bound.layout.prepared, bound.space) * costs.SECONDS_PER_EXACT_STATE
             if isinstance(bound, BoundModel)
             else None
         )
@@ -103,7 +97,7 @@ class ExactSolve:
                         task.model,
                         task.values,
                         task.observables,
-                        task.limit.within(seconds / _SECONDS_PER_EXACT_STATE),
+                        task.limit.within(seconds / costs.SECONDS_PER_EXACT_STATE),
                     ),
                     True,
                 )
@@ -126,7 +120,7 @@ def series_within(
     """None if this order cannot be had in that time."""
     if (sweep_seconds(model, values, order) or 0) > seconds:
         return None
-    per_state = _SECONDS_PER_PYTHON_STATE if isinstance(model, Chain) else _SECONDS_PER_GRAPH_STATE
+    per_state = costs.SECONDS_PER_PYTHON_STATE if isinstance(model, Chain) else costs.SECONDS_PER_GRAPH_STATE
     try:
         return solve_within(model, order, values, observables, limit.within(seconds / per_state), cores)
     except (LimitError, ConvergenceError, Endless, NotASeries):
@@ -280,5 +274,7 @@ class Simulating:
         events = run.events * max(1.0, 1.5 * (run.unlikely / self.task.tol) ** 2)
         if run.absorbed_in is None and (rare := pilot.rare_rule()):
             events = max(events, rare.events or 0)
-        per_event = _SECONDS_PER_PYTHON_EVENT if isinstance(self.task.model, Chain) else _SECONDS_PER_EVENT
+        per_event = (
+            costs.SECONDS_PER_PYTHON_EVENT if isinstance(self.task.model, Chain) else costs.SECONDS_PER_EVENT
+        )
         return per_event * events if events <= MOST_EVENTS else math.inf

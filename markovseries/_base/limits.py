@@ -5,12 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from . import machine
+from . import costs, machine
 from .errors import InputError, LimitError
 
 _DEFAULT_BYTES = 4e9
-_LEAST_BYTES_PER_STATE = 80  # on the graph engine
-SECONDS_PER_SWEPT_STATE = 4e-9
 _SECONDS_PER_BYTE = 3600 / 1e9  # A job may take an hour for each gigabyte, so one option lifts both limits.
 
 
@@ -37,13 +35,19 @@ class Limit:
 
     @property
     def graph_states(self) -> float:
-        return self.bytes / _LEAST_BYTES_PER_STATE
+        return self.bytes / costs.BYTES_PER_GRAPH_STATE
 
     @property
     def swept_states(self) -> float:
-        return self.seconds / SECONDS_PER_SWEPT_STATE
+        return self.seconds / costs.SECONDS_PER_SWEPT_STATE
+
+    def reserve(self, needed: float, size: str, remedy: str) -> None:
+        """Refuse a job that needs more bytes than the limit. `size` opens the message."""
+        if needed > self.bytes:
+            raise self.refuse(size, needed, remedy)
 
     def refuse(self, size: str, needed: float | None, remedy: str) -> LimitError:
+        """The error for a job that is too large. `needed` is None where its bytes are not known."""
         cost = "more than" if needed is None else f"about {rounded(needed // 1000, -6)} GB, but"
         lifting = "Raise the limit with memory=GB, or --memory GB."
         if self.is_imposed:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+from markovseries._base import costs
 from markovseries._base.limits import Limit, highest, rounded
 from .formulas.trees import Scope
 from .layout import Space
 from .preparation import Prepared, Template
 
 _QUICK_CELLS = 20_000  # Below this the layout is quick, and the engines count states better.
-_BYTES_PER_INSTANCE = 50
 _ENOUGH_PARTICLES = 6  # So many on such a lattice are past any limit.
 
 
@@ -31,14 +31,10 @@ def check_lattice(
         remedy = "" if order is None else highest(sum(count <= most_states for count in counts) - 1) + " "
         size = f"{job} has {rounded(states)} states or more"
         raise limit.refuse(size, None, f"{remedy}A shorter lattice has fewer.")
-    templates = prepared.rules + [
-        template for summed in prepared.observables.values() for template in summed.templates
-    ]
-    needed = (
-        space.cells * _BYTES_PER_INSTANCE * (2 + sum(bool(template.indices) for template in set(templates)))
-    )
-    if needed > limit.bytes:
-        raise limit.refuse(f"The lattice has {space.cells:,} cells", needed, "Use a shorter one.")
+    observed = [template for summed in prepared.observables.values() for template in summed.templates]
+    arrays = 2 + sum(bool(template.indices) for template in {*prepared.rules, *observed})
+    needed = costs.BYTES_PER_INSTANCE * space.cells * arrays
+    limit.reserve(needed, f"The lattice has {space.cells:,} cells", "Use a shorter one.")
 
 
 def least_states(prepared: Prepared, space: Space, order: int = _ENOUGH_PARTICLES) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 import sympy
 from scipy import sparse
 
+from markovseries._base import costs
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Expression, Integers, Scalar, Scalars, State, Values
 from markovseries._compile.binding import chosen
@@ -26,7 +27,6 @@ from .packed.state_kernels import BEYOND, WAITING
 from .statespace import MaxPowers, ObservableRows, StateSpace
 
 Move = tuple[Any, int, Any]  # next state, power, coefficient; a plain tuple, since there are millions
-_BYTES_PER_STATE, _BYTES_PER_EDGE = 600, 60  # for a state that is a short tuple
 _ENTRIES_PER_CHUNK = 100_000
 
 
@@ -208,7 +208,7 @@ class ChainDynamics:
 class ChainFrontier:
     """A `Frontier`. The term of an edge is its power."""
 
-    bytes_held = _BYTES_PER_STATE, _BYTES_PER_EDGE
+    bytes_held = costs.BYTES_PER_PYTHON_STATE, costs.BYTES_PER_PYTHON_EDGE
 
     def __init__(self, dynamics: ChainDynamics, roots: Sequence[State]) -> None:
         self._dynamics = dynamics

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
+from markovseries._base.costs import Footprint
 from markovseries._base.errors import Error, InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Integers, Mask, State
 from .chain_dynamics import ChainDynamics
 from .dynamics import Dynamics
-from .forecast.budget import Budget, Footprint, StateCounter, examples
+from .forecast.budget import Budget, StateCounter, examples
 from .packed.frontier import ANY_POWER, Frontier
 from .statespace import StateSpace, closed_classes
 
@@ -29,7 +30,6 @@ _BYTES_PER_LOOKAHEAD_STATE = 5000  # of the limit, so that most of it is left fo
 
 _FEWEST_EDGES, _MOST_EDGES = 500, 1_000_000  # in one call; Python sees Ctrl-C between calls
 _SHORT_SEARCH, _LONG_SEARCH = 300, 100_000  # states on the way into a closed class
-_LISTED = Footprint(state=400, edge=120)  # while a whole chain is ordered by depth, or written out
 
 
 class Cut(NamedTuple):
@@ -190,13 +190,18 @@ def recurrent(dynamics: Dynamics, states: Sequence[Hashable], links: sparse.csr_
 
 
 def whole_chain(
-    dynamics: Dynamics, limit: Limit, state_counter: StateCounter | None, footprint: Footprint = _LISTED
+    dynamics: Dynamics,
+    limit: Limit,
+    state_counter: StateCounter | None,
+    footprint: Footprint = costs.WHOLE_CHAIN,
 ) -> StateSpace:
     """Every reachable state. Depths are left at 0."""
     if isinstance(dynamics, ChainDynamics) and dynamics.has_matrices:
         matrices = dynamics.matrices()
-        if (needed := footprint.edge * (edges := sum(matrix.nnz for matrix in matrices))) > limit.bytes:
-            raise limit.refuse(f"The chain has {edges:,} transitions", needed, "steady_state needs less.")
+        edges = sum(matrix.nnz for matrix in matrices)
+        limit.reserve(
+            footprint.edge * edges, f"The chain has {edges:,} transitions", "steady_state needs less."
+        )
         return StateSpace.of_matrices(matrices)
     explorer = _Explorer(dynamics.frontier(dynamics.known_states or [dynamics.initial]), at_once=ANY_POWER)
     explorer.explore(Budget(dynamics, None, limit, state_counter, footprint), math.inf, prune=False)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
 from markovseries._base.errors import ConvergenceError, Error, InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Floats
@@ -21,7 +21,6 @@ _FARTHEST = 1e50  # standard errors; the optimiser takes sixth powers
 _FLAT = 1e-12  # a gradient, in standard errors
 _MOST_LEFT = 1.0  # standard errors, by which one more step may still move an unknown
 _RIDGE = 1e-13  # It stands in for 0, in a direction that the data do not fix.
-_BYTES_PER_PAIR = 32  # of unknowns
 
 Term = Callable[[Floats], Comparison]
 
@@ -33,8 +32,8 @@ class Optimum(NamedTuple):
 
 
 def check_size(unknowns: int, limit: Limit) -> None:
-    if (needed := _BYTES_PER_PAIR * unknowns**2) > limit.bytes:
-        raise limit.refuse(f"The fit has {unknowns:,} unknowns", needed, "Fit fewer.")
+    needed = costs.BYTES_PER_PAIR_OF_UNKNOWNS * unknowns**2
+    limit.reserve(needed, f"The fit has {unknowns:,} unknowns", "Fit fewer.")
 
 
 def optimise(terms: Sequence[Term], start: Floats, prior: Prior, is_rough: bool) -> Optimum:

@@ -161,9 +161,8 @@ class Factors:
         return front
 
     def _check_memory(self) -> None:
-        if self._bytes > self._limit.bytes:
-            job = f"The elimination has {len(self._order):,} states"
-            raise self._limit.refuse(job, self._bytes, "Use a smaller model, or simulate.")
+        job = f"The elimination has {len(self._order):,} states"
+        self._limit.reserve(self._bytes, job, "Use a smaller model, or simulate.")
 
 
 def bytes_needed(rates: sparse.csr_array, fronts: Fronts) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from scipy import sparse
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
 from markovseries._base.errors import ConvergenceError
 from markovseries._base.limits import Limit
 from . import factorise, fronts
@@ -13,13 +13,12 @@ from .gth import Distribution, Factors, bytes_needed
 
 _QUICK_ELIMINATION = 1e11  # multiply-adds; a few seconds
 _OPERATIONS_PER_RATE = 2e5  # With more, an iteration is several times quicker.
-_BYTES_PER_RATE = 24  # by row and by column
 
 
 def stationary(rates: sparse.csr_array, limit: Limit) -> Distribution:
     """By elimination, unless that is slow or too large and an iteration converges."""
-    if (needed := _BYTES_PER_RATE * rates.nnz) > limit.bytes:
-        raise limit.refuse(f"The chain has {rates.nnz:,} transitions", needed, "Use a smaller model.")
+    job = f"The chain has {rates.nnz:,} transitions"
+    limit.reserve(costs.BYTES_PER_RATE * rates.nnz, job, "Use a smaller model.")
     width = factorise.front(rates)
     progress.stage("ordering states")
     planned = fronts.plan(rates) if width <= factorise.WIDEST_FRONT else None

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from markovseries._base import costs
 from markovseries._base.errors import InputError, LimitError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Floats
@@ -25,7 +26,6 @@ from .windows.patterns import not_local
 _MOST_STATES = 30_000  # in a window; setting up its equations takes about a millisecond for each
 _USUAL_STATES = 100
 _MOST_FOOTPRINTS = 30  # A window of so many is past any limit, and is not counted further.
-_BYTES_PER_STATE, _SECONDS_PER_STATE, _SECONDS_PER_SWEEP = 60, 2.5e-8, 3e-5  # at a site
 _USUAL_SWEEPS, _JAMMED_SWEEPS, _MOST_SWEEPS = 12, 1200, 100_000
 _NEAR_FOOTPRINTS, _NEAR_SITES = 2, 3  # A jump within their sum is no far one.
 _FEW_PLACES = 2
@@ -87,7 +87,10 @@ class WindowSequence:
         )
 
     def _sweep_seconds(self, window: int) -> float:
-        return _SECONDS_PER_SWEEP + _SECONDS_PER_STATE * (self._states(window) + 4) * self.model.sites
+        return (
+            costs.SECONDS_PER_CLOSURE_SWEEP
+            + costs.SECONDS_PER_WINDOW_STATE * (self._states(window) + 4) * self.model.sites
+        )
 
     @property
     def usual_window(self) -> int:
@@ -117,10 +120,8 @@ class WindowSequence:
             raise LimitError(
                 f"{job} has over {_MOST_STATES:,} arrangements. Use a narrower one, or simulate."
             )
-        if (needed := _BYTES_PER_STATE * states * (self.model.sites + 4 * window)) > self._limit.bytes:
-            raise self._limit.refuse(
-                f"{job} has {states:,} arrangements at each site,", needed, "Use a narrower one."
-            )
+        needed = costs.BYTES_PER_WINDOW_STATE * states * (self.model.sites + 4 * window)
+        self._limit.reserve(needed, f"{job} has {states:,} arrangements at each site,", "Use a narrower one.")
 
     def widen(self, seconds: float) -> None:
         """Solve the next window, or fail after about so long."""

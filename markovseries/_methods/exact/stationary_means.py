@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats
@@ -17,12 +17,10 @@ from markovseries._linalg.solvers.stationary import (
 )
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import recurrent, whole_generator
-from markovseries._states.forecast.budget import Footprint
 from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.statespace import STATES_PER_CHUNK, selected
 from markovseries._states.truncation.cutoffs import Weighted, solve_truncated
 
-_FOOTPRINT = Footprint(state=500, edge=24)
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -45,7 +43,7 @@ def steady_state(dynamics: Dynamics, limit: Limit) -> SteadyState:
 
 
 def _of_finite_chain(dynamics: Dynamics, limit: Limit) -> SteadyState:
-    states, rates = whole_generator(dynamics, limit, state_counter_of(dynamics), _FOOTPRINT)
+    states, rates = whole_generator(dynamics, limit, state_counter_of(dynamics), costs.EXACT_SOLVE)
     with np.errstate(over="ignore"):
         if not np.isfinite(totals := rates.sum(axis=1)).all():
             state = dynamics.label(states[int(np.argmax(totals))])

@@ -6,11 +6,10 @@ import math
 
 import flint
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit, highest
 
-_BYTES_PER_NUMBER = 100  # for the Python object
 _SMALLEST = 1e-305
 
 
@@ -39,7 +38,7 @@ class Meter:
 
     def watch(self, number: object) -> None:
         size = number.height_bits() / 4 if isinstance(number, flint.fmpq) else getattr(number, "nbytes", 0)
-        self._bytes += size + _BYTES_PER_NUMBER
+        self._bytes += size + costs.BYTES_PER_EXACT_NUMBER
         self._count += 1
         self._stage.done += 1
         self._check(self._bytes / self._count)

@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
 from markovseries._base.arguments import checked_order
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
@@ -25,14 +25,11 @@ from markovseries._model.model import Model
 from markovseries._results.series import Series
 from markovseries._states.dynamics import Dynamics, RuleDynamics, dynamics_of
 from markovseries._states.exploration import cut
-from markovseries._states.forecast.budget import Footprint
 from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.statespace import StateSpace
 from .convergence.graph_diagnostics import diagnostics_of
 from .graph.solution import Solution, solve_on_graph
 from .solve import in_full, series_of
-
-_IN_NETWORKX = Footprint(state=2000, edge=800)
 
 
 class Expansion(Series):
@@ -264,7 +261,9 @@ def state_graph(
     with progress.job("state_graph"):
         dynamics = dynamics_of(model, values, order, limit, observables=[])
         return _graph(
-            dynamics, cut(dynamics, order, limit, False, state_counter_of(dynamics), _IN_NETWORKX).space, None
+            dynamics,
+            cut(dynamics, order, limit, False, state_counter_of(dynamics), costs.NETWORKX).space,
+            None,
         )
 
 

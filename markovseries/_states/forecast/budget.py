@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from markovseries._base.costs import Footprint
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit, highest, rounded
 from markovseries._states.dynamics import Dynamics, RuleDynamics
@@ -31,15 +32,6 @@ class StateCounter(Protocol):
         """A state that the rules without the small parameter lead to in the long run."""
 
 
-class Footprint(NamedTuple):
-    """The bytes that a job holds besides the graph itself. benchmarks/speed.py measures them."""
-
-    state: float = 0
-    edge: float = 0
-    coefficient: float = 0
-    in_cycle: float = 0  # more for a state of a large cycle, as all of depth 0 are
-
-
 class Endless(InputError):
     """There are infinitely many states where finitely many are needed, since this counter grows."""
 
@@ -60,8 +52,9 @@ class Budget:
         self.dynamics, self.order, self.limit, self.state_counter = dynamics, order, limit, state_counter
         self._footprint, self._has_counted, self._expected = footprint, False, 0
         self._bytes_per_state = footprint.state + 100.0  # until a frontier has been measured
-        if (needed := 2 * self._series_bytes(0)) > limit.bytes:
-            raise limit.refuse(f"Order {order} has a coefficient for every order", needed, "Lower it.")
+        limit.reserve(
+            2 * self._series_bytes(0), f"Order {order} has a coefficient for every order", "Lower it."
+        )
 
     def _series_bytes(self, depth: int) -> float:
         return self._footprint.coefficient * max((self.order or 0) + 1 - depth, 1)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from markovseries._base import costs
 from markovseries._base.errors import ConvergenceError
 from markovseries._base.inlining import OPTIONS
 from markovseries._base.jit import kernel
@@ -20,7 +21,6 @@ from markovseries._methods.closure.windows.cell_sets import bits
 from markovseries._states.generator_derivatives import opens_states
 from .linearised_equations import Linearisation
 
-_BYTES_PER_FLOW = 400  # at a site
 _WIDEST_FACTORED = 40  # states at a site; the factors of more fill in too far
 _WIDEST_SYMMETRIC = 4  # With more, pivoting spoils a symmetric ordering, and it takes thirty times as long.
 _TOLERANCE = 1e-9
@@ -36,9 +36,10 @@ class ClosureJacobian:
         _check_cells(system)
         tables = system.tables
         flows = len(tables.terms) + 2 * len(tables.losses.rate) + len(tables.arrivals.rate)
-        if (needed := _BYTES_PER_FLOW * flows * system.model.sites) > limit.bytes:
-            job = f"The derivative of a window of {window} sites has {flows:,} terms at each site,"
-            raise limit.refuse(job, needed, "Use a narrower one.")
+        job = f"The derivative of a window of {window} sites has {flows:,} terms at each site,"
+        limit.reserve(
+            costs.BYTES_PER_LINEARISED_FLOW * flows * system.model.sites, job, "Use a narrower one."
+        )
         equations, self._forcing, self._observable_matrix, self._direct = Linearisation(system).run(
             derivatives.width
         )

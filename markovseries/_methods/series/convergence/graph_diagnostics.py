@@ -20,9 +20,9 @@ from markovseries._results.resummation.diagnostics import Diagnostics, Scale, So
 from markovseries._states.dynamics import Dynamics, RuleDynamics
 from markovseries._states.exploration import LOOKAHEAD_STATES
 from markovseries._states.packed.packing import PackedStates
-from .sojourns import sojourns_in
 from .crowding import crowding_of
 from .jams import sizes_by_particles, with_jams
+from .sojourns import sojourns_in
 from .terminating_series import terminations_of
 
 _LOOKAHEAD_RUNS = (0, 1, 4, 16, 64, 256, LOOKAHEAD_STATES)  # A value that fails loses only its own run.

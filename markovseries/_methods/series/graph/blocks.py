@@ -7,18 +7,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from markovseries._base import costs
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats, Integers, Scalars
 from markovseries._linalg.solvers import factorise
 from markovseries._linalg.solvers.elimination import Elimination, Watch
-from markovseries._linalg.solvers.gmres import KRYLOV_VECTORS
 from markovseries._linalg.sparse_maps import SparseMap
 from markovseries._linalg.substitution import Flow, substitute
 from markovseries._states.statespace import StateSpace
 
 _SMALL_CYCLE = 100  # states; the kernel eliminates so many afresh at each solve
 _PLACES_PER_CALL, _EXACT_PLACES_PER_CALL = 4_000_000, 200
-_BYTES_PER_BLOCK_EDGE, _BYTES_PER_BLOCK_STATE = 70, 8 * (KRYLOV_VECTORS + 8)
 
 
 class Block:
@@ -98,8 +97,8 @@ class Blocks:
 
     def _block(self, states: Integers) -> Block:
         edges = int((self._space.starts[states + 1] - self._space.starts[states]).sum())
-        self._bytes += _BYTES_PER_BLOCK_EDGE * edges
-        if (needed := self._bytes + _BYTES_PER_BLOCK_STATE * len(states)) > self._limit.bytes:
-            job = f"The graph of {len(self._space):,} states has a cycle of {len(states):,}"
-            raise self._limit.refuse(job, needed, "Lower the order, or simulate.")
+        self._bytes += costs.BYTES_PER_BLOCK_EDGE * edges
+        needed = self._bytes + costs.BYTES_PER_BLOCK_STATE * len(states)
+        job = f"The graph of {len(self._space):,} states has a cycle of {len(states):,}"
+        self._limit.reserve(needed, job, "Lower the order, or simulate.")
         return Block(self._space, self._flow.value, states.astype(np.int64), self._limit, self._watch)

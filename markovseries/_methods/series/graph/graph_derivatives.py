@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
 from markovseries._base.types import Floats, Scalars
 from markovseries._compile.derived_observables import derivative_name
 from markovseries._compile.layout import Output, cumulants_of, places_of
@@ -17,16 +17,12 @@ from .adjoint import Adjoint
 from .perturbation import Graded, Operator, Tilted, correction, lowered
 from .solution import Solution
 
-_BYTES_PER_DERIVATIVE = 80  # of one entry by one number, at one order
-
 
 def derivatives(solution: Solution, jacobian: GeneratorDerivatives) -> dict[str, tuple[Scalars, Floats]]:
     """The series and their rounding errors by `derivative_name`, as [order, entry * width + column]."""
     count = solution.dynamics.width * jacobian.width
-    if (needed := _BYTES_PER_DERIVATIVE * count * (solution.order + 1)) > solution.limit.bytes:
-        raise solution.limit.refuse(
-            f"This has {count:,} derivatives", needed, "Choose one number, not a profile."
-        )
+    needed = costs.BYTES_PER_DERIVATIVE * count * (solution.order + 1)
+    solution.limit.reserve(needed, f"This has {count:,} derivatives", "Choose one number, not a profile.")
     progress.stage("differentiating")
     return solution.derived(_Job(solution, jacobian))
 

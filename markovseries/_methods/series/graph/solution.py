@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import blas
 
-from markovseries._base import progress
+from markovseries._base import costs, progress
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats, Scalars
 from markovseries._compile.layout import cumulants_of, places_of
@@ -20,7 +20,6 @@ from markovseries._methods.series.coefficient_growth import Meter, check_range
 from markovseries._results.arithmetic import no_series
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import cut
-from markovseries._states.forecast.budget import Footprint
 from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.transitions import firings
 from markovseries._states.truncation.cutoffs import Weighted, solve_truncated
@@ -31,10 +30,6 @@ from .singular import RootChain
 
 Result = TypeVar("Result")
 
-# A coefficient in floats has copies that measure its rounding error.
-_IN_FLOATS = Footprint(state=25, coefficient=32, in_cycle=450)
-_EXACTLY = Footprint(state=30, edge=120, coefficient=250, in_cycle=2000)
-_BYTES_PER_RESPONSE = 120
 _UNLIKELY_ROOT = 10  # the odds against a root from which a likelier one is taken
 _DISTURBANCE = 1024  # roundings; enough to stand clear of the real ones
 _DISTURBED_RUNS, _SAFETY = 3, 15
@@ -58,15 +53,15 @@ class Solution:
 
     def __init__(self, dynamics: Dynamics, order: int, limit: Limit, prune: bool = True) -> None:
         self.dynamics, self.order, self.limit = dynamics, order, limit
-        footprint = _EXACTLY if dynamics.exact else _IN_FLOATS
+        footprint = costs.EXACT_SERIES if dynamics.exact else costs.SERIES_IN_FLOATS
         self.space, self.roots, self.surroundings = cut(
             dynamics, order, limit, prune, state_counter_of(dynamics), footprint
         )
         space = self.space
         numbers = int(space.ends[: order + 1].sum()) + len(space) * max(order - space.deepest, 0)
-        if (needed := _IN_FLOATS.coefficient * (numbers + (order + 1) * dynamics.width)) > limit.bytes:
-            job = f"Order {order} has {len(space):,} states with a coefficient for each order,"
-            raise limit.refuse(job, needed, "Lower the order.")
+        job = f"Order {order} has {len(space):,} states with a coefficient for each order,"
+        needed = costs.SERIES_IN_FLOATS.coefficient * (numbers + (order + 1) * dynamics.width)
+        limit.reserve(needed, job, "Lower the order.")
         progress.stage("factoring")
         self.rates = to_flint(space.value, dynamics.exact)
         self.zero, self.one = to_flint([0, 1], dynamics.exact)
@@ -260,11 +255,9 @@ class Solution:
 
         One that has passed through negative powers is so many rows short.
         """
-        if (needed := _BYTES_PER_RESPONSE * (self.order + 1) * len(self.space)) > self.limit.bytes:
-            job_size = (
-                f"A cumulant or derivative on {len(self.space):,} states has several vectors for each order,"
-            )
-            raise self.limit.refuse(job_size, needed, "Lower the order.")
+        size = f"A cumulant or derivative on {len(self.space):,} states has several vectors for each order,"
+        needed = costs.BYTES_PER_RESPONSE * (self.order + 1) * len(self.space)
+        self.limit.reserve(needed, size, "Lower the order.")
         self._meter = None
         runs, found = self._in_each_run(lambda rows: job(Graded(0, self._as_table(rows)))), {}
         for name, (power, rows) in runs[0].items():

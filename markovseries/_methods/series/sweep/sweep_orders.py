@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from markovseries._base import progress
-from markovseries._base.limits import SECONDS_PER_SWEPT_STATE, Limit, highest, rounded
+from markovseries._base import costs, progress
+from markovseries._base.limits import Limit, highest, rounded
 from markovseries._compile.binding import BoundModel
 from markovseries._compile.layout import places_of
 from markovseries._linalg.solvers.elimination import Elimination
@@ -21,7 +21,6 @@ from .irregular_moves import most_edges
 from .levels import Shared, Solver
 from .plan import Plan
 
-_BYTES_PER_EDGE, _BYTES_PER_MEASUREMENT = 120, 40
 _PAST_ANY_LIMIT, _MOST_COUNTED = 10**30, 200  # bytes, and particles; counting further would itself be slow
 _SWEEPS_FOR_CYCLES = 12
 _NONE = np.zeros(0)
@@ -32,11 +31,11 @@ def count_states(plan: Plan, order: int) -> int:
 
 
 def count_bytes(plan: Plan, order: int) -> int:
-    total = _BYTES_PER_MEASUREMENT * (order + 1) * (plan.width + plan.sites * plan.internal(1))
+    total = costs.BYTES_PER_MEASUREMENT * (order + 1) * (plan.width + plan.sites * plan.internal(1))
     for n in range(min(order, plan.top) + 1):
         listed = sum(most_edges(plan, group, n) for group in plan.irregular if group.power + n <= order)
         unknowns = min(listed, plan.states(n))
-        total += _BYTES_PER_EDGE * listed + 8 * (KRYLOV_VECTORS + 6) * unknowns
+        total += costs.BYTES_PER_IRREGULAR_MOVE * listed + 8 * (KRYLOV_VECTORS + 6) * unknowns
         if n < order:
             total += 8 * plan.states(n) * (order - n + 2)
         else:
@@ -58,7 +57,7 @@ def count_seconds(plan: Plan) -> float:
     internal = plan.internal(plan.top)
     effort = 1 + (internal**2 / 16 if plan.reversible else math.log2(internal))
     states = min(count_states(plan, plan.order), _PAST_ANY_LIMIT)
-    return states * SECONDS_PER_SWEPT_STATE * effort * (_SWEEPS_FOR_CYCLES if goes_back else 1)
+    return states * costs.SECONDS_PER_SWEPT_STATE * effort * (_SWEEPS_FOR_CYCLES if goes_back else 1)
 
 
 def check_size(plan: Plan, limit: Limit) -> None:
@@ -71,7 +70,7 @@ def check_size(plan: Plan, limit: Limit) -> None:
         size = f"Order {plan.order} has {states} states" + " or more" * (plan.top > _MOST_COUNTED)
         if (needed := count_bytes(plan, plan.order)) > limit.bytes:
             raise limit.refuse(size, needed if needed < _PAST_ANY_LIMIT else None, remedy)
-        raise limit.refuse_time(size, count_visits(plan, plan.order) * SECONDS_PER_SWEPT_STATE, remedy)
+        raise limit.refuse_time(size, count_visits(plan, plan.order) * costs.SECONDS_PER_SWEPT_STATE, remedy)
 
 
 class Sweep:
