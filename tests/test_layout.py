@@ -26,6 +26,7 @@ FOREIGN = {
     "_cache",
     "_cache_file",
     "_load_index",
+    "_source_stamp",
     "_exit",
 }  # of named tuples, SymPy, Numba and os
 

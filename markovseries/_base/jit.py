@@ -1,55 +1,51 @@
-"""Compile a kernel once for all processes, and run it whatever state its cache is in.
+"""Compile a kernel once for all processes, and again whenever anything that is compiled into it changes.
 
-Numba's own `cache=True` raises if no folder is writable or a file is damaged, and lets every worker
-compile the same kernel at the same time.
+A kernel returns only numbers, and writes arrays in place. To return an array Numba runs Python code, which
+would turn a Ctrl-C that came during the kernel into a SystemError.
 """
 
 from __future__ import annotations
 
 import contextlib
-import getpass
-import os
-import pickle
-import stat
+import hashlib
+import numbers
 import sys
-import tempfile
 import threading
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TypeVar, cast
+from types import FunctionType, ModuleType
+from typing import cast
 
-import filelock
 import numba
-from numba.core import caching, serialize
-from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import register_jitable
+import numpy as np
+from numba.extending import is_jitted, register_jitable
 
-from . import inlining, progress
-
-Function = TypeVar("Function", bound=Callable[..., object])
+from . import progress, tiers
+from .tiers import Function
 
 _NOTICE_SECONDS = 1.5  # Loading a cached kernel takes less.
-_LONGEST_WAIT = 300  # seconds, for another process that may have hung
+
 _has_noticed = threading.Event()
 
 
 def kernel(**options: object) -> Callable[[Function], Function]:
-    """`numba.njit` for a function that Python calls. Its helpers need no cache of their own."""
+    """`numba.njit` for a function that Python calls. Define its helpers first; they need no cache."""
 
     def decorate(function: Function) -> Function:
-        dispatcher = numba.njit(**options)(function)
         if numba.config.DISABLE_JIT:
             return function
-        compile_now, cache = dispatcher.compile, _cache_for(function)
-        if cache:
-            dispatcher._cache = cache
+        _register_helpers()
+        dispatcher = numba.njit(**options)(function)
+        compile_now, turn = dispatcher.compile, None
+        with contextlib.suppress(Exception):  # With no folder, or another Numba, each process compiles.
+            from .kernel_cache import attach
 
-        def compile_in_turn(signature: object) -> object:
-            turn, notice = _turn(cache, function.__name__), _noticed(is_cached=cache is not None)
-            with global_compiler_lock, progress.interlude("compiling"), turn, notice:
-                _register_helpers()
-                return compile_now(signature)
+            cache = attach(dispatcher, _fingerprint(sys.modules[function.__module__]))
+            turn, dispatcher.is_cached = cache.turn, cache.has_entries
+
+        def compile_in_turn(*arguments: object) -> object:
+            with progress.interlude("compiling"), (turn or contextlib.nullcontext)(), _noticed(bool(turn)):
+                return compile_now(*arguments)
 
         dispatcher.compile = compile_in_turn
         return cast(Function, dispatcher)
@@ -59,103 +55,55 @@ def kernel(**options: object) -> Callable[[Function], Function]:
 
 def is_cached(compiled: Callable[..., object]) -> bool:
     """Whether a kernel can be loaded, and need not be compiled."""
-    cache = getattr(compiled, "_cache", None)
-    return isinstance(cache, _Cache) and cache.has_entries()
+    return hasattr(compiled, "is_cached") and compiled.is_cached()
 
 
 def _register_helpers() -> None:
-    while inlining.unregistered:
-        register_jitable(forceinline=True, **inlining.OPTIONS)(inlining.unregistered.pop())
+    for function in [each for each, is_registered in tiers.helpers.items() if not is_registered]:
+        register_jitable(forceinline=True, **tiers.OPTIONS)(function)
+        tiers.helpers[function] = True
 
 
-class _Checked(caching.CompileResultCacheImpl):
-    """Machine code with a checksum, since running a damaged copy would crash Python."""
-
-    def reduce(self, result: object) -> tuple[int, bytes]:
-        data = serialize.dumps(super().reduce(result))
-        return zlib.crc32(data), data
-
-    def rebuild(self, context: object, payload: tuple[int, bytes]) -> object:
-        checksum, data = payload
-        if zlib.crc32(data) != checksum:
-            raise ValueError("damaged")
-        return super().rebuild(context, pickle.loads(data))
-
-
-class _Cache(caching.FunctionCache):
-    """A cache that can only save time: whatever goes wrong, the kernel is compiled again."""
-
-    _impl_class = _Checked
-
-    def has_entries(self) -> bool:
-        try:
-            return bool(self._cache_file._load_index())
-        except Exception:
-            return False
-
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:  # A damaged pickle can raise nearly anything.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: object, result: object) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(signature, result)
+def _fingerprint(module: ModuleType) -> str:
+    """A hash of a module's source and constants, and likewise of all whose code or tuples it can inline."""
+    digest, reached = hashlib.sha256(repr(tiers.OPTIONS).encode()), [module]
+    for each in reached:
+        digest.update(Path(each.__file__ or "").read_bytes())
+        for name, value in list(vars(each).items()):
+            if name.isupper() and _is_constant(value):
+                digest.update(f"{name} = {value!r}".encode())
+            elif (home := _home(value, module)) and home not in reached:
+                reached.append(home)
+    return digest.hexdigest()
 
 
-def _cache_for(function: Callable[..., object]) -> _Cache | None:
-    """Where Numba would put it, or else in a private folder among the temporary files."""
-    with contextlib.suppress(RuntimeError, OSError):
-        return _Cache(function)
-    configured = numba.config.CACHE_DIR
-    try:
-        numba.config.CACHE_DIR = str(_private_folder())
-        return _Cache(function)
-    except (RuntimeError, OSError):
-        return None
-    finally:
-        numba.config.CACHE_DIR = configured
+def _is_constant(value: object) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    return isinstance(value, numbers.Number | np.ndarray)
 
 
-def _private_folder() -> Path:
-    user = getpass.getuser() if sys.platform == "win32" else os.getuid()
-    folder = Path(tempfile.gettempdir(), f"markovseries-{user}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    is_own = sys.platform == "win32" or (status.st_uid == user and not status.st_mode & 0o022)
-    if not (is_own and stat.S_ISDIR(status.st_mode)):
-        raise OSError(f"Others can write to {folder}, and a cache holds code.")
-    return folder
+def _home(value: object, user: ModuleType) -> ModuleType | None:
+    """The module of a value that Numba can compile into a kernel of `user`, or else None."""
+    if isinstance(value, ModuleType):
+        return value if value.__name__.partition(".")[0] == user.__name__.partition(".")[0] else None
+    is_helper = is_jitted(value) or (isinstance(value, FunctionType) and value in tiers.helpers)
+    is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
+    return sys.modules[value.__module__] if is_helper or is_named_tuple else None
 
 
 @contextlib.contextmanager
-def _turn(cache: _Cache | None, name: str) -> Iterator[None]:
-    """Wait while another process compiles this kernel, so as to load its result."""
-    with contextlib.ExitStack() as held:
-        if cache:
-            with contextlib.suppress(OSError, NotImplementedError):  # Some file systems have no locks.
-                held.enter_context(filelock.FileLock(Path(cache.cache_path, f"{name}.lock"), _LONGEST_WAIT))
-        yield
+def _noticed(is_kept: bool) -> Iterator[None]:
+    """Tell the user, once, if the body takes so long that it must be compiling."""
 
-
-@contextlib.contextmanager
-def _noticed(is_cached: bool) -> Iterator[None]:
     def notice() -> None:
         if not _has_noticed.is_set() and sys.stderr:
             _has_noticed.set()
             when = (
-                "This happens once."
-                if is_cached
-                else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
+                "This happens once." if is_kept else "To keep them, set NUMBA_CACHE_DIR to a writable folder."
             )
-            print(
-                f"\rnote: compiling the kernels, which takes up to a minute. {when}",
-                file=sys.stderr,
-                flush=True,
-            )
+            note = f"\rnote: compiling the kernels, which takes up to a minute. {when}"
+            print(note, file=sys.stderr, flush=True)
 
     timer = threading.Timer(_NOTICE_SECONDS, notice)
     timer.start()

@@ -1,6 +1,7 @@
-"""Kernels that run as plain Python until compiling them would pay, so that a small solve starts at once.
+"""Mark code for Numba without loading it, so that a small solve starts at once.
 
-Both ways give the same numbers. The plain function also takes arrays of fractions or formulas.
+A `helper` is compiled into each kernel that calls it. A `Tiered` kernel runs as plain Python until compiling
+it would pay. Both ways give the same numbers, and the plain function also takes fractions or formulas.
 """
 
 from __future__ import annotations
@@ -11,8 +12,9 @@ from typing import Generic, ParamSpec, TypeVar
 
 import numpy as np
 
-from .inlining import OPTIONS
-
+Function = TypeVar("Function", bound=Callable[..., object])
+OPTIONS = {"error_model": "numpy", "_nrt": False, "nogil": True}  # Such a kernel allocates nothing.
+helpers: dict[Callable[..., object], bool] = {}  # with whether Numba has been told of each
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -21,7 +23,15 @@ _SECONDS_PER_STEP = 5e-6
 _LOADING_SECONDS, _COMPILING_SECONDS = 0.4, 4.0
 
 
+def helper(function: Function) -> Function:
+    """Let a function be compiled into each kernel that calls it."""
+    helpers[function] = False
+    return function
+
+
 class Tiered(Generic[Arguments, Result]):
+    """A kernel with two tiers. It must mean the same in both: no signed product may overflow."""
+
     seconds_interpreted = 0.0  # by all kernels together, since they share the cost of loading Numba
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markovseries._base.inlining import helper
+from markovseries._base.tiers import helper
 from markovseries._base.types import Floats, Integers, Unsigned
 from .binding import BoundModel, RateTable
 from .formulas.bytecode import assemble

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovseries._base.inlining import helper
-from markovseries._base.tiers import Tiered
+from markovseries._base.tiers import Tiered, helper
 from markovseries._base.types import Indices, Integers, Mask
 
 _UNSEEN = -1

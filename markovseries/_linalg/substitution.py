@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from markovseries._base.inlining import helper
-from markovseries._base.tiers import Tiered
+from markovseries._base.tiers import Tiered, helper
 from markovseries._base.types import Floats, Indices, Integers, Scalars
 from .components import Components
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from markovseries._base.errors import InputError
-from markovseries._base.inlining import helper
+from markovseries._base.tiers import helper
 from markovseries._base.types import Floats, Integers, Scalar
 from .float_steps import added, floored, modulo, snapped
 from .trees import BINARY, UNARY, Node, StateFactor

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from markovseries._base.inlining import helper
+from markovseries._base.tiers import helper
 
 CANCELLED = 5e-16  # A sum below this share of a term is 0, as 2.1 - 0.7 * n must be at n = 3.
 _CLOSE = 1e-14

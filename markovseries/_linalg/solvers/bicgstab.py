@@ -37,7 +37,8 @@ class _Sweeps:
     def __call__(self, x: Floats, step: float = 1.0) -> Floats:
         """In place."""
         inflows, self.count = self._inflows, self.count + 1
-        return relax(inflows.indptr, inflows.indices, inflows.data, self._outflow, self._no_source, x, step)
+        relax(inflows.indptr, inflows.indices, inflows.data, self._outflow, self._no_source, x, step)
+        return x
 
     def smoothed(self, x: Floats) -> Floats:
         for _ in range(_PLAIN_SWEEPS):

@@ -102,7 +102,9 @@ def iterate(rates: sparse.csr_array, leak: Floats) -> Solver:
     inflows, diagonal = rates.T.tocsr(), leak + rates.sum(axis=1)
 
     def sweep(x: np.ndarray, inflow: np.ndarray) -> np.ndarray:
-        return relax(inflows.indptr, inflows.indices, inflows.data, diagonal, inflow, x.copy(), 1.0)
+        x = x.copy()
+        relax(inflows.indptr, inflows.indices, inflows.data, diagonal, inflow, x, 1.0)
+        return x
 
     def solve(inflow: np.ndarray) -> np.ndarray:
         zero = np.zeros(len(leak))

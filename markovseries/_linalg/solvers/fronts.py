@@ -44,11 +44,13 @@ def plan(rates: sparse.csr_array) -> Fronts:
         return Fronts(np.arange(size), np.array([0, size - 1]), np.array([size]))
     links = sparse.csr_array(rates.astype(bool) + rates.T.astype(bool))
     order = _minimum_degree(links)
-    parent, counts = _elimination_tree(links.indptr.astype(np.int64), links.indices.astype(np.int64), order)
-    visit = _postorder(parent)
+    parent, counts, visit = np.full(size, size - 1), np.zeros(size, np.int64), np.full(size, size - 1)
+    _elimination_tree(links.indptr.astype(np.int64), links.indices.astype(np.int64), order, parent, counts)
+    _postorder(parent, visit)
     place = np.argsort(visit)
     counts = counts[visit]
-    starts = _grouped(place[parent[visit]], counts)
+    starts = np.zeros(size, np.int64)
+    starts = starts[: _group(place[parent[visit]], counts, starts) + 1]
     return Fronts(order[visit], starts, np.diff(starts) + counts[starts[1:] - 1])
 
 
@@ -72,11 +74,12 @@ def _minimum_degree(links: sparse.csr_array) -> Integers:
 
 
 @kernel(nogil=True)
-def _elimination_tree(starts: Integers, neighbours: Integers, order: Integers) -> tuple[Integers, Integers]:
-    """For each step, the first later state that it touches, and how many it touches."""
+def _elimination_tree(
+    starts: Integers, neighbours: Integers, order: Integers, parent: Integers, counts: Integers
+) -> None:
+    """For each step, find the first later state that it touches, and how many it touches."""
     size = len(order)
-    place, parent = np.empty(size, np.int64), np.full(size, size - 1)
-    counts, last_seen = np.zeros(size, np.int64), np.full(size, -1)
+    place, last_seen = np.empty(size, np.int64), np.full(size, -1)
     for k in range(size):
         place[order[k]] = k
     for k in range(size):
@@ -88,30 +91,27 @@ def _elimination_tree(starts: Integers, neighbours: Integers, order: Integers) -
                 counts[j] += 1
                 last_seen[j] = k
                 j = parent[j]
-    return parent, counts
 
 
 @kernel()
-def _postorder(parent: Integers) -> Integers:
-    """The steps in an order that keeps each subtree together. Parents come after their children."""
+def _postorder(parent: Integers, visit: Integers) -> None:
+    """List the steps in an order that keeps each subtree together. Parents come after their children."""
     size = len(parent)
     weight, free = np.ones(size, np.int64), np.full(size, size - 2)
-    visit = np.full(size, size - 1)
     for k in range(size - 1):
         weight[parent[k]] += weight[k]
     for k in range(size - 2, -1, -1):
         place = free[parent[k]]
         free[parent[k]] -= weight[k]
         visit[place], free[k] = k, place - 1
-    return visit
 
 
 @kernel()
-def _grouped(parent: Integers, counts: Integers) -> Integers:
-    """Runs of steps that leave all their remainders to one later state, so that merging spreads no fill."""
-    last, starts = len(parent) - 1, [0]
-    while starts[-1] < last:
-        start = end = starts[-1]
+def _group(parent: Integers, counts: Integers, starts: Integers) -> int:
+    """Find the runs of steps that pass all their fill to one later state. Returns their number."""
+    last, runs = len(parent) - 1, 0
+    while starts[runs] < last:
+        start = end = starts[runs]
         furthest = parent[start]
         for k in range(start + 1, min(start + _SMALL_FRONT, last)):
             if parent[k] >= furthest:
@@ -123,5 +123,6 @@ def _grouped(parent: Integers, counts: Integers) -> Integers:
             if 8 * zeros > length * (length + counts[end + 1]):
                 break
             end += 1
-        starts.append(end + 1)
-    return np.array(starts)
+        runs += 1
+        starts[runs] = end + 1
+    return runs

@@ -15,7 +15,7 @@ def relax(
     inflow: Floats,
     x: Floats,
     step: float,
-) -> Floats:
+) -> None:
     """x_k <- (1 - step) * x_k + step * (inflow_k + sum(x_j * rate(j -> k))) / diagonal_k, in place.
 
     It is a Gauss-Seidel sweep forwards and one backwards. Row k lists the rates into state k.
@@ -28,4 +28,3 @@ def relax(
         for entry in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
             total += rates[entry] * x[np.uint64(sources[entry])]
         x[k] = (1 - step) * x[k] + total * (step / diagonal[k])
-    return x

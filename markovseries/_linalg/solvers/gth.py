@@ -11,7 +11,7 @@ from scipy import sparse
 
 from markovseries._base import progress
 from markovseries._base.limits import Limit
-from markovseries._base.types import Floats, Integers
+from markovseries._base.types import ROUNDING, Floats, Integers
 from . import gth_kernels
 from .fronts import Fronts
 from .gth_kernels import STEP, Extended
@@ -90,7 +90,7 @@ class Factors:
         mantissa /= scaled(mantissa, exponent).sum()
         rates = self._rates
         misses = gth_kernels.imbalance(rates.indptr, rates.indices, rates.data, weights) if rates.nnz else 0.0
-        return Distribution(mantissa, exponent, 2 * float(np.sum(misses + np.finfo(float).eps)))
+        return Distribution(mantissa, exponent, 2 * (misses + len(mantissa) * ROUNDING))
 
     def solve(self, inflow: Floats) -> Floats:
         """The time spent in each other state before the last is reached, given the flow into each."""

@@ -162,8 +162,8 @@ def substitute_back(rows: Extended, columns: Extended, states: Integers, x: Exte
 
 
 @_kernel
-def imbalance(starts: Integers, targets: Integers, rates: Floats, x: Extended) -> Floats:
-    """For each state |inflow / outflow - 1|, with the rates as compressed rows."""
+def imbalance(starts: Integers, targets: Integers, rates: Floats, x: Extended) -> float:
+    """The sum over the states of |inflow / outflow - 1|, with the rates as compressed rows."""
     size = len(starts) - 1
     ratios, totals = np.zeros(size), np.zeros(size)
     for i in range(size):
@@ -176,4 +176,4 @@ def imbalance(starts: Integers, targets: Integers, rates: Floats, x: Extended) -
             share = x.mantissa[i] / x.mantissa[j] * (rate / total)
             power = x.exponent[i] - x.exponent[j] + rate_power - total_power
             ratios[j] += np.ldexp(share, np.int32(STEP * max(power, -8)))
-    return np.abs(ratios - 1)
+    return np.abs(ratios - 1).sum()

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovseries._base.inlining import OPTIONS, helper
 from markovseries._base.jit import kernel
+from markovseries._base.tiers import OPTIONS, helper
 from markovseries._base.types import Floats, Integers
 from .windows.flow_tables import Flows, Tables
 from .windows.window import Terms

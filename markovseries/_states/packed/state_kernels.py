@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovseries._base.inlining import helper
-from markovseries._base.tiers import Tiered
+from markovseries._base.tiers import Tiered, helper
 from markovseries._base.types import Floats, Indices, Integers
 from markovseries._compile.flat_rules import is_crowded
 from markovseries._compile.formulas.bytecode import evaluate

@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit, uint64
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from markovseries._base.inlining import OPTIONS
 from markovseries._base.jit import kernel
+from markovseries._base.tiers import OPTIONS
 from markovseries._base.types import Floats
 from markovseries._compile.flat_rules import (
     CompiledRules,

@@ -10,9 +10,9 @@ from scipy.sparse import linalg
 
 from markovseries._base import costs
 from markovseries._base.errors import ConvergenceError
-from markovseries._base.inlining import OPTIONS
 from markovseries._base.jit import kernel
 from markovseries._base.limits import Limit
+from markovseries._base.tiers import OPTIONS
 from markovseries._base.types import Floats, Indices
 from markovseries._compile.rate_derivatives import Derivatives
 from markovseries._linalg.solvers.gmres import fixed_point

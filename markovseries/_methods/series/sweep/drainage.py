@@ -10,7 +10,7 @@ import numpy as np
 from markovseries._base.types import Floats, Integers, Mask
 from markovseries._linalg.sojourn_times import sojourn_times
 from .clusters import Clusters
-from .sweep_kernel import reaches_exit
+from .sweep_kernel import mark_ancestors
 
 
 class Moves(NamedTuple):
@@ -73,7 +73,9 @@ class Drainage:
     def stuck_node(self) -> int | None:
         """A node from which the leader may have no way forwards to an exit, whatever stands behind it."""
         source, target, _ = self._sure
-        stuck = self._used & ~reaches_exit(source, target % (self._nodes + 1), self._nodes)
+        reaches_exit = np.arange(self._nodes + 1) == self._nodes
+        mark_ancestors(source, target % (self._nodes + 1), reaches_exit)
+        stuck = self._used & ~reaches_exit[:-1]
         return int(np.flatnonzero(stuck)[-1]) if stuck.any() else None
 
     def longest_sojourns(self) -> tuple[float, float]:

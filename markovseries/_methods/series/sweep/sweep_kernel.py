@@ -487,13 +487,11 @@ def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], second
 
 
 @kernel()
-def reaches_exit(sources: Integers, targets: Integers, size: int) -> Mask:
-    """Which of `size` nodes have a path to node `size`. Sources ascend."""
-    reached, changed = np.zeros(size + 1, np.bool_), True
-    reached[size] = True
+def mark_ancestors(sources: Integers, targets: Integers, reached: Mask) -> None:
+    """Mark as `reached` each node with a path to one that is marked already. Sources ascend."""
+    changed = True
     while changed:
         changed = False
         for edge in range(len(sources) - 1, -1, -1):
             if reached[targets[edge]] and not reached[sources[edge]]:
                 reached[sources[edge]] = changed = True
-    return reached[:size]
