@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from markovseries._base.limits import Limit
 from markovseries._base.types import Floats, Integers
-from .solvers import factorise
+from .solvers.factorise import direct_solver
 
 MOST_IN_CYCLES = 20_000  # states; the shallowest are taken, and deeper cycles are mostly their copies
 
@@ -36,7 +36,7 @@ def sojourn_times(source: Integers, target: Integers, rate: Floats, size: int) -
         return times
     # With the links between them cut, one solve serves all cycles at once.
     within = sparse.csr_array((rate[stays], (source[stays], target[stays])), shape=(size, size))
-    solve = factorise.factor(within[states][:, states], leak[states].astype(float), Limit.of(None)).solve
+    solve = direct_solver(within[states][:, states], leak[states].astype(float), Limit.of(None)).solve
     with np.errstate(over="ignore", invalid="ignore"):
         first = np.minimum(solve(np.ones(len(states))), 1e150)
         slow_mode = solve(first)

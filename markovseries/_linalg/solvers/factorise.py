@@ -1,40 +1,107 @@
-"""Solve x A = b for a block of a generator, where A = diag(leak + row sums) - rates.
+"""Choose a solver for a generator: x A = b within a block of states, or P Q = 0 on a whole chain.
 
-`leak` is the rate of leaving the block. It is kept apart from the diagonal so that pivots can be
-formed by sums alone (Grassmann, Taksar and Heyman), which stays accurate when rates span many decades.
+A = diag(leak + row sums) - rates, where `leak` is the rate of leaving the block. That is kept apart from the
+diagonal so that pivots can be formed by sums alone (Grassmann, Taksar and Heyman), which stays accurate when
+rates span many decades.
+
+The policy is one. A narrow chain is eliminated. Any other is iterated, and eliminated only if that fails.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+from markovseries._base import costs, progress
 from markovseries._base.errors import ConvergenceError
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats
-from .gmres import KRYLOV_TOLERANCE, check_balance, fixed_point
+from .gmres import block_solver
+
+if TYPE_CHECKING:  # Importing it loads Numba, which SuperLU spares most small solves.
+    from .gth import Distribution, Factors
+
+Result = TypeVar("Result")
 
 # Elimination costs about the cube of the widest front.
 WIDEST_FRONT = 2000
 WIDEST_ELIMINATION = 12_000  # where an iteration has failed; ordering more takes minutes
-_MOST_ITERATED_LOSS = 1e-9
-_MOST_LOSS = 5e-13
+_QUICK_ELIMINATION = 1e11  # multiply-adds; a few seconds
+_OPERATIONS_PER_RATE = 2e5  # With more, an iteration is several times quicker for a single solve.
 _MOST_FOR_SUPERLU = 50_000  # rates; it cannot tell its fill beforehand
+_MOST_LOSS = 5e-13
 
 
 class Solver(NamedTuple):
+    """The map from b to the x with x A = b, and what is known of its accuracy."""
+
     solve: Callable[[Floats], Floats]
     loss: float = 0.0  # a relative error beyond that of a few roundings
     false_leaks: Floats | None = None  # by state, a rate of leaving that rounding may have added to its pivot
     is_iterated: bool = False
 
 
-def front(rates: sparse.csr_array) -> int:
+def factorise(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
+    """A solver for a block. It serves every order, so its factors are worth any number of operations."""
+    width = _widest_front(rates)
+    if width <= WIDEST_FRONT and rates.nnz <= _MOST_FOR_SUPERLU:
+        return direct_solver(rates, leak, limit)
+    return _by_policy(
+        _with_exit(rates, leak),
+        width,
+        math.inf,
+        limit,
+        eliminated=lambda factors: Solver(factors.solve),
+        iterated=lambda: Solver(*block_solver(rates, leak), is_iterated=True),
+    )
+
+
+def stationary(rates: sparse.csr_array, limit: Limit) -> Distribution:
+    """The solution of P Q = 0, for a chain in which every state leads to every other."""
+    from .bicgstab import iterate
+
+    job = f"The chain has {rates.nnz:,} transitions"
+    limit.reserve(costs.BYTES_PER_RATE * rates.nnz, job, "Use a smaller model.")
+    quick = min(_QUICK_ELIMINATION, _OPERATIONS_PER_RATE * (rates.nnz + 1))
+    width = _widest_front(rates)
+    return _by_policy(
+        rates, width, quick, limit, lambda factors: factors.stationary(), lambda: iterate(rates)
+    )
+
+
+def _by_policy(
+    chain: sparse.csr_array,
+    width: int,
+    most_operations: float,
+    limit: Limit,
+    eliminated: Callable[[Factors], Result],
+    iterated: Callable[[], Result],
+) -> Result:
+    from .fronts import plan
+    from .gth import Factors, bytes_needed
+
+    progress.stage("ordering states")
+    fronts = plan(chain) if width <= WIDEST_FRONT else None
+    if not fronts or fronts.operations > most_operations or bytes_needed(chain, fronts) > limit.bytes:
+        try:
+            return iterated()
+        except ConvergenceError:
+            if width > WIDEST_ELIMINATION:
+                raise
+            progress.stage("ordering states")
+            fronts = fronts or plan(chain)
+            if bytes_needed(chain, fronts) > limit.bytes:
+                raise
+    return eliminated(Factors(chain, fronts, limit))
+
+
+def _widest_front(rates: sparse.csr_array) -> int:
     """The widest level of a breadth-first search: an estimate of the largest separator."""
     if rates.shape[0] <= 2 * WIDEST_FRONT or rates.nnz > max(rates.shape[0] ** 2 / 10, _MOST_FOR_SUPERLU):
         return 0
@@ -42,33 +109,25 @@ def front(rates: sparse.csr_array) -> int:
     return int(np.bincount(distance[np.isfinite(distance)].astype(int)).max())
 
 
-def _eliminated(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Callable[[Floats], Floats]:
-    from . import fronts  # It loads Numba, which SuperLU saves most small solves.
-    from .gth import Factors
-
-    chain = sparse.block_array([[rates, leak[:, None]], [None, np.zeros((1, 1))]], format="csr")
-    return Factors(chain, fronts.plan(chain), limit).solve
+def _with_exit(rates: sparse.csr_array, leak: Floats) -> sparse.csr_array:
+    """The block as a chain, with one last state into which it leaks."""
+    return sparse.block_array([[rates, leak[:, None]], [None, np.zeros((1, 1))]], format="csr")
 
 
-def solver_for(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
-    """A wide block is iterated, unless that misses a slow mode."""
-    if (width := front(rates)) <= WIDEST_FRONT:
-        return factor(rates, leak, limit)
-    try:
-        return iterate(rates, leak)
-    except ConvergenceError:
-        if width > WIDEST_ELIMINATION:
-            raise
-    return Solver(_eliminated(rates, leak, limit))
+def direct_solver(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
+    """SuperLU's factors of a block, or wherever those lose digits, factors that never subtract."""
 
+    @functools.cache
+    def careful() -> Callable[[Floats], Floats]:
+        from .fronts import plan
+        from .gth import Factors
 
-def factor(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
-    """A direct solver in floats."""
+        chain = _with_exit(rates, leak)
+        return Factors(chain, plan(chain), limit).solve
+
     diagonal = leak + rates.sum(axis=1)
     if not rates.nnz:
         return Solver(lambda inflow: inflow / diagonal)
-
-    careful = functools.cache(lambda: _eliminated(rates, leak, limit))
     if rates.nnz > _MOST_FOR_SUPERLU:
         return Solver(careful())
     try:
@@ -93,31 +152,3 @@ def factor(rates: sparse.csr_array, leak: Floats, limit: Limit) -> Solver:
     # Each jump may lose a rounding of the weight, and `loss` shows how much of that has happened.
     jumps = float(lu.solve(diagonal, "T").max())
     return Solver(solve, loss, diagonal * min(ROUNDING, (loss + ROUNDING) / jumps**0.5))
-
-
-def iterate(rates: sparse.csr_array, leak: Floats) -> Solver:
-    """A solver for a block too large to factor: GMRES, with a Gauss-Seidel sweep each way."""
-    from .gauss_seidel import relax
-
-    inflows, diagonal = rates.T.tocsr(), leak + rates.sum(axis=1)
-
-    def sweep(x: np.ndarray, inflow: np.ndarray) -> np.ndarray:
-        x = x.copy()
-        relax(inflows.indptr, inflows.indices, inflows.data, diagonal, inflow, x, 1.0)
-        return x
-
-    def solve(inflow: np.ndarray) -> np.ndarray:
-        zero = np.zeros(len(leak))
-        x = fixed_point(lambda x: sweep(x, zero), sweep(zero, inflow))
-        check_balance(inflow.sum(), x @ leak, np.abs(inflow).sum())
-        return x
-
-    # A small residual can hide a slow mode, so try it on a solution that is known.
-    known = np.linspace(0.1, 1, len(leak)) * np.random.default_rng(0).random(len(leak))
-    loss = np.abs(solve(known * diagonal - inflows @ known) - known).sum() / known.sum()
-    if not loss < _MOST_ITERATED_LOSS:
-        raise ConvergenceError(
-            f"A cycle of {len(leak):,} states is too wide to eliminate, and mixes too slowly to iterate. "
-            "Use a smaller model or a lower order."
-        )
-    return Solver(solve, max(10 * loss, 100 * KRYLOV_TOLERANCE), is_iterated=True)

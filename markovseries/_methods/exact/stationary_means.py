@@ -11,10 +11,10 @@ from markovseries._base import costs, progress
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats
-from markovseries._linalg.solvers.gth import Distribution, scaled
-from markovseries._linalg.solvers.stationary import (
+from markovseries._linalg.solvers.factorise import (
     stationary,
 )
+from markovseries._linalg.solvers.gth import Distribution, scaled
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import recurrent, whole_generator
 from markovseries._states.forecast.state_count import state_counter_of

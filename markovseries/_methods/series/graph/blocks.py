@@ -10,8 +10,8 @@ from scipy import sparse
 from markovseries._base import costs
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats, Integers, Scalars
-from markovseries._linalg.solvers import factorise
 from markovseries._linalg.solvers.elimination import Elimination, Watch
+from markovseries._linalg.solvers.factorise import factorise
 from markovseries._linalg.sparse_maps import SparseMap
 from markovseries._linalg.substitution import Flow, substitute
 from markovseries._states.statespace import StateSpace
@@ -42,7 +42,7 @@ class Block:
             return
         rates = sparse.csr_array((value[~leaves], (source[~leaves], inner[~leaves])), shape=(size, size))
         leak = np.bincount(source[leaves], value[leaves], size).astype(float)
-        self.solve, self.loss, self.false_leaks, self.is_iterated = factorise.solver_for(rates, leak, limit)
+        self.solve, self.loss, self.false_leaks, self.is_iterated = factorise(rates, leak, limit)
 
     def disturbed(self, inflow: Floats, noise: Floats) -> Floats:
         """As `solve`, with errors like those of rounding, but as large as `noise`."""

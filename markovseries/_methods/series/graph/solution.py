@@ -108,7 +108,7 @@ class Solution:
         for k, root in enumerate(self.roots):
             members = self.space.components.members(root)
             if not np.isfinite(ranks := weights[members]).all():
-                from markovseries._linalg.solvers.stationary import (
+                from markovseries._linalg.solvers.factorise import (
                     stationary,  # It loads Numba, which most solves do without.
                 )
 
