@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from types import NoneType, UnionType
 from typing import Any
 
@@ -12,11 +12,11 @@ import numpy as np
 
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.limits import Limit
-from markovseries._base.types import State, Values
+from markovseries._base.types import Scalar, State, Values
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from .derived_observables import derived_observable
-from .formulas.trees import Node, Scope, StateFactor, walk
+from .formulas.trees import Scope, StateFactor, StateFunction, as_function, walk
 from .layout import Instances, Layout, Output, layout_for
 from .preparation import PowerCoefficient, prepare
 from .sizing import check_lattice
@@ -30,6 +30,26 @@ class Rates:
     power: int
     weights: np.ndarray
     factors: list[StateFactor] | None
+    _functions: dict[int, StateFunction] = field(default_factory=dict)
+
+    def factor(self, instance: int, cells: Container[int], counts: Sequence[int]) -> Scalar:
+        """An instance's factor in the state with these occupied cells and counts, in the model's numbers."""
+        if instance not in self._functions:
+            self._functions[instance] = as_function(self.factors[instance] if self.factors else 1)
+        return self._functions[instance](cells, counts)
+
+    @np.errstate(all="ignore")
+    def float_factor(self, instance: int, cells: Container[int], counts: Sequence[int]) -> float:
+        """The same as a float, and NaN where it is undefined. That state may never be reached."""
+        try:
+            return float(self.factor(instance, cells, counts))
+        except (ArithmeticError, TypeError):
+            return math.nan
+
+    def watched(self, instance: int) -> list[int]:
+        """The cells that an instance's factor reads."""
+        nodes = walk(self.factors[instance]) if self.factors else ()
+        return sorted({node.args[0] for node in nodes if node.op == "cell"})
 
 
 @dataclass
@@ -202,10 +222,6 @@ def bad_value(instances: Instances, instance: int, state: State, value: object) 
         f"{instances.where(instance)}: the {what} is {value} in state '{state}'. It must be {rule}: "
         "check its parameters, or exclude that state with a guard."
     )
-
-
-def cells_in(factor: Node | object) -> list[int]:
-    return sorted({node.args[0] for node in walk(factor) if node.op == "cell"})
 
 
 def check_model(model: object, kinds: type | UnionType = Model | Chain) -> None:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import math
-
-from .binding import BoundModel, RateTable, cells_in
-from .formulas.trees import StateFactor, as_function
+from .binding import BoundModel, RateTable
 
 MOST_ENVIRONMENTS = 16
 Counts = tuple[int, ...]
@@ -36,15 +33,10 @@ def counts_after(table: RateTable, counts: tuple[int, ...]) -> tuple[int, ...] |
     return None
 
 
-def _may_fire(table: RateTable, counts: tuple[int, ...]) -> bool:
-    def value(factor: StateFactor) -> object:
-        try:
-            return cells_in(factor) or as_function(factor)((), counts)
-        except ArithmeticError:
-            return math.nan
-
+def _may_fire(table: RateTable, counts: Counts) -> bool:
+    """Whether the rule's rate can be other than 0 at these counts, whatever stands on the lattice."""
     return any(
-        weight and (not rates.factors or value(rates.factors[n]))
+        weight and (not rates.factors or rates.watched(n) or rates.float_factor(n, (), counts))
         for rates in table.rates
         for n, weight in enumerate(rates.weights)
     )

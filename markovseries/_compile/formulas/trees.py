@@ -33,6 +33,7 @@ class Node:
 
 
 StateFactor: TypeAlias = "Node | Scalar"  # what is left of a formula once all but the state is known
+StateFunction: TypeAlias = Callable[[Container[int], Sequence[int]], Any]  # of occupied cells and counts
 
 
 def _elementwise(scalar: Callable[..., Any], vector: Callable[..., Any]) -> Callable[..., Any]:
@@ -282,7 +283,7 @@ def _added(a: Any, b: Any) -> Any:
     return float_steps.added(a, b) if isinstance(a, float) or isinstance(b, float) else a + b
 
 
-def as_function(factor: StateFactor) -> Callable[[Container[int], Sequence[int]], Any]:
+def as_function(factor: StateFactor) -> StateFunction:
     """A state-dependent factor as a function of (occupied cells, counter values)."""
     if not isinstance(factor, Node):
         return lambda cells, counts: factor

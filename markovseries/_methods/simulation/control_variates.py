@@ -8,15 +8,15 @@ B rho + (such terms), then taking B A^-1 r from it leaves only the noise of thos
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
 from markovseries._base.types import Floats, Integers
-from markovseries._compile.binding import BoundModel, RateTable, cells_in
-from markovseries._compile.formulas.trees import as_function
+from markovseries._compile.binding import BoundModel, RateTable
 
 
 def control_variates_of(bound: BoundModel) -> Callable[[Floats], Floats] | None:
@@ -58,20 +58,13 @@ def _linear_part(table: RateTable, bound: BoundModel) -> sparse.csr_array:
     """[instance, cell]: how much a particle there, alone on the lattice, changes the instance's value."""
     instances, (rates,), cells = table.instances, table.rates, bound.space.cells
     counts, taken = bound.layout.initial[1], (instances.takes >= 0).sum(axis=1)
-    functions = list(map(as_function, rates.factors or ()))
 
-    def value(n: int, occupied: Iterable[int]) -> float:
-        try:
-            return float(np.nan_to_num(functions[n](set(occupied), counts), posinf=0, neginf=0))
-        except (ArithmeticError, TypeError):
-            return 0.0
+    def value(n: int, occupied: list[int]) -> float:
+        factor = rates.float_factor(n, occupied, counts)
+        return factor if math.isfinite(factor) else 0.0
 
     with np.errstate(all="ignore"):
-        alone = (
-            np.array([value(n, instances.takes[n].tolist()) for n in range(len(functions))])
-            if functions
-            else 1.0
-        )
+        alone = [value(n, own) for n, own in enumerate(instances.takes.tolist())] if rates.factors else 1.0
         linear_parts = sparse.diags_array(rates.weights * alone * (taken == 1)) @ _ones(
             instances.takes, cells
         )
@@ -81,7 +74,7 @@ def _linear_part(table: RateTable, bound: BoundModel) -> sparse.csr_array:
         watched = [
             (rates.weights[n] * (value(n, [cell]) - value(n, [])), n, cell)
             for n in (np.flatnonzero(taken == 0).tolist() if rates.factors else ())
-            for cell in cells_in(rates.factors[n] if rates.factors else None)
+            for cell in rates.watched(n)
             if cell not in instances.blockers[n]
         ]
     values, rows, columns = np.array(watched).reshape(-1, 3).T

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from markovseries._base.errors import InputError
-from markovseries._base.types import Floats, Indices, Integers, Mask, Scalar, Scalars
+from markovseries._base.types import Floats, Indices, Integers, Mask, Scalars
 from markovseries._compile.binding import BoundModel, Rates, RateTable, bad_value
 from markovseries._compile.flat_rules import compile_rules
 from markovseries._compile.formulas.exact_signs import LARGEST_COUNT, has_sure_sign
-from markovseries._compile.formulas.trees import as_function
 from markovseries._compile.values import is_negative
 from .packing import PackedStates
 from .term_index import Changes, Index, changes_of, index_of
@@ -49,7 +48,6 @@ class Terms:
         self._lowest_term = np.arange(len(self.powers)) - self.by_term(np.multiply(higher, lengths), np.int64)
         self.index = functools.cache(self._index)
         self.changes = functools.cache(self._changes)
-        self._function = functools.cache(self._factor)
 
     def by_term(self, by_member: Sequence[object] | np.ndarray, dtype: type) -> np.ndarray:
         return np.array(by_member, dtype)[self._member_of]
@@ -82,11 +80,10 @@ class Terms:
         ]
         return np.concatenate([np.zeros(0, bool), *chosen])
 
-    def _factor(self, term: int) -> Callable[[Container[int], Sequence[int]], Scalar]:
+    def _instance(self, term: int) -> tuple[RateTable, int]:
+        """A term's table, and its instance there."""
         member = self._member_of[term]
-        factors = self.members[member].rates[0].factors
-        assert factors
-        return as_function(factors[term - self._starts[member]])
+        return self.members[member], int(term - self._starts[member])
 
     def decide(
         self, states: PackedStates, starts: Integers, term: Indices, value: Floats, is_checked: bool = True
@@ -100,8 +97,9 @@ class Terms:
         if len(undecided):
             sources = states[np.searchsorted(starts, starts[0] + undecided, "right") - 1]
             for edge, (cells, counts) in zip(undecided.tolist(), sources, strict=True):
+                table, instance = self._instance(term[edge])
                 try:
-                    numbers[edge] *= self._function(int(term[edge]))(cells, counts)
+                    numbers[edge] *= table.rates[0].factor(instance, cells, counts)
                 except (ZeroDivisionError, OverflowError):
                     numbers[edge] = math.inf
                 value[edge] = _sign(numbers[edge])
@@ -121,10 +119,9 @@ class Terms:
             leading = used[np.unique(instances, return_index=True)[1]]
             is_bad[leading] |= is_negative_rate[leading]
         for edge in np.flatnonzero(is_bad)[:1]:
-            member = self._member_of[term[edge]]
+            table, instance = self._instance(term[edge])
             cells, counts = states[source[edge]]
-            instances, instance = self.members[member].instances, term[edge] - self._starts[member]
-            error = bad_value(instances, instance, self.space.label(cells, counts), numbers[edge])
+            error = bad_value(table.instances, instance, self.space.label(cells, counts), numbers[edge])
             if not (self.exact or np.isfinite(value[edge])):
                 error = Overflow(*error.args)
                 error.counts = counts

@@ -8,16 +8,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Integers
-from markovseries._compile.binding import RateTable, bad_value, cells_in
+from markovseries._compile.binding import RateTable, bad_value
 from markovseries._compile.environments import Counts
-from markovseries._compile.formulas.trees import as_function
 from .cell_sets import Cells, bits
 
 _MOST_ARRANGEMENTS = 300  # for one instance
@@ -64,12 +63,11 @@ def _without_factors(table: RateTable, cells: Cells) -> Iterator[Group]:
 
 def _with_factors(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Group]:
     instances, (rates,), template = table.instances, table.rates, table.instances.template
-    assert rates.factors
     rows: dict[Pattern, list[tuple[int, int, float]]] = defaultdict(list)
     for n in np.flatnonzero(rates.weights).tolist():
-        named = instances.takes[n].tolist(), instances.puts[n].tolist(), cells_in(rates.factors[n])
+        named = instances.takes[n].tolist(), instances.puts[n].tolist(), rates.watched(n)
         origin = min((cell for each in named for cell in each if cell >= 0), default=0) // cells.kinds
-        start, function = origin * cells.kinds, as_function(rates.factors[n])
+        start = origin * cells.kinds
         takes, puts, watched = (_as_bits(each, start) for each in named)
         watched &= ~cells.excluded(takes | puts)
         arrangements = list(itertools.islice(cells.arrangements(watched), _MOST_ARRANGEMENTS + 1))
@@ -77,7 +75,8 @@ def _with_factors(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Gr
             raise not_local(f"{template.label} looks at too many sites at once", not template.is_rule)
         for others in arrangements:
             occupied = [start + cell for cell in bits(takes | others)]
-            value = (factor := _value(function, occupied, counts)) * rates.weights[n]
+            factor = rates.float_factor(n, occupied, counts)
+            value = factor * rates.weights[n]
             if not math.isfinite(value) or (value < 0 and template.is_rule and not table.is_signed):
                 raise bad_value(instances, n, instances.space.label(occupied, counts), value)
             if factor:
@@ -85,14 +84,6 @@ def _with_factors(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Gr
     for pattern, own in rows.items():
         members, origins, factors = map(np.array, zip(*own, strict=True))
         yield Group(pattern, members, origins, factors)
-
-
-@np.errstate(all="ignore")
-def _value(function: Callable[[list[int], Counts], float], occupied: list[int], counts: Counts) -> float:
-    try:
-        return float(function(occupied, counts))
-    except (ArithmeticError, TypeError):
-        return math.nan
 
 
 def _as_bits(cells: list[int], start: int = 0) -> int:

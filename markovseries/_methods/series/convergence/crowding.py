@@ -5,13 +5,11 @@ That number is large where each site is nearly empty, so no local ratio of terms
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 
 import numpy as np
 
-from markovseries._compile.binding import BoundModel, RateTable, cells_in
-from markovseries._compile.formulas.trees import as_function
+from markovseries._compile.binding import BoundModel, RateTable
 from markovseries._results.resummation.diagnostics import Crowding
 
 _FEWEST_WATCHED = 7  # cells; fewer are a neighbourhood
@@ -45,21 +43,19 @@ def _pools(table: RateTable, bound: BoundModel) -> Iterator[Crowding]:
 
 
 def _watched(table: RateTable, bound: BoundModel, observable: str | None) -> Iterator[Crowding]:
-    """Its first power, at its middle instance, as the cells that it watches are filled in turn."""
-    if not table.rates or not (factors := table.rates[0].factors):
+    """The factor of a table's middle instance, at its first power, as the cells that it reads fill up."""
+    if not table.rates:
         return
-    space, middle = bound.space, len(factors) // 2
-    watched = cells_in(factors[middle])
+    space, rates, middle = bound.space, table.rates[0], len(table.instances) // 2
+    watched, counts = rates.watched(middle), bound.layout.initial[1]
     if len(watched) < _FEWEST_WATCHED:
         return
-    function, counts = as_function(factors[middle]), bound.layout.initial[1]
     cells = [cell for cell in table.instances.takes[middle].tolist() if cell >= 0]
-    with contextlib.suppress(ArithmeticError, TypeError), np.errstate(all="ignore"):
-        values = [float(function(set(cells), counts))]
-        for cell in watched:
-            if len(values) <= _MOST_PARTICLES and not space.overlap(np.array(cells, int), cell).any():
-                cells.append(cell)
-                values.append(float(function(set(cells), counts)))
-        share = len(np.unique(space.site[watched])) / len(np.unique(space.site[:-1]))
-        if np.isfinite(values).all():
-            yield Crowding(np.array(values), share, observable)
+    values = [rates.float_factor(middle, set(cells), counts)]
+    for cell in watched:
+        if len(values) <= _MOST_PARTICLES and not space.overlap(np.array(cells, int), cell).any():
+            cells.append(cell)
+            values.append(rates.float_factor(middle, set(cells), counts))
+    share = len(np.unique(space.site[watched])) / len(np.unique(space.site[:-1]))
+    if np.isfinite(values).all():
+        yield Crowding(np.array(values), share, observable)

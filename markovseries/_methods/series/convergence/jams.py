@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from markovseries._base.types import Floats
-from markovseries._compile.binding import BoundModel, RateTable, cells_in
+from markovseries._compile.binding import BoundModel, RateTable
 from markovseries._linalg.sparse_maps import as_floats
 from markovseries._results.resummation.diagnostics import Sojourns
 from markovseries._states.dynamics import RuleDynamics
@@ -69,7 +69,7 @@ def _seeds(table: RateTable, bound: BoundModel) -> Iterator[tuple[int, ...]]:
     spread = possible[np.linspace(0, len(possible) - 1, _MOST_INSTANCES).astype(int)] if len(possible) else []
     for n in {*slowest, *spread}:
         takes = instances.takes[n].tolist()
-        watched = [cell for cell in (cells_in(rates.factors[n]) if rates.factors else ()) if cell in usable]
+        watched = [cell for cell in rates.watched(n) if cell in usable]
         watched.sort(key=lambda cell: abs(cell - takes[0]) if takes else 0)
         if len(watched) <= _MOST_WATCHED:
             choices = [c for count in range(len(watched) + 1) for c in itertools.combinations(watched, count)]

@@ -9,15 +9,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from markovseries._compile.binding import RateTable, cells_in
+from markovseries._compile.binding import RateTable
 from markovseries._compile.environments import counts_after
-from markovseries._compile.formulas.trees import as_function
 
 MOST_CLUSTERS = 200_000
 
@@ -124,18 +123,12 @@ def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked
     for n, row in enumerate(instances.takes.tolist()):
         taken = [cell for cell in row if cell >= 0]
         blockers = set(instances.blockers[n].tolist()) - {-1} if blocked else set()
-        factors = [rates.factors[n] if rates.factors else 1 for rates in table.rates]
-        coefficients = [
-            (float(r.weights[n]), as_function(f)) for r, f in zip(table.rates, factors, strict=True)
-        ]
-        support = sorted(blockers.union(*map(cells_in, factors)))
+        support = sorted(blockers.union(*(rates.watched(n) for rates in table.rates)))
         values: dict[tuple[int, ...], list[float]] = {}
         subsets: list[tuple[int, ...]] = [()]
         for subset in subsets:
             cells = [*taken, *subset]
-            values[subset] = (
-                _values(table, coefficients, cells, counts) if blockers.isdisjoint(subset) else []
-            )
+            values[subset] = _values(table, n, cells, counts) if blockers.isdisjoint(subset) else []
             for k, rates in enumerate(table.rates):
                 if values[subset] and values[subset][k]:
                     least[rates.power] = min(least[rates.power], abs(values[subset][k]))
@@ -174,21 +167,13 @@ def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked
     ]
 
 
-def _values(
-    table: RateTable,
-    coefficients: Sequence[tuple[float, Callable[[list[int], tuple[int, ...]], float]]],
-    cells: list[int],
-    counts: tuple[int, ...],
-) -> list[float]:
-    """The value at each power. The graph engine can tell whether a bad one is ever reached."""
+def _values(table: RateTable, n: int, cells: list[int], counts: tuple[int, ...]) -> list[float]:
+    """Instance n's value at each power. The graph engine can tell whether a bad one is ever reached."""
     template = table.instances.template
-    try:
-        with np.errstate(all="ignore"):
-            values = [
-                weight * float(factor(cells, counts)) if weight else 0.0 for weight, factor in coefficients
-            ]
-    except (ArithmeticError, TypeError):
-        values = [math.nan]
+    values = [
+        float(rates.weights[n]) * rates.float_factor(n, cells, counts) if rates.weights[n] else 0.0
+        for rates in table.rates
+    ]
     if not all(map(math.isfinite, values)) or (template.is_rule and next(filter(None, values), 0) < 0):
         raise NotCovered(f"{template.label} is negative or not finite in some states")
     return values
