@@ -19,7 +19,6 @@ from markovseries._model.model import Model
 from markovseries._states.chain_dynamics import ChainDynamics
 from markovseries._states.dynamics import Dynamics, RuleDynamics
 from markovseries._states.exploration import whole_chain
-from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.packed.packing import PackedStates
 
 _INFIX = {"+", "*", "/", "<", "<=", "=", "!=", "&", "|"}
@@ -129,7 +128,7 @@ def _needs_listing(bound: BoundModel) -> bool:
 
 def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
     """One variable that numbers the states."""
-    chain = whole_chain(dynamics, limit, state_counter_of(dynamics))
+    chain = whole_chain(dynamics, limit)
     dynamics.finish()
     edges = zip(chain.source.tolist(), chain.target.tolist(), chain.value.tolist(), strict=True)
     module = [
@@ -137,7 +136,7 @@ def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
         *(f"[] s={a} -> {rate!r} : (s'={b});" for a, b, rate in edges),
     ]
     rewards: Rewards = {}
-    for states, source, entry, _, value in dynamics.observable_rows(chain.states):
+    for states, (source, entry, _, value) in dynamics.observable_rows(chain.states):
         for n, own, reward in zip(
             (states.start + source).tolist(), entry.tolist(), value.tolist(), strict=True
         ):
@@ -156,7 +155,7 @@ class _RuleWriter:
         self.cells, self.counters, self.maxima = names[: space.cells], names[space.cells :], space.maxima
         if math.inf in self.maxima:
             dynamics = RuleDynamics(bound)
-            states = whole_chain(dynamics, limit, state_counter_of(dynamics)).states
+            states = whole_chain(dynamics, limit).states
             assert isinstance(states, PackedStates)
             self.maxima = states.counts.max(axis=0).tolist()
 

@@ -10,6 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from markovseries._base.types import Floats, Mask, Scalars
+from .laurent import convolve, deconvolve
 
 _ROUNDING = 2 * float(np.finfo(float).eps)
 
@@ -18,15 +19,6 @@ class NoSeries(Exception):
     def __init__(self, cause: str, entries: Mask | np.bool_) -> None:
         super().__init__(cause)
         self.entry = int(np.argmax(entries))
-
-
-def convolve(a: Scalars, b: Scalars) -> Scalars:
-    """The product of two series with a row for each order, as far as both are known."""
-    count = min(len(a), len(b))
-    product = a[:count] * b[:1]
-    for n in range(1, count):
-        product[n:] += a[: count - n] * b[n : n + 1]
-    return product
 
 
 @dataclass(frozen=True)
@@ -78,19 +70,12 @@ class PowerSeries:
             PowerSeries(np.take_along_axis(each.rows, orders, 0), np.take_along_axis(each.errors, orders, 0))
             for each in (top, bottom)
         )
-        rows = top._over(bottom)
-        if self._is_exact:
-            return PowerSeries(rows, np.zeros(rows.shape))
-        inverse = bottom.constant(Fraction(1))._over(bottom)
+        if self._is_exact:  # Whole numbers must divide as fractions.
+            return PowerSeries(deconvolve(top.rows, bottom.rows * Fraction(1)), np.zeros(top.rows.shape))
+        rows = deconvolve(top.rows, bottom.rows)
+        inverse = deconvolve(bottom.constant(Fraction(1)).rows, bottom.rows)
         misses = top.errors + convolve(np.abs(rows), bottom.errors + _ROUNDING * bottom._sizes)
         return PowerSeries(rows, convolve(misses, np.abs(inverse)))
-
-    def _over(self, divisor: PowerSeries) -> Scalars:
-        rows = self.rows.copy()
-        for n in range(len(rows)):
-            rows[n] = rows[n] / (divisor.rows[0] * Fraction(1) if self._is_exact else divisor.rows[0])
-            rows[n + 1 :] -= rows[n] * divisor.rows[1 : len(rows) - n]
-        return rows
 
     def __pow__(self, exponent: Fraction) -> PowerSeries:
         """A positive one. A root comes from J. C. P. Miller's recurrence."""
@@ -105,5 +90,5 @@ class PowerSeries:
         for n in range(1, len(rows)):
             weights = np.arange(1, n + 1) * (power + 1) - n
             rows[n] = weights @ (self.rows[1 : n + 1] * rows[n - 1 :: -1]) / (n * self.rows[0])
-        derivative = power * np.abs(PowerSeries(rows, self.errors)._over(self))
+        derivative = power * np.abs(deconvolve(rows, self.rows))
         return PowerSeries(rows, convolve(derivative, self.errors + _ROUNDING * len(rows) * self._sizes))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from markovseries._base.types import Floats, Indices, Integers, Scalar, Scalars
+from .noise import Noise
 
 
 def to_flint(values: Iterable[Scalar], exact: bool) -> Scalars:
@@ -67,6 +68,13 @@ class SparseMap:
         result, used = zeros(self.width, values), (vector != 0)[rows]
         np.add.at(result, columns[used], vector[rows[used]] * values[used])
         return result
+
+    def add_to(self, row: Scalars, vector: Scalars, noise: Noise) -> None:
+        """row += vector @ matrix, as far as the row goes."""
+        own = row[: self.width]
+        own += self(vector)[: len(own)]
+        if noise.is_on:
+            own += self.magnitude(vector)[: len(own)] * noise.relative(len(own))
 
     @cached_property
     def _sizes(self) -> sparse.csc_array:

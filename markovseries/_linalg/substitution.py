@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from markovseries._base.tiers import Tiered, helper
-from markovseries._base.types import Floats, Indices, Integers, Scalars
+from markovseries._base.types import Floats, Integers, Scalars
 from .components import Components
+from .edges import Edges
 
 # Within these, no product of a few numbers leaves the range of floats.
 _TINY, _HUGE = 1e-70, 1e70
 _LEAST_SHARE = 1e-200  # of a cycle's largest inflow; what is smaller may have underflowed on its way
 
 
-class Flow(NamedTuple):
-    """The edges of a `StateSpace`. Only those of power 0 count."""
-
-    starts: Integers
-    target: Indices
-    term: Indices
-    value: Scalars
-    powers: Integers
-
-
 @Tiered
 def substitute(
-    flow: Flow, components: Components, x: Scalars, top: int, bottom: int, noise: Floats, dense: Floats
+    edges: Edges,
+    powers: Integers,
+    components: Components,
+    x: Scalars,
+    top: int,
+    bottom: int,
+    noise: Floats,
+    dense: Floats,
 ) -> int:
     """Turn the inflow x of each state into its weight, for the places from `top` down to `bottom`.
 
@@ -37,33 +33,33 @@ def substitute(
         if top - first > 1:
             if components.is_closed[first] or top - first >= len(dense):
                 return top
-            if not _solve_cycle(flow, components, x, first, top, dense):
+            if not _solve_cycle(edges, powers, components, x, first, top, dense):
                 return top
         for place in range(first, top):
             state = components.order[place]
             if x[state] == 0 or components.is_closed[place]:
                 continue
-            start, stop = flow.starts[state], flow.starts[state + 1]
+            start, stop = edges.starts[state], edges.starts[state + 1]
             if top - first == 1:
                 total = 0
                 for edge in range(start, stop):
-                    if not flow.powers[flow.term[edge]]:
-                        total = total + flow.value[edge]
+                    if not powers[edges.term[edge]]:
+                        total = total + edges.value[edge]
                 x[state] = x[state] / total
             if len(noise):
                 x[state] *= 1 + noise[place & (len(noise) - 1)]
             for edge in range(start, stop):
-                target = flow.target[edge]
-                if not flow.powers[flow.term[edge]] and (
-                    top - first == 1 or components.place[target] < first
-                ):
-                    x[target] = x[target] + x[state] * flow.value[edge]
+                target = edges.target[edge]
+                if not powers[edges.term[edge]] and (top - first == 1 or components.place[target] < first):
+                    x[target] = x[target] + x[state] * edges.value[edge]
         top = first
     return top
 
 
 @helper
-def _solve_cycle(flow: Flow, components: Components, x: Floats, first: int, top: int, dense: Floats) -> bool:
+def _solve_cycle(
+    edges: Edges, powers: Integers, components: Components, x: Floats, first: int, top: int, dense: Floats
+) -> bool:
     """Elimination with pivots that are sums. It leaves x alone, and returns False, if numbers get extreme.
 
     `dense` holds the rates within the cycle, a last column of leaks, and a last row for the solution.
@@ -79,10 +75,10 @@ def _solve_cycle(flow: Flow, components: Components, x: Floats, first: int, top:
         dense[size, k] /= largest
         for j in range(size + 1):
             dense[k, j] = 0.0
-        for edge in range(flow.starts[state], flow.starts[state + 1]):
-            if not flow.powers[flow.term[edge]]:
-                inner = components.place[flow.target[edge]] - first
-                dense[k, inner if inner >= 0 else size] += flow.value[edge]
+        for edge in range(edges.starts[state], edges.starts[state + 1]):
+            if not powers[edges.term[edge]]:
+                inner = components.place[edges.target[edge]] - first
+                dense[k, inner if inner >= 0 else size] += edges.value[edge]
     for k in range(size):
         pivot = 0.0
         for j in range(k + 1, size + 1):

@@ -20,6 +20,7 @@ from markovseries._compile.formulas.trees import Scope, parse
 from markovseries._compile.layout import Output
 from markovseries._compile.preparation import taylor
 from markovseries._compile.values import is_negative, number
+from markovseries._linalg.edges import Transitions
 from markovseries._model.chain import Chain
 from markovseries._model.model import name_of
 from markovseries._model.variables import by_name, names_in
@@ -172,9 +173,8 @@ class ChainDynamics:
             rows = [(n, *reading) for n, state in enumerate(states[own]) for reading in self.observe(state)]
             source, entry, value = np.array(rows, object).reshape(-1, 3).T
             value = value if self.exact else value.astype(float)
-            yield ObservableRows(
-                own, source.astype(np.int64), entry.astype(np.int64), np.zeros(len(rows), np.int64), value
-            )
+            powers = np.zeros(len(rows), np.int64)
+            yield own, Transitions(source.astype(np.int64), entry.astype(np.int64), powers, value)
 
     def observe(self, state: State) -> Iterator[tuple[int, Scalar]]:
         """Each entry of the observables that is not 0, and its value."""

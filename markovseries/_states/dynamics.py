@@ -16,6 +16,7 @@ from markovseries._compile.binding import BoundModel
 from markovseries._compile.formulas.bytecode import NUMBER
 from markovseries._compile.layout import Label
 from markovseries._compile.sizing import placements
+from markovseries._linalg.edges import Edges, Transitions
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from .chain_dynamics import ChainDynamics
@@ -169,7 +170,7 @@ def read(
         stop = min(first + STATES_PER_CHUNK, len(states))
         chunk = max_powers(slice(first, stop)) if max_powers else np.zeros(stop - first, np.int64)
         term, value = np.empty(room, np.int32), np.empty(room)
-        listed = state_kernels.Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
+        listed = Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
         count = state_kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
         own, starts = slice(first, first + count), listed.starts[: count + 1]
         term, value = term[: starts[-1]], value[: starts[-1]]
@@ -177,7 +178,7 @@ def read(
         if terms.exact:
             numbers[inverted[term]] *= -1
         source = np.repeat(np.arange(count), np.diff(starts))
-        yield ObservableRows(own, source, entries[term], terms.powers[term], numbers)
+        yield own, Transitions(source, entries[term], terms.powers[term], numbers)
         first += count
 
 

@@ -16,7 +16,7 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import Integers, Mask, State
 from .chain_dynamics import ChainDynamics
 from .dynamics import Dynamics
-from .forecast.budget import Budget, StateCounter, examples
+from .forecast.budget import Budget, examples
 from .packed.frontier import ANY_POWER, Frontier
 from .statespace import StateSpace, closed_classes
 
@@ -192,7 +192,6 @@ def recurrent(dynamics: Dynamics, states: Sequence[Hashable], links: sparse.csr_
 def whole_chain(
     dynamics: Dynamics,
     limit: Limit,
-    state_counter: StateCounter | None,
     footprint: Footprint = costs.WHOLE_CHAIN,
 ) -> StateSpace:
     """Every reachable state. Depths are left at 0."""
@@ -204,18 +203,18 @@ def whole_chain(
         )
         return StateSpace.of_matrices(matrices)
     explorer = _Explorer(dynamics.frontier(dynamics.known_states or [dynamics.initial]), at_once=ANY_POWER)
-    explorer.explore(Budget(dynamics, None, limit, state_counter, footprint), math.inf, prune=False)
+    explorer.explore(Budget(dynamics, None, limit, footprint), math.inf, prune=False)
     return explorer.result()
 
 
 def whole_generator(
-    dynamics: Dynamics, limit: Limit, state_counter: StateCounter | None, footprint: Footprint
+    dynamics: Dynamics, limit: Limit, footprint: Footprint
 ) -> tuple[Sequence[Hashable], sparse.csr_array]:
     """Every reachable state, and the rates between them at the small parameter's value."""
     if isinstance(dynamics, ChainDynamics) and dynamics.has_matrices:
         (rates,) = dynamics.matrices()
         return range(rates.shape[0]), rates
-    space = whole_chain(dynamics, limit, state_counter, footprint)
+    space = whole_chain(dynamics, limit, footprint)
     starts = space.starts.astype(np.int32) if len(space.target) < 2**31 else space.starts
     rates = sparse.csr_array((space.value, space.target, starts), shape=(len(space),) * 2)
     rates.sum_duplicates()
@@ -248,11 +247,10 @@ def cut(
     order: int,
     limit: Limit,
     prune: bool,
-    state_counter: StateCounter | None,
     footprint: Footprint,
 ) -> Cut:
     """With several closed classes of Q0 the cut is the whole chain."""
-    budget = Budget(dynamics, order, limit, state_counter, footprint)
+    budget = Budget(dynamics, order, limit, footprint)
 
     def from_whole(chain: StateSpace) -> Cut:
         inside = recurrent(dynamics, chain.states, chain.links(slice(None))[:-1, :-1])
@@ -262,7 +260,7 @@ def cut(
         return Cut(space, list(range(len(roots))), everything)
 
     if dynamics.known_states:
-        return from_whole(whole_chain(dynamics, limit, None))
+        return from_whole(whole_chain(dynamics, limit))
     # Depths here count from the initial state, and only steer the search.
     space, is_whole = _survey(budget, dynamics.initial, order)
     if is_whole:
@@ -278,7 +276,7 @@ def cut(
             dynamics.finish()
             return Cut(space, roots, surroundings)
     try:
-        chain = whole_chain(dynamics, limit, state_counter)
+        chain = whole_chain(dynamics, limit)
     except Error as error:
         error.args = (
             "With the small parameter at 0 there are several closed classes, around "

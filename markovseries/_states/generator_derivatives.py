@@ -12,22 +12,22 @@ from sympy.core.relational import Relational
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Expression, Integers, Scalar, State
 from markovseries._compile.rate_derivatives import Derivatives, DerivativeTable, no_derivative
+from markovseries._linalg.edges import Transitions
 from markovseries._model.variables import by_name
 from .chain_dynamics import ChainDynamics
 from .dynamics import RuleDynamics, read
-from .packed.packing import PackedStates
 from .packed.terms import Terms
 from .statespace import StateSpace
-from .transitions import Links, gathered, links_of
+from .transitions import gathered, transitions_of
 
 _NUDGE = sympy.Rational(1, 10**12)
 
 
 class GeneratorDerivatives(NamedTuple):
-    moves: Links  # the derivatives of the rates
+    moves: Transitions  # the derivatives of the rates
     columns: Integers  # of each move: by which number
     rules: np.ndarray  # of each move: its rule's name
-    observable_matrix: Links  # the derivatives of the observables, at `entry * width + column`
+    observable_matrix: Transitions  # the derivatives of the observables, at `entry * width + column`
     width: int
 
 
@@ -41,14 +41,13 @@ def derivatives_of_rules(
         return np.concatenate([np.zeros(0, np.int64), *arrays])
 
     rules, observed = terms_of(derivatives.rules, dynamics.maxima), list(derivatives.observed())
-    moves, term = links_of(rules, space, order)
+    moves, term = transitions_of(rules, space, order)
     terms = terms_of([derivative for derivative, _ in observed], dynamics.space.maxima)
     entries = joined([entries * derivatives.width + derivative.columns for derivative, entries in observed])
-    assert isinstance(space.states, PackedStates)
     observable_matrix = read(
         terms,
         entries,
-        space.states,
+        space.packed,
         lambda own: order - space.depths(own),
         np.zeros(len(entries), bool),
         False,
@@ -77,7 +76,7 @@ def derivatives_of_chain(
     ]
     table = np.array(rows, object).reshape(-1, 5)
     source, target, power, column = table[:, :4].T.astype(np.int64)
-    moves = Links(source, target, power, table[:, 4].astype(object if dynamics.exact else float))
+    moves = Transitions(source, target, power, table[:, 4].astype(object if dynamics.exact else float))
     return _checked(
         GeneratorDerivatives(
             moves, column, np.full(len(rows), "", object), moves.only(source < 0), len(parameters)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,20 +13,15 @@ from scipy.sparse import csgraph
 from markovseries._base.types import Indices, Integers, Mask, Scalars
 from markovseries._compile.layout import runs
 from markovseries._linalg.components import Components, components_of
+from markovseries._linalg.edges import Transitions
 from .packed.packing import PackedStates
 
 STATES_PER_CHUNK = 16_384  # Temporary arrays for so many stay in the processor's cache.
 MaxPowers = Callable[[slice], Integers] | None  # for a run of states, the highest that matter; by default 0
 
 
-class ObservableRows(NamedTuple):
-    """The terms of the observables that are not 0 in a run of states."""
-
-    states: slice
-    source: Integers  # numbered within the run, and ascending
-    entry: Integers  # of the observables' flat row
-    power: Integers
-    value: Scalars
+# A run of states, and the observable matrix from those, numbered from 0, to the entries of the flat row.
+ObservableRows = tuple[slice, Transitions]
 
 
 @dataclass
@@ -86,6 +80,23 @@ class StateSpace:
         source, edges = self.edges_of(states)
         is_fast = self.powers[self.term[edges]] == 0
         return source[is_fast], edges[is_fast]
+
+    def transitions(self, depth: int) -> Transitions:
+        """The edges from the states up to that depth."""
+        sources = self.within(depth)
+        source, own = (
+            np.repeat(np.arange(sources), np.diff(self.starts[: sources + 1])),
+            slice(self.starts[sources]),
+        )
+        return Transitions(
+            source, self.target[own].astype(np.int64), self.powers[self.term[own]], self.value[own]
+        )
+
+    @property
+    def packed(self) -> PackedStates:
+        """The states, if they are those of a rule model."""
+        assert isinstance(self.states, PackedStates)
+        return self.states
 
     @property
     def source(self) -> Integers:

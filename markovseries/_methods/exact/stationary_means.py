@@ -17,7 +17,6 @@ from markovseries._linalg.solvers.factorise import (
 from markovseries._linalg.solvers.gth import Distribution, scaled
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import recurrent, whole_generator
-from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.statespace import STATES_PER_CHUNK, selected
 from markovseries._states.truncation.cutoffs import Weighted, solve_truncated
 
@@ -43,7 +42,7 @@ def steady_state(dynamics: Dynamics, limit: Limit) -> SteadyState:
 
 
 def _of_finite_chain(dynamics: Dynamics, limit: Limit) -> SteadyState:
-    states, rates = whole_generator(dynamics, limit, state_counter_of(dynamics), costs.EXACT_SOLVE)
+    states, rates = whole_generator(dynamics, limit, costs.EXACT_SOLVE)
     with np.errstate(over="ignore"):
         if not np.isfinite(totals := rates.sum(axis=1)).all():
             state = dynamics.label(states[int(np.argmax(totals))])
@@ -63,7 +62,7 @@ def _means(dynamics: Dynamics, states: Sequence[Hashable], found: Distribution) 
     width = dynamics.width
     means, magnitudes, is_seen = np.zeros(width), np.zeros(width), np.zeros(width, bool)
     stage = progress.stage("measuring", len(states))
-    for own, source, entries, _, values in dynamics.observable_rows(states):
+    for own, (source, entries, _, values) in dynamics.observable_rows(states):
         stage.done, numbers = own.stop, own.start + source
         # A huge value can make up for a probability that is too small for a float.
         mantissa, exponent = np.frexp(values)

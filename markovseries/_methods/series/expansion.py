@@ -25,7 +25,6 @@ from markovseries._model.model import Model
 from markovseries._results.series import Series
 from markovseries._states.dynamics import Dynamics, RuleDynamics, dynamics_of
 from markovseries._states.exploration import cut
-from markovseries._states.forecast.state_count import state_counter_of
 from markovseries._states.statespace import StateSpace
 from .convergence.graph_diagnostics import diagnostics_of
 from .graph.solution import Solution, solve_on_graph
@@ -83,13 +82,10 @@ class Expansion(Series):
         space = self.solution.space
         if self.to_formula:
             raise InputError("SciPy matrices hold numbers, not formulas. Use expand, or this result's graph.")
-        shape, matrices, sources, powers = (len(space),) * 2, [], space.source, space.power
-        for power in range(int(powers.max(initial=0)) + 1):
-            source, target = sources[own := powers == power], space.target[own]
-            value, inside = space.value[own].astype(float), target >= 0
-            moves = sparse.csr_array((value[inside], (source[inside], target[inside])), shape=shape)
-            matrices.append((moves - sparse.diags_array(np.bincount(source, value, shape[0]) * 1.0)).tocsr())
-        return matrices
+        moves = space.transitions(space.deepest)
+        entries, shape = moves._replace(value=moves.value.astype(float)).with_diagonal(), (len(space),) * 2
+        by_power = (entries.only(entries.power == k) for k in range(moves.power.max(initial=0) + 1))
+        return [sparse.csr_array((own.value, (own.source, own.target)), shape=shape) for own in by_power]
 
     def coefficient(self, order: int, *state: Hashable) -> Any:
         """c_n(C) of one state, as in `coefficient(2, R[3], R[14])`, `coefficient(1, 2 * queue)`.
@@ -262,7 +258,7 @@ def state_graph(
         dynamics = dynamics_of(model, values, order, limit, observables=[])
         return _graph(
             dynamics,
-            cut(dynamics, order, limit, False, state_counter_of(dynamics), costs.NETWORKX).space,
+            cut(dynamics, order, limit, False, costs.NETWORKX).space,
             None,
         )
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Hashable, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -16,20 +15,11 @@ from markovseries._states.dynamics import Dynamics, RuleDynamics
 from markovseries._states.packed.frontier import ANY_POWER, Frontier
 from markovseries._states.packed.packing import PackedStates
 from .independent_parts import least_reachable
+from .state_count import state_counter_of
 
 _LONG_JOB = 20_000  # edges, from which a counter that keeps growing is suspect
 _WALKING_BYTES = 5e7  # Exploring so much takes about as long as a census.
 _MOST_STATES = 2**30  # Their numbers have 31 bits.
-
-
-class StateCounter(Protocol):
-    """Random walks, which are far quicker than exploring."""
-
-    def count(self, order: int | None, enough: float) -> float:
-        """A lower estimate of an order's states, or with None of the whole chain's."""
-
-    def settled(self) -> Hashable | None:
-        """A state that the rules without the small parameter lead to in the long run."""
 
 
 class Endless(InputError):
@@ -41,15 +31,9 @@ class Endless(InputError):
 class Budget:
     """The memory of one job's explorations. `order` is None if it needs the whole chain."""
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        order: int | None,
-        limit: Limit,
-        state_counter: StateCounter | None,
-        footprint: Footprint,
-    ) -> None:
-        self.dynamics, self.order, self.limit, self.state_counter = dynamics, order, limit, state_counter
+    def __init__(self, dynamics: Dynamics, order: int | None, limit: Limit, footprint: Footprint) -> None:
+        self.dynamics, self.order, self.limit = dynamics, order, limit
+        self.state_counter = state_counter_of(dynamics)
         self._footprint, self._has_counted, self._expected = footprint, False, 0
         self._bytes_per_state = footprint.state + 100.0  # until a frontier has been measured
         limit.reserve(

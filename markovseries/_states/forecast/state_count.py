@@ -24,13 +24,13 @@ _SETTLING_STEPS, _LONGEST_WALK = 1_000_000, 6_000_000
 _CAUTION = 2  # The estimate is divided by this, since a wrong refusal is worse than a slow one.
 
 
-def state_counter_of(dynamics: Dynamics) -> Walks | None:
+def state_counter_of(dynamics: Dynamics) -> StateCounter | None:
     """None unless the model is made of rules with numbers as rates."""
-    return Walks(dynamics) if isinstance(dynamics, RuleDynamics) and not dynamics.is_symbolic else None
+    return StateCounter(dynamics) if isinstance(dynamics, RuleDynamics) and not dynamics.is_symbolic else None
 
 
-class Walks:
-    """A `StateCounter`."""
+class StateCounter:
+    """Random walks on a rule model, which are far quicker than exploring it."""
 
     def __init__(self, dynamics: RuleDynamics) -> None:
         self._dynamics = dynamics

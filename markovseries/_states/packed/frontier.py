@@ -9,10 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from markovseries._base.types import Integers, Mask, Scalars
+from markovseries._linalg.edges import Edges
 from markovseries._states.statespace import StateSpace
 from . import state_kernels
 from .packing import PackedStates
-from .state_kernels import BATCH, BEYOND, EXPANDED, FOUND, WAITING, Batch, Edges, Store
+from .state_kernels import BATCH, BEYOND, EXPANDED, FOUND, WAITING, Batch, Store
 from .terms import Terms
 
 ANY_POWER = 2**62

@@ -77,9 +77,6 @@ class PackedStates(Sequence[Configuration]):
         cells = sorted(set(differing).symmetric_difference(self.reference)) if self.reference else differing
         return tuple(cells), tuple(counts)
 
-    def with_counts(self, counts: Integers) -> PackedStates:
-        return PackedStates(self.reference, self.packed._replace(counts=counts))
-
     def differences(self) -> tuple[Integers, Integers]:
         """Each cell in which a state differs from the reference: the state's number, and the cell."""
         starts, cells, _ = self.packed

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from markovseries._base.tiers import Tiered, helper
-from markovseries._base.types import Floats, Indices, Integers
+from markovseries._base.types import Integers
 from markovseries._compile.flat_rules import is_crowded
 from markovseries._compile.formulas.bytecode import evaluate
+from markovseries._linalg.edges import Edges
 from .packing import Packed
 from .term_index import Changes, Index
 
@@ -37,13 +38,6 @@ class Batch(NamedTuple):
     sources: Integers
     tags: Integers
     slots: Integers  # only written
-
-
-class Edges(NamedTuple):
-    starts: Integers  # by state
-    target: Indices
-    term: Indices
-    value: Floats
 
 
 @helper

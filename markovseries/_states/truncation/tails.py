@@ -171,7 +171,7 @@ def _extrapolated(levels: Integers, slopes: Floats, first: float) -> Floats:
 def _sums(uncut: RuleDynamics, probes: PackedStates, weights: Floats) -> Floats:
     used = np.flatnonzero(weights > LEAST_WEIGHT)
     sums = np.zeros(uncut.width)
-    for states, source, entry, _, value in uncut.observable_rows(probes[used], is_checked=False):
+    for states, (source, entry, _, value) in uncut.observable_rows(probes[used], is_checked=False):
         sizes = np.abs(np.nan_to_num(value, posinf=0, neginf=0))
         sums += np.bincount(entry, weights[used[states.start + source]] * sizes, len(sums))
     return sums

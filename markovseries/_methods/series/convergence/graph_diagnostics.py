@@ -19,7 +19,6 @@ from markovseries._methods.series.graph.solution import Solution
 from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Sojourns
 from markovseries._states.dynamics import Dynamics, RuleDynamics
 from markovseries._states.exploration import LOOKAHEAD_STATES
-from markovseries._states.packed.packing import PackedStates
 from .crowding import crowding_of
 from .jams import sizes_by_particles, with_jams
 from .sojourns import sojourns_in
@@ -82,12 +81,11 @@ def _occupancy(solution: Solution, coefficients: list[Floats]) -> Floats:
     if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
         depths = space.depths()
         return np.array([[row @ depths[: len(row)]] for row in coefficients])
-    assert isinstance(space.states, PackedStates)
-    site, lane, reference = dynamics.space.site, dynamics.space.lane, list(space.states.reference)
+    site, lane, reference = dynamics.space.site, dynamics.space.lane, list(space.packed.reference)
     sites = np.cumsum((np.diff(site, prepend=0.5) != 0) | (np.diff(lane, prepend=-1) != 0)) - 1
     changes = np.zeros((len(coefficients), dynamics.space.cells))  # how likely a cell is to differ
     for states in space.chunks():
-        owners, cells = space.states[states].differences()
+        owners, cells = space.packed[states].differences()
         differing = SparseMap(owners, cells, np.ones(len(cells)), dynamics.space.cells)
         for n in range(space.depths(states)[0], len(coefficients)):
             changes[n] += differing(coefficients[n][states])

@@ -20,7 +20,6 @@ from markovseries._compile.binding import RateTable
 from markovseries._compile.formulas.trees import Node, walk
 from markovseries._results.resummation.diagnostics import TILTS, Termination
 from markovseries._states.dynamics import Dynamics, RuleDynamics
-from markovseries._states.packed.packing import PackedStates
 from markovseries._states.statespace import StateSpace
 
 _NEGLIGIBLE = 1e-12  # of the first order's weight
@@ -36,8 +35,7 @@ def terminations_of(
     if bound.layout.prepared.truncated or not bound.space.counters:
         return {}
     active = [table for table in bound.rules if any((rates.weights != 0).any() for rates in table.rates)]
-    assert isinstance(space.states, PackedStates)
-    counts = space.states.counts[: space.within(1)]
+    counts = space.packed.counts[: space.within(1)]
     for name, output in bound.outputs.items():
         templates = [bound.table(instances) for instances, _ in output.templates]
         relevant = _upstream(set().union(*map(_read, templates)), active)

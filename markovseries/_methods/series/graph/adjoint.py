@@ -6,46 +6,49 @@ a solve with the transpose of Q0, which is the same as one with the generator of
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from markovseries._base.types import Scalars
+from markovseries._linalg.edges import Transitions
+from markovseries._linalg.laurent import Laurent, MatrixPolynomial
+from markovseries._linalg.noise import Noise
 from markovseries._linalg.sparse_maps import to_flint, zeros
 from markovseries._states.generator_derivatives import GeneratorDerivatives
 from markovseries._states.statespace import StateSpace
-from markovseries._states.transitions import Links
 from .blocks import Blocks
-from .perturbation import Graded, Operator
-from .solution import Solution
+from .recursion import Recursion
 
 
 class Adjoint:
     """For a graph with one closed class."""
 
-    def __init__(self, solution: Solution, jacobian: GeneratorDerivatives) -> None:
-        self._solution, self._space = solution, solution.space
-        space, (root,) = solution.space, solution.roots
-        self._times = zeros(len(space), solution.rates) + solution.one
-        solution.blocks.solve(self._times, np.zeros(0))
-        self._times[root] = solution.one
+    def __init__(self, recursion: Recursion, jacobian: GeneratorDerivatives) -> None:
+        self._recursion, self._space = recursion, recursion.space
+        space, (root,) = recursion.space, recursion.roots
+        self._is_exact = recursion.rates.dtype == object
+        self._times = zeros(len(space), recursion.rates) + recursion.one
+        recursion.blocks.solve(self._times, Noise())
+        self._times[root] = recursion.one
         self._reversed = self._reverse(root)
-        edges = Links(space.source, space.target.astype(np.int64), space.power, solution.rates)
+        edges = space.transitions(space.deepest)._replace(value=recursion.rates)
         self._small_moves = edges.only((edges.power > 0) & (edges.target >= 0))
-        self._moves = jacobian.moves._replace(value=to_flint(jacobian.moves.value, solution.dynamics.exact))
+        self._moves = jacobian.moves._replace(value=to_flint(jacobian.moves.value, self._is_exact))
         count = len(jacobian.columns)
-        ones = zeros(count, solution.rates) + solution.one
-        self._by_column = Operator(
-            Links(np.arange(count), jacobian.columns, jacobian.moves.power, ones), jacobian.width
-        )
+        ones = zeros(count, recursion.rates) + recursion.one
+        by_column = Transitions(np.arange(count), jacobian.columns, jacobian.moves.power, ones)
+        self._by_column = MatrixPolynomial(by_column, jacobian.width)
 
     def _reverse(self, root: int) -> Blocks:
         """With a unit of flow into every state, each edge carries some flow. Here it runs backwards."""
-        solution, space, times = self._solution, self._space, self._times
+        recursion, space, times = self._recursion, self._space, self._times
         others = np.delete(np.arange(len(space)), root)
         own, edges = space.fast_edges_of(others)
-        source, target, rate = others[own], space.target[edges], solution.rates[edges]
+        source, target, rate = others[own], space.target[edges], recursion.rates[edges]
         source, target, rate = (column[target != root] for column in (source, target, rate))
         starts, ends = np.append(target, others), np.append(source, np.full(len(others), root))
-        rates = np.append(times[source] * rate / times[target], solution.one / times[others])
+        rates = np.append(times[source] * rate / times[target], recursion.one / times[others])
         order = np.argsort(starts, kind="stable")
         chain = StateSpace(
             range(len(space)),
@@ -57,13 +60,13 @@ class Adjoint:
             powers=np.zeros(1, np.int64),
             rules=np.full(1, "", object),
         )
-        return Blocks(chain, [root], chain.value, solution.limit, lambda number: None)
+        return Blocks(chain, [root], chain.value, recursion.limit, lambda number: None)
 
-    def jacobian(self, steady: Graded, observable_matrix: Links, mean: Scalars) -> Graded:
+    def jacobian(self, steady: Laurent, observable_matrix: Transitions, mean: Scalars) -> Laurent:
         """P dQ h for each parameter, of the observable with this matrix and this series as its mean."""
-        (source, target, _, value), order = self._moves, self._solution.order
+        (source, target, _, value), order = self._moves, self._recursion.order
         h = self._poisson(observable_matrix, mean)
-        h = h + self._solution.noise_for(lambda: np.abs(h))
+        h = h + self._recursion.noise.of_sums(lambda: np.abs(h))
         terms = zeros((order + 1, len(source)), h)
         for n in range(order + 1):
             # Only the states up to depth n have a coefficient of order n.
@@ -71,13 +74,13 @@ class Adjoint:
             flows = steady.rows[n, source[own]] * value[own]
             later = h[: order + 1 - n]
             terms[n:, own] += flows * (later[:, target[own]] - later[:, source[own]])
-        return self._by_column(self._solution, Graded(0, terms))
+        return self._by_column(replace(steady, rows=terms))
 
-    def _poisson(self, observable_matrix: Links, mean: Scalars) -> Scalars:
+    def _poisson(self, observable_matrix: Transitions, mean: Scalars) -> Scalars:
         """Row n holds up to the depth that the order leaves, and no further row is read beyond that."""
-        solution, space = self._solution, self._space
-        h = zeros((solution.order + 1, len(space)), solution.rates)
-        values = to_flint(observable_matrix.value, solution.dynamics.exact)
+        recursion, space = self._recursion, self._space
+        h = zeros((recursion.order + 1, len(space)), recursion.rates)
+        values = to_flint(observable_matrix.value, self._is_exact)
         for n, row in enumerate(h):
             np.add.at(
                 row,
@@ -86,10 +89,10 @@ class Adjoint:
             )
             source, target, power, rate = self._small_moves.only(self._small_moves.power <= n)
             np.add.at(row, source, rate * (h[n - power, target] - h[n - power, source]))
-            row += solution.noise_for(lambda: np.abs(row) + abs(mean[n])) - mean[n]  # noqa: B023
-            row[space.within(solution.order - n) :] = solution.zero
+            row += recursion.noise.of_sums(lambda: np.abs(row) + abs(mean[n])) - mean[n]  # noqa: B023
+            row[space.within(recursion.order - n) :] = recursion.zero
             row *= self._times
-            solution.solve_fast(self._reversed, row)
-            row[solution.roots] = solution.zero
+            self._reversed.solve(row, recursion.noise)
+            row[recursion.roots] = recursion.zero
             row /= self._times
         return h

@@ -10,10 +10,12 @@ from scipy import sparse
 from markovseries._base import costs
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats, Integers, Scalars
+from markovseries._linalg.edges import Edges
+from markovseries._linalg.noise import MOST_DRAWS, Noise
 from markovseries._linalg.solvers.elimination import Elimination, Watch
 from markovseries._linalg.solvers.factorise import factorise
 from markovseries._linalg.sparse_maps import SparseMap
-from markovseries._linalg.substitution import Flow, substitute
+from markovseries._linalg.substitution import substitute
 from markovseries._states.statespace import StateSpace
 
 _SMALL_CYCLE = 100  # states; the kernel eliminates so many afresh at each solve
@@ -61,7 +63,7 @@ class Blocks:
         self, space: StateSpace, roots: list[int], value: Scalars, limit: Limit, watch: Watch
     ) -> None:
         self._space, self._roots, self._limit, self._watch = space, roots, limit, watch
-        self._flow = Flow(space.starts, space.target, space.term, value, space.powers)
+        self._edges = Edges(space.starts, space.target, space.term, value)
         self._exact = value.dtype == object
         sizes = space.components.cycle_sizes()
         sizes = sizes[sizes <= (0 if self._exact else _SMALL_CYCLE)]
@@ -70,16 +72,17 @@ class Blocks:
         self._bytes = space.bytes_held
         self.factored: dict[int, Block] = {}  # by first place
 
-    def solve(self, x: Scalars, noise: Floats) -> None:
-        """Turn the inflows of the first states into their weights, in place. `noise` is as for the kernel."""
-        components, top = self._space.components, len(x)
+    def solve(self, x: Scalars, noise: Noise) -> None:
+        """Turn b into the x with x Q0 = -b, in place. A root's entry becomes the flow into it."""
+        components, powers, top = self._space.components, self._space.powers, len(x)
+        errors = noise.relative(min(4 << len(x).bit_length(), MOST_DRAWS))
         while top:
             bottom = max(top - (_EXACT_PLACES_PER_CALL if self._exact else _PLACES_PER_CALL), 0)
             run = substitute.plain if self._exact else substitute.for_steps(top * self._steps_per_state)
-            reached = int(run(self._flow, components, x, top, bottom, noise, self._dense))
+            reached = int(run(self._edges, powers, components, x, top, bottom, errors, self._dense))
             for weight in x[components.order[reached:top]] if self._exact else ():
                 self._watch(weight)
-            top = self._solve_block(x, reached, noise) if reached > bottom else reached
+            top = self._solve_block(x, reached, errors) if reached > bottom else reached
 
     def _solve_block(self, x: Scalars, top: int, noise: Floats) -> int:
         """The component that ends at this place. Returns the place where it begins."""
@@ -101,4 +104,4 @@ class Blocks:
         needed = self._bytes + costs.BYTES_PER_BLOCK_STATE * len(states)
         job = f"The graph of {len(self._space):,} states has a cycle of {len(states):,}"
         self._limit.reserve(needed, job, "Lower the order, or simulate.")
-        return Block(self._space, self._flow.value, states.astype(np.int64), self._limit, self._watch)
+        return Block(self._space, self._edges.value, states.astype(np.int64), self._limit, self._watch)

@@ -1,20 +1,27 @@
-"""The derivatives of all observables of a solved graph, by one parameter or many."""
+"""The derivatives of all observables of a solved graph, by one parameter or many.
+
+    dF = P df + dP f,   where dP Q = -P dQ and sum(dP) = 0.
+
+That takes a solve for each parameter. If the observables have fewer entries, `adjoint.py` takes one for each
+entry instead.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from markovseries._base import costs, progress
 from markovseries._base.types import Floats, Scalars
 from markovseries._compile.derived_observables import derivative_name
-from markovseries._compile.layout import Output, cumulants_of, places_of
-from markovseries._linalg.sparse_maps import zeros
+from markovseries._compile.layout import cumulants_of, places_of
+from markovseries._linalg.laurent import Laurent, MatrixPolynomial
 from markovseries._states.generator_derivatives import GeneratorDerivatives
 from markovseries._states.transitions import firings, gathered
 from .adjoint import Adjoint
-from .perturbation import Graded, Operator, Tilted, correction, lowered
+from .perturbation import Tilted
 from .solution import Solution
 
 
@@ -24,72 +31,70 @@ def derivatives(solution: Solution, jacobian: GeneratorDerivatives) -> dict[str,
     needed = costs.BYTES_PER_DERIVATIVE * count * (solution.order + 1)
     solution.limit.reserve(needed, f"This has {count:,} derivatives", "Choose one number, not a profile.")
     progress.stage("differentiating")
-    return solution.derived(_Job(solution, jacobian))
+    return solution.responses(_Job(solution, jacobian))
 
 
 class _Job:
-    """A mean takes a solve for each of its entries, or one for each parameter, whichever are fewer."""
+    """The function from the steady state to the series of the derivatives, as [entry * width + column]."""
 
     def __init__(self, solution: Solution, jacobian: GeneratorDerivatives) -> None:
-        dynamics, space = solution.dynamics, solution.space
-        self._solution, self._jacobian, self._states = solution, jacobian, len(space)
-        self._observable_matrix = gathered(
-            dynamics.observable_rows(space.states, lambda own: solution.order - space.depths(own))
-        )
-        self._read = Operator(self._observable_matrix, dynamics.width)
-        self._direct = Operator(jacobian.observable_matrix, dynamics.width * jacobian.width)
-        is_adjoint = dynamics.width < jacobian.width and len(solution.roots) == 1
-        self._adjoint = Adjoint(solution, jacobian) if is_adjoint else None
+        dynamics, space, order = solution.dynamics, solution.space, solution.order
+        self._outputs, self._entries, self._states = dynamics.outputs, dynamics.width, len(space)
+        self._jacobian, self._correction = jacobian, solution.recursion.correction
+        self._rows = gathered(dynamics.observable_rows(space.states, lambda own: order - space.depths(own)))
+        self._means = MatrixPolynomial(self._rows, dynamics.width)
+        self._direct = MatrixPolynomial(jacobian.observable_matrix, dynamics.width * jacobian.width)
+        is_adjoint = dynamics.width < jacobian.width and len(solution.recursion.roots) == 1
+        self._adjoint = Adjoint(solution.recursion, jacobian) if is_adjoint else None
         self._counted = {
-            name: Operator(firings(dynamics, space, solution.order, output.rules), len(space))
+            name: firings(dynamics, space, order, output.rules)
             for name, output in cumulants_of(dynamics.outputs).items()
         }
 
-    def __call__(self, steady: Graded) -> dict[str, Graded]:
-        outputs, width = self._solution.dynamics.outputs, self._jacobian.width
-        power, rows = self._direct(self._solution, steady).plus(self._through_states(steady))
+    def __call__(self, steady: Laurent) -> dict[str, Laurent]:
+        width, whole = self._jacobian.width, self._direct(steady) + self._through_states(steady)
         found = {
-            derivative_name(name): Graded(power, rows[:, place.start * width : place.stop * width])
-            for name, place in places_of(outputs).items()
+            name: replace(whole, rows=whole.rows[:, place.start * width : place.stop * width])
+            for name, place in places_of(self._outputs).items()
         }
-        return found | {
-            derivative_name(name): self._of_cumulant(steady, outputs[name], each)
-            for name, each in self._counted.items()
-        }
+        found |= {name: self._of_cumulant(steady, name) for name in self._counted}
+        return {derivative_name(name): series for name, series in found.items()}
 
-    def _through_states(self, steady: Graded) -> Graded:
-        solution, observable_matrix, width = self._solution, self._observable_matrix, self._jacobian.width
+    def _through_states(self, steady: Laurent) -> Laurent:
+        """dP f."""
+        rows, width = self._rows, self._jacobian.width
         if self._adjoint:
-            means = self._read(solution, steady).rows.T
+            means = enumerate(self._means(steady).rows.T)
             by_entry = (
-                self._adjoint.jacobian(steady, observable_matrix.only(observable_matrix.target == k), mean)
-                for k, mean in enumerate(means)
+                self._adjoint.jacobian(steady, rows.only(rows.target == k), mean) for k, mean in means
             )
             return _side_by_side(by_entry, steady)
-        changes = (correction(solution, steady, self._generator(k)(solution, steady)) for k in range(width))
-        power, rows = _side_by_side((self._read(solution, change) for change in changes), steady)
-        by_entry_first = rows.reshape(len(rows), width, solution.dynamics.width).transpose(0, 2, 1)
-        return Graded(power, by_entry_first.reshape(rows.shape))
+        changes = (self._correction(steady, self._generator(k)(steady)) for k in range(width))
+        by_column = _side_by_side(map(self._means, changes), steady)
+        transposed = by_column.rows.reshape(len(steady.rows), width, self._entries).transpose(0, 2, 1)
+        return replace(by_column, rows=transposed.reshape(by_column.rows.shape))
 
-    def _generator(self, column: int) -> Operator:
-        return Operator(
-            self._jacobian.moves.only(self._jacobian.columns == column).with_diagonal(), self._states
-        )
+    def _generator(self, column: int) -> MatrixPolynomial:
+        """dQ."""
+        moves = self._jacobian.moves.only(self._jacobian.columns == column)
+        return MatrixPolynomial(moves.with_diagonal(), self._states)
 
-    def _of_cumulant(self, steady: Graded, output: Output, counted: Operator) -> Graded:
-        is_counted = np.isin(self._jacobian.rules, list(output.rules))
+    def _of_cumulant(self, steady: Laurent, name: str) -> Laurent:
+        jacobian, output = self._jacobian, self._outputs[name]
+        is_counted = np.isin(jacobian.rules, list(output.rules))
 
-        def derivative(column: int) -> Graded:
-            tilt = Operator(
-                self._jacobian.moves.only(is_counted & (self._jacobian.columns == column)), self._states
+        def derivative(column: int) -> Laurent:
+            tilt = MatrixPolynomial(
+                jacobian.moves.only(is_counted & (jacobian.columns == column)), self._states
             )
-            tilted = Tilted(self._solution, steady, counted, (self._generator(column), tilt))
+            tilted = Tilted(steady, self._correction, self._counted[name], (self._generator(column), tilt))
             return tilted.cumulant(output.cumulant, derivative=1)
 
-        return _side_by_side(map(derivative, range(self._jacobian.width)), steady)
+        return _side_by_side(map(derivative, range(jacobian.width)), steady)
 
 
-def _side_by_side(series: Iterable[Graded], like: Graded) -> Graded:
-    listed = [Graded(0, zeros((len(like.rows), 0), like.rows)), *series]
+def _side_by_side(series: Iterable[Laurent], steady: Laurent) -> Laurent:
+    """One vector with the entries of all, of which there may be none."""
+    listed = [replace(steady, rows=steady.rows[:, :0]), *series]
     lowest = min(each.power for each in listed)
-    return Graded(lowest, np.hstack([lowered(rows, power - lowest) for power, rows in listed]))
+    return Laurent(lowest, np.hstack([each.rows_from(lowest) for each in listed]), steady.noise)

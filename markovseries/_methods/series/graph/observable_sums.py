@@ -1,4 +1,11 @@
-"""Sum the observables over a graph a chunk of states at a time, so that their values are never all held."""
+"""The series of the means, from those of the probabilities.
+
+An observable with the values f(C) = sum(f_k(C) * small ** k) has the coefficients
+
+    F_n = sum(c_(n-k)(C) * f_k(C) over k and over the states C).
+
+The sum takes a chunk of states at a time, so that the values f(C) are never all held.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +17,8 @@ import numpy as np
 from markovseries._base import progress
 from markovseries._base.types import Floats, Scalars
 from markovseries._compile.layout import Output, places_of
+from markovseries._linalg.edges import Transitions
+from markovseries._linalg.laurent import MatrixPolynomial
 from markovseries._linalg.sparse_maps import SparseMap, as_floats, to_flint, zeros
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.statespace import ObservableRows, StateSpace
@@ -35,23 +44,16 @@ def measure(dynamics: Dynamics, space: StateSpace, runs: Sequence[Coefficients])
     magnitudes[0] += 0 if dynamics.exact else np.abs(background)
     least, greatest = (np.full((space.deepest + 1, len(dynamics.outputs)), end) for end in (np.inf, 0.0))
     stage = progress.stage("measuring", len(space))
-    for observable_rows in dynamics.observable_rows(
-        space.states, lambda states: order - space.depths(states), ground
-    ):
-        stage.done = observable_rows.states.stop
-        depths = space.depths(observable_rows.states)
-        for power, matrix in _by_power(observable_rows, dynamics).items():
+    for states, rows in dynamics.observable_rows(space.states, lambda own: order - space.depths(own), ground):
+        stage.done, depths = states.stop, space.depths(states)
+        for power, matrix in _in_partial_sums(rows, len(depths), dynamics).terms.items():
             for n in range(depths[0], order + 1 - power):
                 for run, coefficients in enumerate(runs):
-                    values[run, n + power] += _total(
-                        matrix(coefficients[n][observable_rows.states]), dynamics.width
-                    )
+                    values[run, n + power] += _total(matrix(coefficients[n][states]), dynamics.width)
                 if not dynamics.exact:
-                    magnitudes[n + power] += _total(
-                        matrix.magnitude(runs[0][n][observable_rows.states]), dynamics.width
-                    )
+                    magnitudes[n + power] += _total(matrix.magnitude(runs[0][n][states]), dynamics.width)
         if not dynamics.is_symbolic:
-            sizes = sizes_in(observable_rows, dynamics.outputs, as_floats(background))
+            sizes = sizes_in((states, rows), dynamics.outputs, as_floats(background))
             starts = np.flatnonzero(np.diff(depths, prepend=-1))
             own = depths[starts]
             least[own] = np.minimum(least[own], np.minimum.reduceat(sizes, starts, axis=1).T)
@@ -59,18 +61,12 @@ def measure(dynamics: Dynamics, space: StateSpace, runs: Sequence[Coefficients])
     return Sums(values, magnitudes, least, greatest)
 
 
-def _by_power(observable_rows: ObservableRows, dynamics: Dynamics) -> dict[int, SparseMap]:
-    """Each maps to the sums over several runs of states, since a long sum of like terms gathers rounding."""
-    states, source, entry, power, value = observable_rows
-    value, width = to_flint(value, dynamics.exact), dynamics.width
-    runs = 1 if dynamics.exact else min(1 + len(source) // (4 * width + _TERMS_PER_SUM), _MOST_SUMS)
-    entry = entry + width * (source * runs // (states.stop - states.start))
-    if not power.any():
-        return {0: SparseMap(source, entry, value, runs * width)}
-    chosen = {each: power == each for each in np.unique(power).tolist()}
-    return {
-        each: SparseMap(source[own], entry[own], value[own], runs * width) for each, own in chosen.items()
-    }
+def _in_partial_sums(rows: Transitions, states: int, dynamics: Dynamics) -> MatrixPolynomial:
+    """The matrix with its columns repeated for runs of states, since a long sum gathers rounding."""
+    width = dynamics.width
+    runs = 1 if dynamics.exact else min(1 + len(rows.source) // (4 * width + _TERMS_PER_SUM), _MOST_SUMS)
+    columns = rows.target + width * (rows.source * runs // states)
+    return MatrixPolynomial(rows._replace(target=columns), runs * width)
 
 
 def _total(sums: Scalars, width: int) -> Scalars:
@@ -80,7 +76,7 @@ def _total(sums: Scalars, width: int) -> Scalars:
 @np.errstate(invalid="ignore")
 def sizes_in(observable_rows: ObservableRows, outputs: Mapping[str, Output], background: Floats) -> Floats:
     """[observable, state]: its L1 norm there, with the small parameter at 0."""
-    states, source, entry, power, value = observable_rows
+    states, (source, entry, power, value) = observable_rows
     value = np.where(power == 0, as_floats(value), 0.0)
     lengths = [place.stop - place.start for place in places_of(outputs).values()]
     owner, count = np.repeat(np.arange(len(lengths)), lengths), states.stop - states.start

@@ -17,7 +17,7 @@ _STATES_PER_CALL = 5_000_000  # Python sees Ctrl-C between calls.
 _MARGIN = 8  # sites; keeps the over-relaxation below 2 when forward and backward rates are equal
 
 
-class Edges(NamedTuple):
+class IrregularMoves(NamedTuple):
     """Keys as in `kernel`. The target has `particles` particles."""
 
     power: int
@@ -27,9 +27,9 @@ class Edges(NamedTuple):
     rate: np.ndarray
     deferred: np.ndarray | None  # the share of each rate that the sweep leaves out of the exit rate
 
-    def only(self, mask: Mask) -> Edges:
+    def only(self, mask: Mask) -> IrregularMoves:
         deferred = None if self.deferred is None or not self.deferred[mask].any() else self.deferred[mask]
-        return Edges(
+        return IrregularMoves(
             self.power, self.particles, self.source[mask], self.target[mask], self.rate[mask], deferred
         )
 
@@ -146,7 +146,7 @@ def most_edges(plan: Plan, group: Clusters, particles: int) -> int:
     return len(group.weights) * plan.states(particles - group.size) // len(plan.environments)
 
 
-def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> Edges:
+def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> IrregularMoves:
     """The transitions that `group` makes from states with this many particles."""
     most = most_edges(plan, group, particles)
     shape = (plan.size, plan.kinds, len(plan.environments))
@@ -168,7 +168,9 @@ def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> E
         out.cluster[before:found] += start
     shares = _deferred_shares(plan, group)
     deferred = shares[out.cluster[:found]] if shares.any() else None
-    return Edges(group.power, landing, out.source[:found], out.target[:found], out.rate[:found], deferred)
+    return IrregularMoves(
+        group.power, landing, out.source[:found], out.target[:found], out.rate[:found], deferred
+    )
 
 
 def _deferred_shares(plan: Plan, group: Clusters) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 from markovseries._base.types import Floats, Integers
 from markovseries._linalg.solvers.gmres import KRYLOV_TOLERANCE, fixed_point
 from . import passes
-from .irregular_moves import Edges, edges
+from .irregular_moves import IrregularMoves, edges
 from .measurements import Measurements
 from .plan import MOST_REVERSIBLE_STATES, Plan
 from .schedules import schedule
@@ -37,7 +37,7 @@ class Shared:
         entries = [np.flatnonzero(rates) for key, rates in plan.moves.items() if key[0] == ENTER]
         self.reach = max((int(sites[-1]) + 1 for sites in entries if len(sites)), default=0)
 
-    def edges(self, particles: int, small: bool) -> list[Edges]:
+    def edges(self, particles: int, small: bool) -> list[IrregularMoves]:
         """The listed transitions from a level that can matter: with the small parameter, or without."""
         plan = self.plan
         groups = [g for g in plan.irregular if bool(g.power) == small and g.power + particles <= plan.order]
@@ -83,7 +83,9 @@ class Solver:
             *irregular,
         )
 
-    def _take_switches(self, listed: list[Edges]) -> tuple[list[Edges], tuple[Integers, Integers, Floats]]:
+    def _take_switches(
+        self, listed: list[IrregularMoves]
+    ) -> tuple[list[IrregularMoves], tuple[Integers, Integers, Floats]]:
         """Choose the program, and split off the edges that move no particle, for it to solve in place."""
         plan = self.shared.plan
         internal, switching = (
@@ -118,7 +120,7 @@ class Solver:
         return listed, (np.array([_END]), np.zeros(0, np.int64), _NONE)
 
     def _lists(
-        self, listed: list[Edges], arrivals: list[np.ndarray]
+        self, listed: list[IrregularMoves], arrivals: list[np.ndarray]
     ) -> tuple[Integers, Floats, Integers, Integers, Integers, Floats]:
         self.descents: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
         self.cyclic = self.looks_back = False
