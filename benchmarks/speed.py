@@ -36,14 +36,14 @@ PEAK = """
 import json, re, sys, time
 import markovseries as ms
 from markovseries._base import tiers
-from markovseries._methods.series.graph import solution as graph
+from markovseries._methods.series.graph.recursion import Recursion
 def peak():
     return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e9
 name, order, values, warm, options = json.loads(sys.argv[1])
 tiers._LOADING_SECONDS = tiers._COMPILING_SECONDS = 0  # so that the small solve loads the kernels
 ms.solve(model := ms.load_model(name), *warm, **options)
-sizes, factor = [0], graph.Solution._factor
-graph.Solution._factor = lambda solution: sizes.append(len(solution.space)) or factor(solution)
+sizes, factor = [0], Recursion._factor
+Recursion._factor = lambda self: sizes.append(len(self.space)) or factor(self)
 before, start = peak(), time.perf_counter()
 ms.solve(model, order, values, **options)
 print(json.dumps([time.perf_counter() - start, peak(), peak() - before, sizes[-1]]))

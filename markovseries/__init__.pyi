@@ -20,7 +20,6 @@ from ._methods.closure.closure import closure as closure
 from ._methods.exact.steady_state import steady_state as steady_state
 from ._methods.series.expansion import Expansion as Expansion
 from ._methods.series.expansion import expand as expand
-from ._methods.series.expansion import state_graph as state_graph
 from ._methods.series.solve import solve as solve
 from ._methods.simulation.simulate import simulate as simulate
 from ._model.chain import Chain as Chain
@@ -35,10 +34,11 @@ from ._model.variables import Lattice as Lattice
 from ._model.variables import counter as counter
 from ._model.variables import nothing as nothing
 from ._results.loading import load as load
-from ._results.records import Value as Value
+from ._results.observable_series import ObservableSeries as ObservableSeries
 from ._results.series import Estimate as Estimate
-from ._results.series import ObservableSeries as ObservableSeries
 from ._results.series import Series as Series
+from ._results.value import Value as Value
+from ._states.state_graph import state_graph as state_graph
 from ._symbolic.claims.verdict import Verdict as Verdict
 from ._symbolic.derive import SteadyFormulas as SteadyFormulas
 from ._symbolic.derive import derive as derive

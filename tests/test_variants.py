@@ -13,7 +13,8 @@ from references import ROOT, VARIANTS, floats, options_of
 import markovseries as ms
 from markovseries._base import tiers
 from markovseries._linalg.solvers import factorise as linear
-from markovseries._states import dynamics, statespace
+from markovseries._states import rule_dynamics as dynamics
+from markovseries._states import statespace
 from markovseries.models import tasep
 
 alpha, beta, i = sympy.symbols("alpha beta i")

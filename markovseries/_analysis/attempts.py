@@ -9,23 +9,18 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from markovseries._base import costs
 from markovseries._base.errors import ConvergenceError, Error, InputError, LimitError
-from markovseries._base.limits import Limit
-from markovseries._base.types import Values
-from markovseries._compile.binding import BoundModel
-from markovseries._compile.sizing import least_states
 from markovseries._methods.closure.closure import as_closed, window_sequence_for
 from markovseries._methods.exact.steady_state import solve_exactly
-from markovseries._methods.series.solve import solve_within, sweep_seconds
+from markovseries._methods.series.solve import solve_series, sweep_seconds
 from markovseries._methods.simulation.simulate import MOST_EVENTS, simulate_to
 from markovseries._model.chain import Chain
-from markovseries._model.model import Model, name_of
 from markovseries._results.arithmetic import NotASeries
 from markovseries._results.series import Estimate, Series
+from markovseries._states.dynamics import Dynamics, Problem
 from markovseries._states.forecast.budget import Endless
 
 if TYPE_CHECKING:
     from markovseries._methods.closure.window_sequence import WindowSequence
-    from markovseries._methods.simulation.batch_means import Simulated
 
 _ORDERS = (2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
 _SERIES_MARGIN = 2.0  # a true error can be twice the reported one
@@ -37,14 +32,13 @@ _CLOSURE_REACH = 30  # No window in reach lowers an error by more than this fact
 
 @dataclass(frozen=True)
 class Task:
-    model: Model | Chain
-    values: Values | None
-    observables: list[str]
+    """What `estimate` was asked. `dynamics` has the small parameter at its value."""
+
+    problem: Problem
+    dynamics: Dynamics
     tol: float
     seed: int | None
-    limit: Limit
     cores: int
-    bound: Simulated
 
 
 class Outcome(NamedTuple):
@@ -78,14 +72,9 @@ class ExactSolve:
     def covers(self) -> bool:
         return True
 
-    def cost(self) -> float | None:
+    def cost(self) -> float:
         """At least this, for a lattice that fills."""
-        bound = self.task.bound
-        return (
-            least_states(bound.layout.prepared, bound.space) * costs.SECONDS_PER_EXACT_STATE
-            if isinstance(bound, BoundModel)
-            else None
-        )
+        return self.task.dynamics.least_states(None) * costs.SECONDS_PER_EXACT_STATE
 
     def attempt(self, seconds: float) -> Outcome:
         task = self.task
@@ -93,13 +82,7 @@ class ExactSolve:
             self._tried = seconds
             try:
                 return Outcome(
-                    solve_exactly(
-                        task.model,
-                        task.values,
-                        task.observables,
-                        task.limit.within(seconds / costs.SECONDS_PER_EXACT_STATE),
-                    ),
-                    True,
+                    solve_exactly(task.problem.within(seconds / costs.SECONDS_PER_EXACT_STATE)), True
                 )
             except (LimitError, ConvergenceError) as error:
                 self._failure = error
@@ -108,21 +91,14 @@ class ExactSolve:
         return Outcome(failure=self._failure)
 
 
-def series_within(
-    model: Model | Chain,
-    order: int,
-    values: Values | None,
-    observables: list[str],
-    limit: Limit,
-    cores: int,
-    seconds: float,
-) -> Series | None:
-    """None if this order cannot be had in that time."""
-    if (sweep_seconds(model, values, order) or 0) > seconds:
+def series_within(problem: Problem, order: int, cores: int, seconds: float) -> Series | None:
+    """The series of this order, or None if it cannot be had in that time."""
+    if (sweep_seconds(problem, order) or 0) > seconds:
         return None
-    per_state = costs.SECONDS_PER_PYTHON_STATE if isinstance(model, Chain) else costs.SECONDS_PER_GRAPH_STATE
+    is_chain = isinstance(problem.model, Chain)
+    states = seconds / (costs.SECONDS_PER_PYTHON_STATE if is_chain else costs.SECONDS_PER_GRAPH_STATE)
     try:
-        return solve_within(model, order, values, observables, limit.within(seconds / per_state), cores)
+        return solve_series(problem.within(states), order, cores)
     except (LimitError, ConvergenceError, Endless, NotASeries):
         return None
 
@@ -140,10 +116,11 @@ class RisingOrder:
         return None if self.latest is None else self.latest.series
 
     def covers(self) -> bool:
-        return self._has_small_value and not self._is_hopeless and self._next_order is not None
+        has_value = self.task.dynamics.model.small in self.task.dynamics.values
+        return has_value and not self._is_hopeless and self._next_order is not None
 
     def cost(self) -> float | None:
-        return sweep_seconds(self.task.model, self.task.values, self._next_order or 0)
+        return sweep_seconds(self.task.problem, self._next_order or 0)
 
     def attempt(self, seconds: float) -> Outcome:
         while self.covers() and self.solve(order := self._next_order or 0, seconds):
@@ -158,22 +135,10 @@ class RisingOrder:
 
     def solve(self, order: int, seconds: float) -> bool:
         """Whether this order could be had in that time."""
-        task = self.task
-        series = series_within(
-            task.model, order, task.values, task.observables, task.limit, task.cores, seconds
-        )
+        series = series_within(self.task.problem, order, self.task.cores, seconds)
         if series is not None:
             self.latest = series.resummed()
         return series is not None
-
-    @property
-    def _has_small_value(self) -> bool:
-        model = self.task.model
-        return (
-            model.small in map(name_of, self.task.values or {})
-            if isinstance(model, Chain)
-            else bool(model.small)
-        )
 
     @property
     def _next_order(self) -> int | None:
@@ -210,7 +175,7 @@ class WideningWindow:
 
     def attempt(self, seconds: float) -> Outcome:
         task, sequence = self.task, self._sequence
-        assert sequence and isinstance(task.model, Model) and isinstance(task.bound, BoundModel)
+        assert sequence and task.dynamics.bound
         while not sequence.is_exact and sequence.cost() <= seconds:
             try:
                 sequence.widen(_OVERRUN * seconds)
@@ -220,9 +185,7 @@ class WideningWindow:
             except (LimitError, InputError):
                 break
             if sequence.has_error:
-                result = as_closed(
-                    task.model, task.bound, sequence.approximations[-1].values, sequence.errors()
-                )
+                result = as_closed(task.dynamics.bound, sequence.approximations[-1].values, sequence.errors())
                 if (worst := max((item.relative_error for item in result.values()), default=0)) <= task.tol:
                     return Outcome(result, True)
                 if worst > _CLOSURE_REACH * task.tol:
@@ -234,10 +197,10 @@ class WideningWindow:
 
     @cached_property
     def _sequence(self) -> WindowSequence | None:
-        if not isinstance(bound := self.task.bound, BoundModel) or not bound.space.cells:
+        if not (bound := self.task.dynamics.bound) or not bound.space.cells:
             return None
         try:
-            return window_sequence_for(bound, self.task.limit, self.task.tol, None)
+            return window_sequence_for(bound, self.task.problem.limit, self.task.tol, None)
         except InputError:
             return None
 
@@ -256,9 +219,7 @@ class Simulating:
     def attempt(self, seconds: float) -> Outcome:
         task = self.task
         try:
-            result = simulate_to(
-                task.model, task.bound, task.tol, None, None, task.seed, bounds_true_error=True
-            )
+            result = simulate_to(task.dynamics, task.tol, None, None, task.seed, bounds_true_error=True)
         except ConvergenceError as error:
             return Outcome(failure=error)
         return Outcome(result, is_met=not result.warnings)
@@ -267,14 +228,12 @@ class Simulating:
     def _cost(self) -> float:
         from markovseries._methods.simulation.batch_means import Simulation, shortest_run
 
-        pilot = Simulation(self.task.bound, self.task.seed, shortest_run(self.task.bound), None)
+        pilot = Simulation(self.task.dynamics, self.task.seed, shortest_run(self.task.dynamics), None)
         run = pilot.run()
         if run.unseen:
             return math.inf
         events = run.events * max(1.0, 1.5 * (run.unlikely / self.task.tol) ** 2)
         if run.absorbed_in is None and (rare := pilot.rare_rule()):
             events = max(events, rare.events or 0)
-        per_event = (
-            costs.SECONDS_PER_PYTHON_EVENT if isinstance(self.task.model, Chain) else costs.SECONDS_PER_EVENT
-        )
+        per_event = costs.SECONDS_PER_EVENT if self.task.dynamics.bound else costs.SECONDS_PER_PYTHON_EVENT
         return per_event * events if events <= MOST_EVENTS else math.inf

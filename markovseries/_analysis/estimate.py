@@ -11,15 +11,12 @@ from collections.abc import Iterable, Iterator
 from markovseries._base import progress
 from markovseries._base.arguments import checked_tolerance
 from markovseries._base.errors import ConvergenceError, Error
-from markovseries._base.limits import Limit
 from markovseries._base.machine import available_cores
 from markovseries._base.types import Values
-from markovseries._compile.binding import BoundModel
-from markovseries._compile.sizing import least_states
-from markovseries._methods.simulation.simulate import for_simulation
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from markovseries._results.series import Estimate, Series, announced
+from markovseries._states.dynamics import Problem
 from .attempts import (
     ExactSolve,
     Method,
@@ -33,7 +30,7 @@ from .attempts import (
 
 # Seconds, as the methods count them.
 _TRIVIAL, _QUICK, _SHORT, _LONG, _LONGEST = 0.3, 0.8, 5.0, 30.0, 600.0
-_QUICK_STATES = 20_000  # at order 4
+_QUICK_STATES = 20_000  # at order 4; with more, the first orders take longer than a closure
 
 
 def estimate(
@@ -91,10 +88,10 @@ def estimate(
     >>> found.method, round(found["current"].value, 4)
     ('closure', 0.0475)
     """
-    tol, limit, cores = checked_tolerance(tol), Limit.of(memory), available_cores(cores)
+    tol, cores = checked_tolerance(tol), available_cores(cores)
     with progress.job("estimate"):
-        bound = for_simulation(model, values, observables, limit)
-        result = _reach(Task(model, values, bound.names, tol, seed, limit, cores, bound))
+        problem = Problem.of(model, values, observables, memory)
+        result = _reach(Task(problem, problem.dynamics(None, math.inf), tol, seed, cores))
     return announced(result)
 
 
@@ -102,7 +99,7 @@ def _attempts(task: Task, series: RisingOrder) -> Iterator[tuple[Method, float]]
     """Each method with the seconds that it may take, which are weighed against those of a simulation."""
     exact, closure, simulation = ExactSolve(task), WideningWindow(task), Simulating(task)
     yield exact, _QUICK
-    if _is_long(task) and closure.covers():
+    if task.dynamics.least_states(4) > _QUICK_STATES and closure.covers():
         yield closure, min(max(_TRIVIAL, 20 * closure.cost()), _LONGEST)
     yield series, _TRIVIAL
     yield closure, _TRIVIAL
@@ -114,14 +111,6 @@ def _attempts(task: Task, series: RisingOrder) -> Iterator[tuple[Method, float]]
         yield exact, simulation_seconds / 4
     yield simulation, math.inf
     yield exact, math.inf
-
-
-def _is_long(task: Task) -> bool:
-    """Whether the first orders of the series would take longer than a closure."""
-    bound = task.bound
-    return (
-        isinstance(bound, BoundModel) and least_states(bound.layout.prepared, bound.space, 4) > _QUICK_STATES
-    )
 
 
 def _reach(task: Task) -> Estimate:
@@ -136,8 +125,8 @@ def _reach(task: Task) -> Estimate:
         raise _out_of_reach(task, series, outcomes)
     result = results[-1]
     if series.series is None and series.covers():
-        values = copy.deepcopy(task.values and dict(task.values))
-        result.series = functools.partial(_second_order, task.model, values, task.observables, task.limit)
+        values = copy.deepcopy(task.problem.values and dict(task.problem.values))
+        result.series = functools.partial(_second_order, task.problem._replace(values=values))
     else:
         result.series = series.series
     if not result.warnings and (
@@ -147,12 +136,10 @@ def _reach(task: Task) -> Estimate:
     return result
 
 
-def _second_order(
-    model: Model | Chain, values: Values | None, observables: list[str], limit: Limit
-) -> Series | None:
+def _second_order(problem: Problem) -> Series | None:
     """A result offers a series if that is quick, but does not need one."""
     with contextlib.suppress(Error), progress.job("solve"):
-        return series_within(model, 2, values, observables, limit, 1, _QUICK)
+        return series_within(problem, 2, 1, _QUICK)
     return None
 
 

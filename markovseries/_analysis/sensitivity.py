@@ -3,40 +3,33 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import overload
 
 import numpy as np
-from scipy import sparse
 
 from markovseries._base import progress
 from markovseries._base.arguments import checked_order
 from markovseries._base.errors import AccuracyWarning, InputError, LimitError, unknown
-from markovseries._base.limits import Limit
+from markovseries._base.machine import available_cores
 from markovseries._base.types import Parameter, Values
-from markovseries._compile.binding import BoundModel, check_model, chosen
 from markovseries._compile.rate_derivatives import Derivatives
-from markovseries._compile.sizing import least_states
-from markovseries._methods.closure.closure import checked_window, window_sequence_for
-from markovseries._methods.exact.steady_state import solve_exactly
-from markovseries._methods.series.graph_linearisation import (
-    Problem,
-    by_derivative_name,
-    chained,
-    of_series,
-    of_steady_state,
-)
-from markovseries._methods.series.solve import UNBOUNDED, solve
+from markovseries._methods.closure import closure
+from markovseries._methods.closure.closure import checked_window
+from markovseries._methods.exact import steady_state
+from markovseries._methods.series import series_derivatives
+from markovseries._methods.series.solve import solve_series
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model, name_of
 from markovseries._results.arithmetic import Sites, undefined
-from markovseries._results.records import Value, as_value, by_output
+from markovseries._results.observable_series import ObservableSeries
 from markovseries._results.resummation.summation import UNTRUSTED
-from markovseries._results.series import ObservableSeries
+from markovseries._results.value import Value, as_value
+from markovseries._states.dynamics import Dynamics, Problem
 
 _QUICK_STATES = 5000  # of a chain that is solved exactly, where a closure could be used
-_TOLERANCE = 1e-8  # of the closure's iteration
 
 
 @overload
@@ -125,11 +118,9 @@ def sensitivity(
     >>> round(ms.sensitivity(tasep, None, {"L": 1, "alpha": 1, "beta": 1}, "current", "beta").value, 12)
     0.25
     """
-    check_model(model)
     if not isinstance(observable, str):
         raise InputError(f"Give the name of one observable, not {observable!r}.")
-    chosen(model, observable)
-    problem = Problem(model, values, [name_of(parameter)], Limit.of(memory))
+    problem, name = Problem.of(model, values, [observable], memory), name_of(parameter)
     if order is not None and (method or window):
         raise InputError(
             "A method and a window are for a given value of the small parameter. Use order=None."
@@ -138,8 +129,8 @@ def sensitivity(
         raise InputError("`exact` needs an order. For formulas, differentiate those of derive_steady_state.")
     with progress.job("sensitivity"):
         if order is not None:
-            return _as_series(problem, checked_order(order), observable, exact)
-        found = _at_value(problem, observable, checked_method(method, window), checked_window(window))
+            return _as_series(problem, name, checked_order(order), exact)
+        found = _at_value(problem, name, checked_method(method, window), checked_window(window))
     notes = undefined({observable: found})
     if not notes and found.relative_error > UNTRUSTED and np.any(found.value):
         notes.append(
@@ -158,71 +149,44 @@ def checked_method(method: str | None, window: int | None) -> str | None:
     return method if window is None else "closure"
 
 
-def _as_series(problem: Problem, order: int, observable: str, exact: bool) -> ObservableSeries:
-    model, values, (parameter,), limit = problem
-    if parameter == model.small:
-        whole = solve(
-            model, order + 1, values, observables=[observable], exact=exact, memory=limit.bytes / 1e9
-        )
-        item = whole[observable]
+def _as_series(problem: Problem, parameter: str, order: int, exact: bool) -> ObservableSeries:
+    if parameter == problem.model.small:
+        (item,) = solve_series(problem, order + 1, available_cores(None), exact=exact).values()
         powers = np.arange(1, order + 2).reshape(-1, *[1] * len(item.sites))
         rows = item.coefficients[1:] * powers.astype(item.coefficients.dtype)
-        return ObservableSeries(rows, item.sites, item.rounding[1:] * powers, UNBOUNDED)
-    own = problem.sites(order)[parameter]
-    item = of_series(problem, order, [observable], exact)[observable]
+        return ObservableSeries(rows, item.sites, item.rounding[1:] * powers)
+    (own,) = parameter_sites(problem._replace(names=[]).dynamics(order), [parameter]).values()
+    (item,) = series_derivatives.linearise(problem, [parameter], order, exact).values()
     sites = (*item.sites[:-1], *own)
     shape = (order + 1, *map(len, sites))
-    return replace(
-        item,
-        coefficients=item.coefficients.reshape(shape),
-        rounding=item.rounding.reshape(shape),
-        sites=sites,
-    )
+    return ObservableSeries(item.coefficients.reshape(shape), sites, item.rounding.reshape(shape))
 
 
-def _at_value(problem: Problem, observable: str, method: str | None, window: int | None) -> Value:
-    (own,) = problem.sites(None).values()
-    if (method or usual_method(problem, [observable])) == "closure":
-        return _with_axes(_of_closure(problem, observable, window), own)
-    return _with_axes(of_steady_state(problem, [observable])[observable], own)
-
-
-def usual_method(problem: Problem, observables: list[str]) -> str:
-    """The closure, if it takes the model and the chain is not small."""
-    model, values, _, limit = problem
-    if not isinstance(model, Model):
-        return "steady_state"
-    bound = BoundModel(model, values, None, observables=observables, limit=limit)
-    try:
-        window_sequence_for(bound, limit, _TOLERANCE, None)
-    except InputError:
-        return "steady_state"
-    if least_states(bound.layout.prepared, bound.space) <= _QUICK_STATES:
-        with contextlib.suppress(LimitError):
-            solve_exactly(model, values, [], limit.within(_QUICK_STATES))
-            return "steady_state"
-    return "closure"
-
-
-def _with_axes(found: Value, own: Sites) -> Value:
+def _at_value(problem: Problem, parameter: str, method: str | None, window: int | None) -> Value:
+    dynamics = problem.dynamics(None, math.inf)
+    (own,) = parameter_sites(dynamics, [parameter]).values()
+    if (method or usual_method(problem, dynamics)) == "closure":
+        (found,) = closure.linearise(problem, [parameter], window).values()
+    else:
+        (found,) = steady_state.linearise(problem, [parameter]).values()
     return as_value(found.value.ravel(), found.error.ravel(), (*found.sites[:-1], *own))
 
 
-def _of_closure(problem: Problem, observable: str, window: int | None) -> Value:
-    from markovseries._methods.closure.derivatives.closure_derivatives import ClosureJacobian
+def parameter_sites(dynamics: Dynamics, parameters: Sequence[str]) -> dict[str, Sites]:
+    """The axes of each parameter, which only a per-site one has."""
+    return Derivatives(dynamics.bound, parameters).sites if dynamics.bound else dict.fromkeys(parameters, ())
 
-    _, values, parameters, limit = problem
-    model = problem.model_to_close()
-    bound = BoundModel(model, values, None, observables=[observable], limit=limit)
-    sequence, derivatives = (
-        window_sequence_for(bound, limit, _TOLERANCE, window),
-        Derivatives(model, values, bound, parameters),
-    )
-    plain = by_output(bound.outputs, *sequence.solved_at(window := window or sequence.usual_window))
-    every = sparse.eye_array(derivatives.width, format="csc")
-    found = sequence.derived_at(
-        window,
-        lambda system: ClosureJacobian(system, system.length, derivatives, limit).along(every),
-        derivatives.numbers,
-    )
-    return chained(model, [observable], plain | by_derivative_name(plain, *found))[observable]
+
+def usual_method(problem: Problem, dynamics: Dynamics) -> str:
+    """The closure, if it takes the model and the chain is not small."""
+    if not dynamics.bound:
+        return "steady_state"
+    try:
+        closure.window_sequence_for(dynamics.bound, problem.limit, closure.FINE_ITERATION_ERROR, None)
+    except InputError:
+        return "steady_state"
+    if dynamics.least_states(None) <= _QUICK_STATES:
+        with contextlib.suppress(LimitError):
+            steady_state.solve_exactly(problem._replace(names=[]).within(_QUICK_STATES))
+            return "steady_state"
+    return "closure"

@@ -8,24 +8,27 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import json
 import numbers
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import cast
+from typing import TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import is_jitted, register_jitable
 
-from . import progress, tiers
-from .tiers import Function
+from . import progress
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 _NOTICE_SECONDS = 1.5  # Loading a cached kernel takes less.
 
 _has_noticed = threading.Event()
+_registered: set[object] = set()  # the helpers that Numba has been told of
 
 
 def kernel(**options: object) -> Callable[[Function], Function]:
@@ -34,13 +37,14 @@ def kernel(**options: object) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         if numba.config.DISABLE_JIT:
             return function
-        _register_helpers()
+        modules = _inlined_modules(sys.modules[function.__module__])
+        _register_helpers(modules)
         dispatcher = numba.njit(**options)(function)
         compile_now, turn = dispatcher.compile, None
         with contextlib.suppress(Exception):  # With no folder, or another Numba, each process compiles.
             from .kernel_cache import attach
 
-            cache = attach(dispatcher, _fingerprint(sys.modules[function.__module__]))
+            cache = attach(dispatcher, _fingerprint(modules, options))
             turn, dispatcher.is_cached = cache.turn, cache.has_entries
 
         def compile_in_turn(*arguments: object) -> object:
@@ -58,22 +62,41 @@ def is_cached(compiled: Callable[..., object]) -> bool:
     return hasattr(compiled, "is_cached") and compiled.is_cached()
 
 
-def _register_helpers() -> None:
-    for function in [each for each, is_registered in tiers.helpers.items() if not is_registered]:
-        register_jitable(forceinline=True, **tiers.OPTIONS)(function)
-        tiers.helpers[function] = True
+def _inlined_modules(module: ModuleType) -> list[ModuleType]:
+    """A kernel's module, and in turn each from which one of these takes a helper or a named tuple."""
+    found, packages = [module], {module.__name__.partition(".")[0], __name__.partition(".")[0]}
+    for value in (value for each in found for value in list(vars(each).values())):
+        is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
+        if is_named_tuple or is_jitted(value) or _is_helper(value):
+            value = sys.modules[value.__module__]
+        if (
+            isinstance(value, ModuleType)
+            and value.__name__.partition(".")[0] in packages
+            and value not in found
+        ):
+            found.append(value)
+    return found
 
 
-def _fingerprint(module: ModuleType) -> str:
-    """A hash of a module's source and constants, and likewise of all whose code or tuples it can inline."""
-    digest, reached = hashlib.sha256(repr(tiers.OPTIONS).encode()), [module]
-    for each in reached:
-        digest.update(Path(each.__file__ or "").read_bytes())
-        for name, value in list(vars(each).items()):
-            if name.isupper() and _is_constant(value):
-                digest.update(f"{name} = {value!r}".encode())
-            elif (home := _home(value, module)) and home not in reached:
-                reached.append(home)
+def _is_helper(value: object) -> bool:
+    return isinstance(value, FunctionType) and hasattr(value, "inlined_with")
+
+
+def _register_helpers(modules: list[ModuleType]) -> None:
+    for value in [value for module in modules for value in vars(module).values()]:
+        if _is_helper(value) and value not in _registered:
+            register_jitable(forceinline=True, **value.inlined_with)(value)
+            _registered.add(value)
+
+
+def _fingerprint(modules: list[ModuleType], options: Mapping[str, object]) -> str:
+    """A hash of the modules' source, of the constants that they import, and of the compiler's options."""
+    digest = hashlib.sha256(json.dumps(options, default=sorted).encode())
+    for module in modules:
+        digest.update(Path(module.__file__ or "").read_bytes())
+        for name, value in list(vars(module).items()):
+            if _is_helper(value) or (name.isupper() and _is_constant(value)):
+                digest.update(f"{name} = {getattr(value, 'inlined_with', value)!r}".encode())
     return digest.hexdigest()
 
 
@@ -81,15 +104,6 @@ def _is_constant(value: object) -> bool:
     if isinstance(value, tuple):
         return all(map(_is_constant, value))
     return isinstance(value, numbers.Number | np.ndarray)
-
-
-def _home(value: object, user: ModuleType) -> ModuleType | None:
-    """The module of a value that Numba can compile into a kernel of `user`, or else None."""
-    if isinstance(value, ModuleType):
-        return value if value.__name__.partition(".")[0] == user.__name__.partition(".")[0] else None
-    is_helper = is_jitted(value) or (isinstance(value, FunctionType) and value in tiers.helpers)
-    is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
-    return sys.modules[value.__module__] if is_helper or is_named_tuple else None
 
 
 @contextlib.contextmanager

@@ -14,7 +14,6 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., object])
 OPTIONS = {"error_model": "numpy", "_nrt": False, "nogil": True}  # Such a kernel allocates nothing.
-helpers: dict[Callable[..., object], bool] = {}  # with whether Numba has been told of each
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -25,7 +24,7 @@ _LOADING_SECONDS, _COMPILING_SECONDS = 0.4, 4.0
 
 def helper(function: Function) -> Function:
     """Let a function be compiled into each kernel that calls it."""
-    helpers[function] = False
+    function.inlined_with = OPTIONS  # type: ignore[attr-defined]
     return function
 
 

@@ -18,7 +18,7 @@ from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Floats, Integers, ParameterValue
 from markovseries._io.catalogue import load_model
-from markovseries._methods.series.graph_linearisation import Problem
+from markovseries._states.dynamics import Problem
 from .codons import genetic_code, read_codon_rates
 from .gene_inference import PRIOR_FACTOR, first_guess, measured_density
 from .genes import DATA
@@ -104,8 +104,10 @@ def _experiment(gene: Gene, alpha: int, shared: Mapping[str, ParameterValue], li
     reads = np.bincount(pool, gene.counts).astype(float)
     observations = Observations(sparse.csr_array((exposure, (pool, np.arange(len(pool))))), reads, reads >= 0)
     unknowns = {"omega": gene.codons[:-1], "beta": np.array(gene.codons[-1]), "alpha": np.array(alpha)}
-    problem = Problem(load_model("translation"), None, list(unknowns), limit)
-    predictor = ClosurePredictor(problem, ["density"], None, is_rough=True, keeps_start=False, may_jam=True)
+    problem = Problem(load_model("translation"), None, ["density"], limit)
+    predictor = ClosurePredictor(
+        problem, list(unknowns), None, is_rough=True, keeps_start=False, may_jam=True
+    )
     predictor.settle_to(observations.precision)
     return Experiment(predictor, {**shared, "L": len(pool) + 1}, unknowns, observations)
 

@@ -20,7 +20,7 @@ from .formulas.trees import Scope, StateFactor, StateFunction, as_function, walk
 from .layout import Instances, Layout, Output, layout_for
 from .preparation import PowerCoefficient, prepare
 from .sizing import check_lattice
-from .values import is_negative, resolve
+from .values import is_negative, named, resolve
 
 
 @dataclass
@@ -86,6 +86,7 @@ class BoundModel:
     ) -> None:
         check_model(model, Model)
         prepared = prepare(model, order)
+        self.model, self.given = model, named(model, values)
         self.exact, self.is_symbolic = exact, symbol is not None
         self.values = resolve(model, prepared, values, exact=exact, expanded=order is not None, symbol=symbol)
         if limit:

@@ -14,14 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovseries._base.errors import InputError, unknown
-from markovseries._base.types import Floats, Integers, Scalars, Values
-from markovseries._model.model import Model
+from markovseries._base.types import Floats, Integers, Scalars
 from .binding import BoundModel, Rates, RateTable
 from .formulas.differentiation import partial_derivatives
 from .formulas.trees import Node, Scope, StateFactor, walk
 from .layout import Instances, is_straight
 from .preparation import PowerCoefficient
-from .values import named
 
 
 class DerivativeTable(NamedTuple):
@@ -35,10 +33,8 @@ class DerivativeTable(NamedTuple):
 class Derivatives:
     """The parameters' numbers are the columns, one parameter after another. `sites` labels their axes."""
 
-    def __init__(
-        self, model: Model, values: Values | None, bound: BoundModel, parameters: Sequence[str]
-    ) -> None:
-        self._model, self._bound, self._given = model, bound, named(model, values)
+    def __init__(self, bound: BoundModel, parameters: Sequence[str]) -> None:
+        self._model, self._bound = bound.model, bound
         self.sites = {name: self._sites_of(name) for name in parameters}
         ends = np.cumsum([0, *(math.prod(map(len, sites)) for sites in self.sites.values())]).tolist()
         self._starts, self.width = dict(zip(parameters, ends, strict=False)), ends[-1]
@@ -48,7 +44,7 @@ class Derivatives:
             raise InputError(
                 f"'{name}' sets a size, a site or a condition, so it has no derivative. Choose a rate."
             )
-        per_site = model.structure.per_site & self._seeds.keys()
+        per_site = self._model.structure.per_site & self._seeds.keys()
         self._scope = replace(
             bound.scope.given(self._seeds),
             lists={**bound.scope.lists, **{n: self._reader(n) for n in per_site}},
@@ -86,7 +82,7 @@ class Derivatives:
         if name in self._starts:
             return Node("seed", (self._starts[name], self._bound.values[name]))
         default = self._bound.layout.prepared.defaults.get(name)
-        if name in self._given or not isinstance(default, Node):
+        if name in self._bound.given or not isinstance(default, Node):
             return self._bound.values[name]
         sources = {node.args[0] for node in walk(default) if node.op == "name"}
         return Scope({each: self._seeded(each) for each in sources}, self._bound.exact).evaluate(default)

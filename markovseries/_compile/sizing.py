@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from markovseries._base import costs
 from markovseries._base.limits import Limit, highest, rounded
 from .formulas.trees import Scope
@@ -37,11 +39,11 @@ def check_lattice(
     limit.reserve(needed, f"The lattice has {space.cells:,} cells", "Use a shorter one.")
 
 
-def least_states(prepared: Prepared, space: Space, order: int = _ENOUGH_PARTICLES) -> int:
+def least_states(prepared: Prepared, space: Space, order: int | None) -> int:
     """The placements of particles that enter unconditionally, and that a rule for every site spreads."""
     plain = [template for template in prepared.rules if _is_unconditional(template)]
     spread = {kind for template in plain if template.indices for kind, _ in template.puts.particles}
-    most = 1
+    most, order = 1, _ENOUGH_PARTICLES if order is None else order
     for template in plain:
         if len(template.puts.particles) == 1 and not template.takes.particles:
             kind, power = template.puts.particles[0].kind, template.coefficients[0].power
@@ -64,3 +66,13 @@ def _is_unconditional(template: Template) -> bool:
 def placements(sites: int, size: int, particles: int) -> int:
     """The number of ways to place identical particles, of which the last may overhang."""
     return math.comb(max(sites - (particles - 1) * (size - 1), 0), particles) if particles else 1
+
+
+def arrangements(space: Space, most: int) -> list[int]:
+    """The numbers of ways to place 0..`most` particles, of whatever kinds."""
+    total = np.array([1], dtype=object)
+    for (first, last), kinds in zip(space.ends, space.kinds_on, strict=True):
+        size = max(space.sizes[kind] for kind in kinds)
+        ways = [placements(last - first + 1, size, n) for n in range(most + 1)]
+        total = np.convolve(total, np.array(ways, dtype=object))[: most + 1]
+    return total.tolist()

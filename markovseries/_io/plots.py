@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
@@ -130,9 +129,8 @@ def plot(
 
 def _curve(series: Series, name: str, points: Floats) -> Floats:
     """The values of one observable in the first row, and their errors in the second."""
-    alone = copy.copy(series)
-    alone.observables = {name: series[name]}
-    found = (resum(alone, point, series.order).values[name] for point in points.tolist())
+    alone = {name: series[name]}, series.diagnostics, series.small
+    found = (resum(*alone, point, series.order).values[name] for point in points.tolist())
     return np.array([(each.value, each.error) for each in found]).T
 
 

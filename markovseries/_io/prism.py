@@ -16,10 +16,9 @@ from markovseries._compile.formulas.float_steps import CANCELLED
 from markovseries._compile.formulas.trees import Node, StateFactor, walk
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
-from markovseries._states.chain_dynamics import ChainDynamics
-from markovseries._states.dynamics import Dynamics, RuleDynamics
+from markovseries._states.dynamics import Dynamics, Problem
 from markovseries._states.exploration import whole_chain
-from markovseries._states.packed.packing import PackedStates
+from markovseries._states.rule_dynamics import RuleDynamics
 
 _INFIX = {"+", "*", "/", "<", "<=", "=", "!=", "&", "|"}
 _TESTS = _INFIX - {"+", "*", "/"}
@@ -63,20 +62,17 @@ def to_prism(model: Model | Chain, values: Values | None = None, *, memory: floa
     True
     """
     with progress.job("export"):
-        return _program(model, values, Limit.of(memory))
+        return _program(model, values, memory)
 
 
-def _program(model: Model | Chain, values: Values | None, limit: Limit) -> str:
+def _program(model: Model | Chain, values: Values | None, memory: float | None) -> str:
     means = filter(model.structure.is_mean, model.observables) if isinstance(model, Model) else None
-    source: BoundModel | Dynamics = (
-        ChainDynamics(model, values, None)
-        if isinstance(model, Chain)
-        else BoundModel(model, values, None, observables=means, limit=limit)
-    )
-    if isinstance(source, BoundModel) and not _needs_listing(source):
-        module, rewards = _RuleWriter(source, limit).program()
+    problem = Problem.of(model, values, means, memory)
+    source, limit = problem.dynamics(None, math.inf), problem.limit
+    if source.bound and not _needs_listing(source.bound):
+        module, rewards = _RuleWriter(source.bound, limit).program()
     else:
-        module, rewards = _listed(RuleDynamics(source) if isinstance(source, BoundModel) else source, limit)
+        module, rewards = _listed(source, limit)
     lines = [f"// {_identifier(model.name)}, from markovseries", "ctmc", "", "module chain"]
     lines += [f"  {line}" for line in module]
     lines += [
@@ -154,10 +150,7 @@ class _RuleWriter:
         names = list(_distinct([*names, *(f"{name}_count" for name in space.counters)]))
         self.cells, self.counters, self.maxima = names[: space.cells], names[space.cells :], space.maxima
         if math.inf in self.maxima:
-            dynamics = RuleDynamics(bound)
-            states = whole_chain(dynamics, limit).states
-            assert isinstance(states, PackedStates)
-            self.maxima = states.counts.max(axis=0).tolist()
+            self.maxima = whole_chain(RuleDynamics(bound), limit).packed.counts.max(axis=0).tolist()
 
     def program(self) -> tuple[list[str], Rewards]:
         cells, counts = self.bound.layout.initial

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -12,9 +12,17 @@ import numpy as np
 
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Integers, Scalars
-from markovseries._compile.derived_observables import DerivedObservable, Tree
+from markovseries._compile.derived_observables import (
+    DerivedObservable,
+    Tree,
+    derivative_name,
+    derivative_of_derived,
+)
 from markovseries._linalg.power_series import NoSeries, PowerSeries
-from .records import Coefficients, Value, as_value
+from markovseries._model.chain import Chain
+from markovseries._model.model import Model
+from .observable_series import ObservableSeries
+from .value import Value, as_value
 
 Sites = tuple[Integers, ...]
 _UNDERFLOW = float(np.finfo(float).tiny)
@@ -120,6 +128,16 @@ def combine_values(definition: DerivedObservable, found: Mapping[str, Value]) ->
     return as_value(*combine_rows(definition, values, errors), alignment.sites)
 
 
+def by_chain_rule(model: Model | Chain, names: Iterable[str], found: Mapping[str, Value]) -> dict[str, Value]:
+    """The derivatives of these observables, from the values and derivatives of the plain ones."""
+    return {
+        name: combine_values(derivative_of_derived(model.structure, name), found)
+        if isinstance(model, Model) and name in model.structure.combinations
+        else found[derivative_name(name)]
+        for name in names
+    }
+
+
 def undefined(found: Mapping[str, Value]) -> list[str]:
     """A warning for each observable that has no value."""
     return [
@@ -131,9 +149,9 @@ def undefined(found: Mapping[str, Value]) -> list[str]:
 
 @np.errstate(over="ignore", invalid="ignore")
 def combine_series(
-    name: str, definition: DerivedObservable, found: Mapping[str, Coefficients]
-) -> tuple[Scalars, Sites, Floats]:
-    """Coefficients, sites and rounding errors. A denominator that starts at order k costs the last k rows."""
+    name: str, definition: DerivedObservable, found: Mapping[str, ObservableSeries]
+) -> ObservableSeries:
+    """The series of a derived observable. A denominator that starts at order k costs the last k rows."""
     parts = [found[part] for part in definition.parts]
     alignment = Alignment(definition, [part.sites for part in parts])
 
@@ -150,7 +168,7 @@ def combine_series(
     except NoSeries as error:
         raise no_series(name, f"{error}{alignment.where(error.entry)}") from None
     shape = (len(result.rows), *alignment.shape)
-    return result.rows.reshape(shape), alignment.sites, result.errors.reshape(shape)
+    return ObservableSeries(result.rows.reshape(shape), alignment.sites, result.errors.reshape(shape))
 
 
 class NotASeries(InputError):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovseries._base.types import Integers
-from .records import AnyEstimate, AnySeries
-from .resummation.summation import partial_sum
+from .observable_series import ObservableSeries
+from .value import Value
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,20 +18,22 @@ _LONGEST_PROFILE = 12
 Columns = Mapping[str, tuple[Sequence[Integers], Mapping[str, Any]]]  # by observable: sites, named columns
 
 
-def estimate_columns(estimate: AnyEstimate) -> Columns:
+def estimate_columns(estimate: Mapping[str, Value]) -> Columns:
     return {
         name: (item.sites, {"estimate": item.value, "error": item.error}) for name, item in estimate.items()
     }
 
 
-def series_columns(series: AnySeries, estimate: AnyEstimate | None) -> Columns:
+def series_columns(
+    series: Mapping[str, ObservableSeries], estimate: Mapping[str, Value] | None, at: float | None
+) -> Columns:
     columns = {}
     for name, item in series.items():
         named = {f"c{n}": row for n, row in enumerate(item.coefficients)}
         if estimate is not None:
             found = estimate[name]
             named |= {
-                "partial_sum": partial_sum(item, estimate.at),
+                "partial_sum": item(at),
                 "estimate": found.value,
                 "error": found.error,
             }
@@ -59,7 +61,7 @@ def profile_columns(names: Iterable[str]) -> list[str]:
     return ["site", *(column for name in names for column in (name, f"{name}_error"))]
 
 
-def profile_rows(estimate: AnyEstimate, names: Sequence[str]) -> list[list[float | None]]:
+def profile_rows(estimate: Mapping[str, Value], names: Sequence[str]) -> list[list[float | None]]:
     """A row for each site, as `profile_columns` names them. A profile that lacks a site has None there."""
     sites = np.unique(np.concatenate([estimate[name].sites[0] for name in names]))
     table = np.full((len(sites), 1 + 2 * len(names)), None)

@@ -14,10 +14,11 @@ from markovseries._base.errors import InputError
 from markovseries._base.text_files import read_text
 from markovseries._base.types import FilePath, Integers
 from markovseries._compile.derived_observables import DerivedObservable
-from .records import Value
+from .observable_series import ObservableSeries
 from .resummation.diagnostics import TILTS, Crowding, Diagnostics, Scale, Sojourns, Termination
 from .saving import FORMAT, Json
-from .series import Estimate, ObservableSeries, Series
+from .series import Estimate, Series
+from .value import Value
 
 _NEXT = re.compile(r"\S|$")
 

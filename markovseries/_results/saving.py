@@ -9,16 +9,16 @@ import numpy as np
 
 from markovseries._base.errors import InputError
 from markovseries._base.text_files import path_of, replacing
-from markovseries._base.types import FilePath
-from .records import AnyEstimate, AnySeries, Coefficients, is_numeric
+from markovseries._base.types import FilePath, Scalar
+from .observable_series import ObservableSeries
 from .resummation.diagnostics import Diagnostics
-from .resummation.summation import partial_sum
+from .value import Value
 
 FORMAT = 1
 Json: TypeAlias = dict[str, Any]
 
 
-def _plain(value: Any, exact: bool = False) -> Any:
+def to_json(value: Any, exact: bool = False) -> Any:
     """Nested lists for JSON, which has no infinity: that is null."""
     array = np.asarray(value)
     if exact:
@@ -34,78 +34,49 @@ def _plain(value: Any, exact: bool = False) -> Any:
     return entries.tolist()
 
 
-def document(result: AnySeries | AnyEstimate, series: AnySeries | None, estimate: AnyEstimate | None) -> Json:
-    """`result` is one of the other two."""
-    if series is not None and not is_numeric(series):
-        raise InputError("Formulas cannot be saved as JSON. Write them out with sympy.srepr or sympy.latex.")
-    exact = series is not None and any(terms.coefficients.dtype == object for terms in series.values())
-    at = result.at if series is None or series.at is None or float(series.at) != result.at else series.at
-    found: Json = {
-        "format": FORMAT,
-        "kind": "series" if result is series else "estimate",
-        "model": result.model,
-        "order": None if series is None else series.order,
-        "engine": None if series is None else series.engine,
-        "small": result.small,
-        "at": None if at is None else _plain(at, exact and not isinstance(at, float)),
-    }
-    observables: dict[str, Json] = {name: {} for name in result}
-    if series is not None:
-        found |= {"fallback": series.fallback, "gauge": _diagnostics(series.diagnostics)}
-        for name, terms in series.items():
-            observables[name]["coefficients"] = _plain(terms.coefficients, exact)
-            if at is not None:
-                observables[name]["partial_sum"] = _plain(
-                    partial_sum(terms, at), exact and not isinstance(at, float)
-                )
-    if estimate is not None:
-        found |= {"method": estimate.method, "warnings": estimate.warnings, "events": estimate.events}
-        for name, item in estimate.items():
-            observables[name] |= {"estimate": _plain(item.value), "error": _plain(item.error)}
-        if estimate.probabilities is not None:
-            found["probabilities"] = {str(state): p for state, p in estimate.probabilities.items()}
-    for name, entry in observables.items():
-        entry["sites"] = [axis.tolist() for axis in result[name].sites]
-        if series is not None:
-            entry |= {"bounds": _plain(series[name].bounds), "rounding": _plain(series[name].rounding)}
-            if recipe := series[name].recipe:
-                parts = {key: _part(part, exact) for key, part in series[name].parts.items()}
-                entry |= {"recipe": list(recipe), "parts": parts}
-    return found | {"observables": observables}
+def observable_json(
+    series: ObservableSeries | None, found: Value | None, at: Scalar | None, exact: bool
+) -> Json:
+    """An observable's series, its estimate, or both."""
+    entry: Json = {}
+    if series:
+        entry["coefficients"] = to_json(series.coefficients, exact)
+        if at is not None:
+            entry["partial_sum"] = to_json(series(at), exact and not isinstance(at, float))
+    if found:
+        entry |= {"estimate": to_json(found.value), "error": to_json(found.error)}
+    entry["sites"] = [axis.tolist() for axis in (series.sites if series else found.sites if found else ())]
+    if series:
+        entry |= {"bounds": to_json(series.bounds), "rounding": to_json(series.rounding)}
+    if series and series.recipe:
+        parts = {name: observable_json(part, None, None, exact) for name, part in series.parts.items()}
+        entry |= {"recipe": list(series.recipe), "parts": parts}
+    return entry
 
 
-def _part(part: Coefficients, exact: bool) -> Json:
-    return {
-        "coefficients": _plain(part.coefficients, exact),
-        "sites": [axis.tolist() for axis in part.sites],
-        "bounds": _plain(part.bounds),
-        "rounding": _plain(part.rounding),
-    }
-
-
-def _diagnostics(diagnostics: Diagnostics) -> Json:
+def diagnostics_json(diagnostics: Diagnostics) -> Json:
     found = {
-        "load": _plain(diagnostics.occupancy),
-        "rates": _plain(diagnostics.rates),
-        "peaks": _plain(diagnostics.peaks),
+        "load": to_json(diagnostics.occupancy),
+        "rates": to_json(diagnostics.rates),
+        "peaks": to_json(diagnostics.peaks),
     }
     if len(diagnostics.sojourns.longest):
         found |= {
-            "sojourns": _plain(diagnostics.sojourns.longest),
-            "arrivals": _plain(diagnostics.sojourns.arrivals),
+            "sojourns": to_json(diagnostics.sojourns.longest),
+            "arrivals": to_json(diagnostics.sojourns.arrivals),
         }
     found["scales"] = {
         name: [
-            *_plain(scale[:2]),
+            *to_json(scale[:2]),
             scale.is_limited_by_arrivals,
-            _plain(scale.by_depth),
+            to_json(scale.by_depth),
             *[True] * scale.is_cumulant,
         ]
         for name, scale in diagnostics.scales.items()
     }
-    found["crowding"] = [[_plain(values), share, name] for values, share, name in diagnostics.crowding]
+    found["crowding"] = [[to_json(values), share, name] for values, share, name in diagnostics.crowding]
     found["endings"] = {
-        name: [last, _plain(log_mgf)] for name, (last, log_mgf) in diagnostics.terminations.items()
+        name: [last, to_json(log_mgf)] for name, (last, log_mgf) in diagnostics.terminations.items()
     }
     return found
 

@@ -1,25 +1,25 @@
-"""The results that users hold. Their methods only call the functions of this package."""
+"""The results that users hold: a `Series`, and an `Estimate` at one value of the small parameter."""
 
 from __future__ import annotations
 
 import copy
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from markovseries._base.errors import AccuracyWarning, InputError
 from markovseries._base.types import FilePath, Floats, Number, State
-from markovseries._compile.binding import BoundModel
 from markovseries._compile.values import number
-from markovseries._model.chain import Chain
-from markovseries._model.model import Model
 from markovseries._states.dynamics import Dynamics
 from . import formatting, saving
 from .arithmetic import combine_values, undefined
-from .records import Coefficients, EstimateRecord, SeriesRecord, Value, by_output, is_numeric
+from .observable_series import ObservableSeries, first_orders, order_within
 from .resummation import inversion, summation
+from .resummation.diagnostics import Diagnostics
+from .value import ByObservable, Value, by_output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,7 @@ class _OnDemand(Generic[Held]):
 
     def __get__(self, instance: object, owner: type | None = None) -> Held:
         if instance is None:
-            return self  # type: ignore[return-value]
+            return None  # type: ignore[return-value]  # A dataclass asks the class for the default.
         if callable(vars(instance)[self._name]):
             vars(instance)[self._name] = vars(instance)[self._name]()
         return vars(instance)[self._name]
@@ -44,36 +44,8 @@ class _OnDemand(Generic[Held]):
         vars(instance)[self._name] = value
 
 
-class ObservableSeries(Coefficients):
-    """The series sum(c_n * small ** n) of one observable, as `series[name]` gives it.
-
-    Attributes
-    ----------
-    coefficients : numpy.ndarray
-        Row n holds c_n: floats, fractions or formulas. Further axes are the observable's.
-    sites : tuple of numpy.ndarray
-        For each further axis, its site numbers.
-    rounding : numpy.ndarray
-        A bound on the rounding error of each coefficient.
-
-    Examples
-    --------
-    >>> current = ms.solve(ms.load_model("tasep"), 2, {"L": 5, "beta": 1}, exact=True)["current"]
-    >>> print(*current.coefficients, current("1/10"))
-    0 1 -1 9/100
-    """
-
-    def __call__(self, at: Any, order: int | None = None) -> Any:
-        """The plain partial sum up to `order`, with the small parameter at a number, an array or a symbol."""
-        return summation.partial_sum(self, at, order)
-
-    @property
-    def radius(self) -> float | None:
-        """An estimate of the radius of convergence, or None with fewer than four terms."""
-        return summation.radius(self)
-
-
-class Series(SeriesRecord[ObservableSeries]):
+@dataclass(eq=False, repr=False)
+class Series(ByObservable[ObservableSeries]):
     """A steady state as power series: a mapping from each observable's name to its `ObservableSeries`.
 
     Attributes
@@ -85,7 +57,7 @@ class Series(SeriesRecord[ObservableSeries]):
     at : number or None
         The small parameter's value, if it was given one.
     engine : str
-        "sweep" or "graph".
+        "sweep", "graph" or "reference".
     fallback : str or None
         Why a lattice model ran on the graph engine.
 
@@ -95,6 +67,15 @@ class Series(SeriesRecord[ObservableSeries]):
     >>> round(series.estimate(0.1)["current"].value, 6)
     0.09
     """
+
+    observables: Mapping[str, ObservableSeries]
+    model: str
+    small: str
+    order: int
+    engine: str
+    at: Any | None
+    fallback: str | None
+    diagnostics: Diagnostics
 
     def estimate(self, at: Number | None = None, order: int | None = None) -> Estimate:
         """Resum the series by Pade approximants, and estimate the errors.
@@ -124,10 +105,10 @@ class Series(SeriesRecord[ObservableSeries]):
 
     def resummed(self, at: Number | None = None, order: int | None = None) -> Estimate:
         """`estimate`, with its warnings only listed in the result."""
-        at, order = summation.small_value(self, at), summation.order_within(order, self.order)
+        at, order = self._small_value(at), order_within(order, self.order)
         if (at, order) not in self._latest:
             self._latest.clear()
-            self._latest[at, order] = summation.resum(self, at, order)
+            self._latest[at, order] = summation.resum(self, self.diagnostics, self.small, at, order)
         values, notes = copy.deepcopy(self._latest[at, order])
         return Estimate(values, self.model, self.small, at, "series", notes, self._up_to(order))
 
@@ -150,12 +131,21 @@ class Series(SeriesRecord[ObservableSeries]):
         InputError
             If the series cannot be trusted that far. The message says which values are in reach.
         """
-        return inversion.invert(self, observable, number(value, f"The value of '{observable}'", exact=False))
+
+        def value_at(at: float, compare: bool) -> Value:
+            return summation.resum(self, self.diagnostics, self.small, at, self.order, compare).values[
+                observable
+            ]
+
+        target = number(value, f"The value of '{observable}'", exact=False)
+        return inversion.invert(observable, self[observable], self.small, value_at, target)
 
     def table(self, at: Number | None = None) -> pd.DataFrame:
         """The coefficients, a row for each entry, with the estimates if the small parameter has a value."""
         estimate = announced(self.resummed(at)) if at is not None or self._has_value else None
-        return formatting.frame(formatting.series_columns(self, estimate))
+        return formatting.frame(
+            formatting.series_columns(self, estimate, None if estimate is None else estimate.at)
+        )
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, for `load`. Formulas cannot be saved."""
@@ -170,15 +160,19 @@ class Series(SeriesRecord[ObservableSeries]):
     def _has_value(self) -> bool:
         return self.at is not None and is_numeric(self)
 
+    def _small_value(self, at: Number | None) -> float:
+        """`at`, or the value that the series was given."""
+        if at is None and self.at is None:
+            raise InputError(f"'{self.small}' has no value. Pass one, or give it in `values`.")
+        if (value := number(self.at if at is None else at, f"'{self.small}'", exact=False)) < 0:
+            raise InputError(f"The small parameter '{self.small}' is {at}. It must be 0 or more.")
+        return float(value)
+
     def _up_to(self, order: int) -> Series:
         if order == self.order:
             return self
-        rows = slice(order + 1)
-        items = {
-            name: replace(item, coefficients=item.coefficients[rows], rounding=item.rounding[rows])
-            for name, item in self.items()
-        }
-        diagnostics = replace(self.diagnostics, occupancy=self.diagnostics.occupancy[rows])
+        items = {name: first_orders(item, order) for name, item in self.items()}
+        diagnostics = replace(self.diagnostics, occupancy=self.diagnostics.occupancy[: order + 1])
         return Series(items, self.model, self.small, order, self.engine, self.at, self.fallback, diagnostics)
 
     def __repr__(self) -> str:
@@ -186,10 +180,13 @@ class Series(SeriesRecord[ObservableSeries]):
         title += "" if self.at is None else f", at {self.small} = {self.at}"
         estimate = self.resummed() if self._has_value else None
         title += " (not to be trusted)" if estimate is not None and estimate.warnings else ""
-        return formatting.text(title, formatting.series_columns(self, estimate))
+        return formatting.text(
+            title, formatting.series_columns(self, estimate, None if estimate is None else estimate.at)
+        )
 
 
-class Estimate(EstimateRecord[Series]):
+@dataclass(eq=False, repr=False)
+class Estimate(ByObservable[Value]):
     """A steady state at one value of the small parameter: a mapping from each observable to its `Value`.
 
     Attributes
@@ -216,9 +213,16 @@ class Estimate(EstimateRecord[Series]):
     ('steady_state', 0.75)
     """
 
+    observables: Mapping[str, Value]
+    model: str
+    small: str | None
+    at: float | None
+    method: str
+    warnings: list[str] = field(default_factory=list)
     # Labelling a million states, or solving a series on the side, can take longer than the result itself.
-    probabilities = _OnDemand[dict[State, float] | None]()
-    series = _OnDemand[Series | None]()
+    series: _OnDemand[Series | None] = _OnDemand()
+    events: int | None = None
+    probabilities: _OnDemand[dict[State, float] | None] = _OnDemand()
 
     def table(self) -> pd.DataFrame:
         """The values and errors, a row for each entry of each observable."""
@@ -249,13 +253,42 @@ class Estimate(EstimateRecord[Series]):
         )
 
 
+def is_numeric(series: Series) -> bool:
+    """Whether its coefficients are numbers, and not formulas."""
+    first = (entry for item in series.values() for entry in item.coefficients.flat[:1])
+    return all(isinstance(entry, float | int | Fraction) for entry in first)
+
+
 def document(result: Series | Estimate) -> saving.Json:
-    """What `save` and `--json` write."""
-    if isinstance(result, Estimate):
-        return saving.document(result, result.series, result)
-    return saving.document(
-        result, result, result.resummed() if result.at is not None and is_numeric(result) else None
-    )
+    """What `save` and `--json` write. docs/command-line.md describes the format."""
+    series = result if isinstance(result, Series) else result.series
+    if series is not None and not is_numeric(series):
+        raise InputError("Formulas cannot be saved as JSON. Write them out with sympy.srepr or sympy.latex.")
+    estimate = result if isinstance(result, Estimate) else None if result.at is None else result.resummed()
+    exact = series is not None and any(item.coefficients.dtype == object for item in series.values())
+    at = result.at if series is None or series.at is None or float(series.at) != result.at else series.at
+    found: saving.Json = {
+        "format": saving.FORMAT,
+        "kind": "series" if result is series else "estimate",
+        "model": result.model,
+        "order": None if series is None else series.order,
+        "engine": None if series is None else series.engine,
+        "small": result.small,
+        "at": None if at is None else saving.to_json(at, exact and not isinstance(at, float)),
+    }
+    if series is not None:
+        found |= {"fallback": series.fallback, "gauge": saving.diagnostics_json(series.diagnostics)}
+    if estimate is not None:
+        found |= {"method": estimate.method, "warnings": estimate.warnings, "events": estimate.events}
+        if estimate.probabilities is not None:
+            found["probabilities"] = {str(state): p for state, p in estimate.probabilities.items()}
+    found["observables"] = {
+        name: saving.observable_json(
+            series[name] if series else None, estimate[name] if estimate else None, at, exact
+        )
+        for name in result
+    }
+    return found
 
 
 def announced(result: Estimate) -> Estimate:
@@ -266,21 +299,17 @@ def announced(result: Estimate) -> Estimate:
 
 
 def as_estimate(
-    model: Model | Chain,
-    source: BoundModel | Dynamics,
+    dynamics: Dynamics,
     method: str,
     values: Floats,
     errors: Floats,
-    combined: Mapping[str, Value] | None = None,
+    derived: Mapping[str, Value] | None = None,
 ) -> Estimate:
-    """`combined` has the combinations of observables, if the method knows how their parts' errors relate."""
-    items = by_output(source.outputs, values, errors)
-    items |= combined or {
-        name: combine_values(definition, items) for name, definition in source.derived.items()
-    }
-    items = {name: items[name] for name in source.names}
-    if model.small is None or model.small not in source.values:
-        return Estimate(items, model.name, None, None, method, undefined(items))
-    return Estimate(
-        items, model.name, model.small, float(source.values[model.small]), method, undefined(items)
-    )
+    """Name a method's flat rows. It gives the `derived` observables if it knows how their errors relate."""
+    items = by_output(dynamics.outputs, values, errors)
+    items |= derived or {name: combine_values(each, items) for name, each in dynamics.derived.items()}
+    items = {name: items[name] for name in dynamics.names}
+    model = dynamics.model
+    small = model.small if model.small in dynamics.values else None
+    at = None if small is None else float(dynamics.values[small])
+    return Estimate(items, model.name, small, at, method, undefined(items))

@@ -1,7 +1,8 @@
-"""A `Chain` as the engines see it. Its function is Python, so it is explored one state at a time."""
+"""The `Dynamics` of a `Chain`. Its function is Python, so it is explored one state at a time."""
 
 from __future__ import annotations
 
+import functools
 import math
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, MutableSequence, Sequence
@@ -16,9 +17,11 @@ from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Expression, Integers, Scalar, Scalars, State, Values
 from markovseries._compile.binding import chosen
 from markovseries._compile.derived_observables import DerivedObservable
+from markovseries._compile.formulas.differentiation import derivative_by
 from markovseries._compile.formulas.trees import Scope, parse
 from markovseries._compile.layout import Output
 from markovseries._compile.preparation import taylor
+from markovseries._compile.rate_derivatives import no_derivative
 from markovseries._compile.values import is_negative, number
 from markovseries._linalg.edges import Transitions
 from markovseries._model.chain import Chain
@@ -36,7 +39,7 @@ def _is_broken(value: object, exact: bool) -> bool:
 
 
 class ChainDynamics:
-    has_lattice = is_bounded = False
+    bound, cells, is_bounded = None, 0, False
 
     def __init__(
         self,
@@ -48,10 +51,9 @@ class ChainDynamics:
         exact: bool = False,
         symbol: Callable[[str], Any] | None = None,
     ) -> None:
-        self.chain, self.order, self.exact, self._symbol = chain, order, exact, symbol
+        self.model, self.order, self.exact, self._symbol = chain, order, exact, symbol
         self.is_symbolic = symbol is not None
         self.initial, self.known_states = chain.initial, chain.states
-        self.has_matrices = chain.matrices is not None and not exact
         given = {name_of(key): value for key, value in (values or {}).items()}
         self.values = {
             name: number(value, f"Parameter '{name}'", exact, symbol) for name, value in given.items()
@@ -59,7 +61,7 @@ class ChainDynamics:
         if is_negative(self.values.get(chain.small)):
             raise InputError(f"The small parameter '{chain.small}' must be 0 or more.")
         self._used = {chain.small}
-        self._formulas: dict[Expression, list[tuple[int, Scalar]]] = {}
+        self._formula = functools.cache(self._expand)
         self._largest: dict[int, float] = {0: 0}
         self._functions = {name: chain.observables[name] for name in chosen(chain, observables)}
         self.outputs = {
@@ -72,15 +74,13 @@ class ChainDynamics:
 
     def _small(self) -> Any:
         """Its value, which only a rate that has it needs."""
-        if self.chain.small not in self.values:
-            raise InputError(f"Parameter '{self.chain.small}' has no value. Give one in `values`.")
-        return self.values[self.chain.small]
+        if self.model.small not in self.values:
+            raise InputError(f"Parameter '{self.model.small}' has no value. Give one in `values`.")
+        return self.values[self.model.small]
 
     def coefficients(self, rate: object) -> list[tuple[int, Any]]:
         if isinstance(rate, sympy.Expr):
-            if rate not in self._formulas:
-                self._formulas[rate] = self._expand(by_name(rate))
-            return self._formulas[rate]
+            return self._formula(rate)
         given = rate if isinstance(rate, tuple | list) else [rate]
         coefficients = [(power, self._number(value)) for power, value in enumerate(given)]
         if self.order is None and len(coefficients) > 1:
@@ -92,8 +92,19 @@ class ChainDynamics:
             return value
         return number(value, "it", self.exact)
 
-    def _expand(self, rate: Expression) -> list[tuple[int, Scalar]]:
-        names = names_in(rate) - (set() if self.order is None else {self.chain.small})
+    def derivative(self, rate: object, name: str) -> list[tuple[int, Scalar]]:
+        """The coefficients of a rate's derivative by a parameter."""
+        if isinstance(rate, tuple | list) and name == self.model.small:
+            rate = sum(sympy.sympify(each) * sympy.Symbol(name) ** power for power, each in enumerate(rate))
+        try:
+            return self._formula(rate, name) if isinstance(rate, sympy.Expr) else []
+        except ZeroDivisionError:
+            raise no_derivative("A rate") from None
+
+    def _expand(self, rate: Expression, by: str | None = None) -> list[tuple[int, Scalar]]:
+        """The coefficients of a formula, or of its derivative `by` a parameter."""
+        rate = by_name(rate)
+        names = names_in(rate) - (set() if self.order is None else {self.model.small})
         self._used |= names
         scope = Scope(dict(self.values), self.exact)
         for name in names - self.values.keys():
@@ -103,15 +114,16 @@ class ChainDynamics:
         if rate.has(sympy.Indexed):
             raise InputError("per-site lists need rules. Use one symbol for each rate.")
         series = (
-            {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.chain.small), self.order)[0]
+            {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.model.small), self.order)[0]
         )
+        evaluate = functools.partial(derivative_by, by, scope) if by else scope.evaluate
         with np.errstate(all="ignore"):
-            coefficients = [(power, scope.evaluate(parse(series[power]))) for power in sorted(series)]
+            coefficients = [(power, evaluate(parse(series[power]))) for power in sorted(series)]
         return [part for part in coefficients if part[1] != 0]
 
     def pairs(self, state: State) -> Iterator[tuple[State, Any]]:
         """Each next state, with its rate as the function gives it."""
-        found = self.chain.transitions(state)
+        found = self.model.transitions(state)
         for pair in found.items() if isinstance(found, Mapping) else found or ():
             try:
                 target, rate = pair
@@ -141,15 +153,20 @@ class ChainDynamics:
             yield from ((target, power, value) for power, value in coefficients if power <= max_power)
 
     def successors(self, state: State) -> Iterator[State]:
-        """Without the small parameter."""
         return (target for target, _, _ in self.moves(state, 0))
 
     def frontier(self, roots: Sequence[State]) -> ChainFrontier:
         return ChainFrontier(self, roots)
 
-    def matrices(self) -> list[sparse.csr_array]:
-        """The rates by power of the small parameter, for a chain that was given as matrices."""
-        given = self.chain.matrices or []
+    def runaway(self, states: Sequence[State], max_power: int) -> None:
+        return None
+
+    def least_states(self, order: int | None) -> int:
+        return 0
+
+    def matrices(self) -> list[sparse.csr_array] | None:
+        if self.exact or not (given := self.model.matrices):
+            return None
         if self.order is None and len(given) > 1:
             small = self._small()
             given = [sum((q * float(small) ** power for power, q in enumerate(given[1:], 1)), given[0])]
@@ -200,7 +217,6 @@ class ChainDynamics:
         return self.outputs[name].bounds
 
     def finish(self) -> None:
-        """A function reveals its parameters only as it is explored."""
         for name in self.values.keys() - self._used:
             raise unknown("parameter", name, sorted(self._used))
 

@@ -1,195 +1,153 @@
-"""A model as the engines on a state graph see it: its moves, and its observables in any states."""
+"""A model with its values, as every method sees it: `RuleDynamics` for a `Model`, or `ChainDynamics`."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
+from scipy import sparse
 
-from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
-from markovseries._base.types import Configuration, Floats, Indices, Integers, Mask, Scalars, Values
-from markovseries._compile.binding import BoundModel
-from markovseries._compile.formulas.bytecode import NUMBER
-from markovseries._compile.layout import Label
-from markovseries._compile.sizing import placements
-from markovseries._linalg.edges import Edges, Transitions
+from markovseries._base.types import Floats, Integers, Scalars, State, Values
+from markovseries._compile.binding import BoundModel, check_model, chosen
+from markovseries._compile.derived_observables import DerivedObservable
+from markovseries._compile.layout import Output
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from .chain_dynamics import ChainDynamics
-from .packed import state_kernels
-from .packed.frontier import ANY_POWER, PackedFrontier
-from .packed.packing import PackedStates
-from .packed.terms import Overflow, Terms
-from .statespace import STATES_PER_CHUNK, MaxPowers, ObservableRows
-
-_FAR_COUNTS = (10**15, 10**9, 10**6, 10**5)  # the first at which the rates are finite
-_LEAST_SPREAD, _PROBED_EDGES = 20, 10_000
-_TERMS_PER_CHUNK = 16 * STATES_PER_CHUNK
+from .rule_dynamics import RuleDynamics
+from .statespace import MaxPowers, ObservableRows, StateSpace
 
 
-class Moves(NamedTuple):
-    """From some states, each to another."""
+class Dynamics(Protocol):
+    """The moves and the observables in any state. The plain observables' entries form one flat row."""
 
-    source: Integers
-    targets: PackedStates
-    term: Indices
-    value: Scalars
+    values: dict[str, Any]
+    exact: bool
+    is_symbolic: bool
+    is_bounded: bool  # whether it is known to have finitely many states
+    cells: int  # 0 with no lattice
+    initial: Any
+    known_states: Sequence[State] | None  # all of them, if they were listed
+    names: list[str]  # of the observables asked for
+    outputs: dict[str, Output]  # the plain ones, with the parts of the `derived` ones
+    derived: dict[str, DerivedObservable]
+    width: int  # of the flat row
 
+    @property
+    def model(self) -> Model | Chain: ...
 
-class RuleDynamics:
-    """A state is (sorted cells, counter values). No rule takes a counter past its entry in `cutoffs`."""
+    @property
+    def bound(self) -> BoundModel | None:
+        """The tables of the rules, which a Chain does not have."""
 
-    known_states = None
-    has_matrices = False
+    def frontier(self, roots: Sequence[State]) -> Frontier:
+        """A state graph that starts from these states."""
 
-    def __init__(self, bound: BoundModel, cutoffs: Mapping[int, int] | None = None) -> None:
-        self.exact, self.values, self.outputs = bound.exact, bound.values, bound.outputs
-        self.bound, self.width, self.is_symbolic = bound, bound.width, bound.is_symbolic
-        self.names, self.derived = bound.names, bound.derived
-        self.space, self.has_lattice = bound.space, bound.space.cells > 0
-        self.maxima = [(cutoffs or {}).get(k, most) for k, most in enumerate(self.space.maxima)]
-        self.rules = Terms(bound, bound.rules, self.maxima)
-        self.initial, self.bounds, self.rate_sizes = bound.layout.initial, bound.bounds, bound.rate_sizes
-        self.is_bounded = math.inf not in self.maxima
+    def successors(self, state: State) -> Iterator[State]:
+        """The states that one move without the small parameter leads to."""
 
-    def frontier(self, roots: Sequence[Any]) -> PackedFrontier:
-        return PackedFrontier(self.rules, PackedStates.of(roots, roots[0][0]))
+    def matrices(self) -> list[sparse.csr_array] | None:
+        """The rates by power of the small parameter, if they were given as matrices."""
 
-    def moves(self, states: PackedStates, max_power: int, is_checked: bool = True) -> Moves:
-        """Unless it `is_checked`, a rate that is negative or not finite is no error."""
-        frontier = PackedFrontier(self.rules, states, is_checked)
-        frontier.expand(ANY_POWER, max_power, max_power, stop_state=len(states))
-        starts, target, term, value = frontier.finished_edges()
-        source = np.repeat(np.arange(len(states)), np.diff(starts))
-        return Moves(source, frontier.states[target], term, value)
+    def runaway(self, states: Sequence[State], max_power: int) -> int | None:
+        """A counter that has spread widely in these states, and that the rules still raise from far out."""
 
-    def successors(self, state: Any) -> Iterator[Configuration]:
-        """By the rules without the small parameter."""
-        return iter(self.moves(PackedStates.of([state], self.initial[0]), 0).targets)
-
-    @cached_property
-    def _observed(self) -> tuple[Terms, Integers]:
-        """With the entry that each term adds to."""
-        observed = list(self.bound.observed())
-        entries = [entries for table, entries in observed for _ in table.rates]
-        terms = Terms(self.bound, [table for table, _ in observed], self.space.maxima)
-        return terms, np.concatenate([np.zeros(0, np.int64), *entries])
-
-    def _background_terms(self, ground: PackedStates | None) -> Mask:
-        terms, _ = self._observed
-        if ground is None or not ground.reference:
-            return np.zeros(len(terms.powers), bool)
-        return terms.densities_of(np.setdiff1d(ground.reference, ground.differences()[1]))
-
-    def background(self, ground: Any) -> Scalars:
-        """The share of each entry that comes from the particles which all `ground` states have."""
-        (terms, entries), chosen = self._observed, self._background_terms(ground)
-        total = np.zeros(self.width, object if self.exact else float)
-        np.add.at(total, entries[chosen], terms.weights[chosen])
-        return total
+    def least_states(self, order: int | None) -> int:
+        """A quick lower bound on the states of an order, or with None of the whole chain."""
 
     def observable_rows(
-        self, states: Any, max_powers: MaxPowers = None, ground: Any = None, is_checked: bool = True
+        self, states: Sequence[State], max_powers: MaxPowers = None, ground: Sequence[State] | None = None
     ) -> Iterator[ObservableRows]:
-        """With `ground` they are less its `background`, so that a nearly full lattice is quick to read."""
-        return read(*self._observed, states, max_powers, self._background_terms(ground), is_checked)
+        """The observable matrix of these states, in chunks. With `ground` it is less its `background`."""
 
-    def numbers_in_factors(self) -> Floats:
-        """Of the rules and of the observables."""
-        tables = self.rules.table, self._observed[0].table
-        return np.unique(np.concatenate([table.operands[table.operations == NUMBER] for table in tables]))
+    def background(self, ground: Sequence[State]) -> Scalars:
+        """The share of each entry that comes from the particles which all `ground` states have."""
 
-    def label(self, state: Any) -> Label:
-        return self.space.label(*state)
+    def bounds(self, name: str) -> tuple[float, float]:
+        """Limits that an observable cannot pass."""
 
-    def arrangements(self, most: int) -> list[int]:
-        """How many ways there are to place 0..`most` particles, of whatever kinds."""
-        total = np.array([1], dtype=object)
-        for (first, last), kinds in zip(self.space.ends, self.space.kinds_on, strict=True):
-            size = max(self.space.sizes[kind] for kind in kinds)
-            ways = [placements(last - first + 1, size, n) for n in range(most + 1)]
-            total = np.convolve(total, np.array(ways, dtype=object))[: most + 1]
-        return total.tolist()
+    def rate_sizes(self) -> Floats:
+        """By power of the small parameter, the largest coefficient in any rate."""
 
-    def runaway(self, states: Any, max_power: int) -> int | None:
-        """A counter that has spread widely in these states, and that the rules still raise from far out."""
-        for k, most in enumerate(self.maxima):
-            if most < math.inf or not len(states) or np.ptp(states.counts[:, k]) < _LEAST_SPREAD:
-                continue
-            cells, counts = states[int(np.argmax(states.counts[:, k]))]
-            for far in (far for far in _FAR_COUNTS if far > 2 * counts[k]):
-                try:
-                    if self._rises_from((cells, (*counts[:k], far, *counts[k + 1 :])), k, max_power):
-                        return k
-                except Overflow:
-                    continue
-                except InputError:
-                    pass  # A negative rate out there shows that the states end earlier.
-                break
-        return None
-
-    def _rises_from(self, start: Configuration, counter: int, max_power: int) -> bool:
-        """Whether the rules lead to the same cells, with this counter higher and no other lower."""
-        (cells, counts), frontier = (
-            start,
-            PackedFrontier(self.rules, PackedStates.of([start], self.initial[0])),
-        )
-        while frontier.expanded < frontier.found and frontier.edges < _PROBED_EDGES:
-            frontier.expand(2 * frontier.edges + 10, max_power, max_power)
-            reached = frontier.states
-            has_gained = (reached.counts >= counts).all(axis=1) & (
-                reached.counts[:, counter] > counts[counter]
-            )
-            if any(now == cells for now, _ in reached[np.flatnonzero(has_gained)]):
-                return True
-        return False
+    def label(self, state: State) -> State:
+        """A state as users see it."""
 
     def finish(self) -> None:
-        """Every name was checked when the values were bound."""
+        """Refuse a value that no rate has used, once the states have been explored."""
 
 
-def read(
-    terms: Terms,
-    entries: Integers,
-    states: PackedStates,
-    max_powers: MaxPowers,
-    inverted: Mask,
-    is_checked: bool,
-) -> Iterator[ObservableRows]:
-    """Each term adds to its entry. One that is `inverted` is taken away where it does not hold."""
-    index = (
-        terms.inverted_index(states.reference, inverted) if inverted.any() else terms.index(states.reference)
-    )
-    room = min(len(index.filed) * len(states), max(len(index.filed), _TERMS_PER_CHUNK))
-    first = 0
-    while first < len(states):
-        stop = min(first + STATES_PER_CHUNK, len(states))
-        chunk = max_powers(slice(first, stop)) if max_powers else np.zeros(stop - first, np.int64)
-        term, value = np.empty(room, np.int32), np.empty(room)
-        listed = Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
-        count = state_kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
-        own, starts = slice(first, first + count), listed.starts[: count + 1]
-        term, value = term[: starts[-1]], value[: starts[-1]]
-        numbers = terms.decide(states[own], starts, term, value, is_checked)
-        if terms.exact:
-            numbers[inverted[term]] *= -1
-        source = np.repeat(np.arange(count), np.diff(starts))
-        yield own, Transitions(source, entries[term], terms.powers[term], numbers)
-        first += count
+class Frontier(Protocol):
+    """A growing state graph. States are numbered as they are found, and expanded in that order."""
+
+    @property
+    def states(self) -> Sequence[Hashable]:
+        """All that have been found."""
+
+    @property
+    def found(self) -> int: ...
+
+    @property
+    def expanded(self) -> int: ...
+
+    @property
+    def edges(self) -> int: ...
+
+    @property
+    def bytes_held(self) -> tuple[float, float]:
+        """For each state, and for each edge."""
+
+    def expand(self, stop_edge: int, max_power: int, at_once: int) -> None:
+        """List the edges up to `max_power` of further states. Those above `at_once` are left waiting."""
+
+    def waiting(self, first_edge: int) -> tuple[Integers, Integers]:
+        """The edges from that one on that are waiting, and their powers."""
+
+    def follow(self, edges: Integers, may_add: bool) -> None:
+        """Find the targets of waiting edges, among the known states unless it `may_add` more."""
+
+    def expect(self, states: int) -> None:
+        """A hint that there will be so many."""
+
+    def space(self, ends: Integers) -> StateSpace:
+        """The expanded states. `ends[d]` of them have a depth of at most d."""
 
 
-Dynamics = RuleDynamics | ChainDynamics
+class Problem(NamedTuple):
+    """What every method is given."""
 
+    model: Model | Chain
+    values: Values | None
+    names: list[str]  # of the observables to find
+    limit: Limit
 
-def dynamics_of(
-    model: Model | Chain, values: Values | None, order: int | None, limit: Limit, **options: Any
-) -> Dynamics:
-    if isinstance(model, Chain):
-        return ChainDynamics(model, values, order, **options)
-    return RuleDynamics(
-        BoundModel(model, values, order, limit=limit, most_states=limit.graph_states, **options)
-    )
+    @classmethod
+    def of(
+        cls,
+        model: Model | Chain,
+        values: Values | None,
+        observables: Iterable[str] | None,
+        memory: float | None,
+    ) -> Problem:
+        """From the arguments of a public function."""
+        check_model(model)
+        return cls(model, values, chosen(model, observables), Limit.of(memory))
+
+    def within(self, states: float) -> Problem:
+        return self._replace(limit=self.limit.within(states))
+
+    def dynamics(
+        self,
+        order: int | None,
+        most_states: float | None = None,
+        *,
+        exact: bool = False,
+        symbol: Callable[[str], Any] | None = None,
+    ) -> Dynamics:
+        """Bind it as `BoundModel` does. By default `most_states` is what a graph holds within the limit."""
+        model, values, names, limit = self
+        options: dict[str, Any] = {"observables": names, "exact": exact, "symbol": symbol}
+        if isinstance(model, Chain):
+            return ChainDynamics(model, values, order, **options)
+        most_states = most_states or limit.graph_states
+        return RuleDynamics(BoundModel(model, values, order, limit=limit, most_states=most_states, **options))

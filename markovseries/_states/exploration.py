@@ -14,10 +14,9 @@ from markovseries._base.costs import Footprint
 from markovseries._base.errors import Error, InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Integers, Mask, State
-from .chain_dynamics import ChainDynamics
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Frontier
 from .forecast.budget import Budget, examples
-from .packed.frontier import ANY_POWER, Frontier
+from .packed.frontier import ANY_POWER
 from .statespace import StateSpace, closed_classes
 
 # Past the cut, this many states are searched for further closed classes and for slow states.
@@ -195,8 +194,7 @@ def whole_chain(
     footprint: Footprint = costs.WHOLE_CHAIN,
 ) -> StateSpace:
     """Every reachable state. Depths are left at 0."""
-    if isinstance(dynamics, ChainDynamics) and dynamics.has_matrices:
-        matrices = dynamics.matrices()
+    if matrices := dynamics.matrices():
         edges = sum(matrix.nnz for matrix in matrices)
         limit.reserve(
             footprint.edge * edges, f"The chain has {edges:,} transitions", "steady_state needs less."
@@ -211,8 +209,8 @@ def whole_generator(
     dynamics: Dynamics, limit: Limit, footprint: Footprint
 ) -> tuple[Sequence[Hashable], sparse.csr_array]:
     """Every reachable state, and the rates between them at the small parameter's value."""
-    if isinstance(dynamics, ChainDynamics) and dynamics.has_matrices:
-        (rates,) = dynamics.matrices()
+    if matrices := dynamics.matrices():
+        (rates,) = matrices
         return range(rates.shape[0]), rates
     space = whole_chain(dynamics, limit, footprint)
     starts = space.starts.astype(np.int32) if len(space.target) < 2**31 else space.starts
@@ -227,7 +225,7 @@ def _survey(budget: Budget, start: State, order: int) -> tuple[StateSpace, bool]
     room = min(budget.limit.bytes / _BYTES_PER_LOOKAHEAD_STATE, budget.most_states(0) / 4)
 
     def is_large(depth: int, frontier: Frontier) -> bool:
-        nearby = depth <= order + 1 and not dynamics.has_lattice
+        nearby = depth <= order + 1 and not dynamics.cells
         most = min(NEXT_LAYER_STATES if nearby else LOOKAHEAD_STATES, room)
         return frontier.expanded > 0 and (frontier.found > most or frontier.edges > _LOOKAHEAD_EDGES)
 

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import sympy
-from sympy.core.relational import Relational
 
 from markovseries._base.errors import InputError, unknown
-from markovseries._base.types import Expression, Integers, Scalar, State
+from markovseries._base.types import Integers
 from markovseries._compile.rate_derivatives import Derivatives, DerivativeTable, no_derivative
 from markovseries._linalg.edges import Transitions
-from markovseries._model.variables import by_name
 from .chain_dynamics import ChainDynamics
-from .dynamics import RuleDynamics, read
+from .dynamics import Dynamics
 from .packed.terms import Terms
+from .rule_dynamics import RuleDynamics, read
 from .statespace import StateSpace
 from .transitions import gathered, transitions_of
-
-_NUDGE = sympy.Rational(1, 10**12)
 
 
 class GeneratorDerivatives(NamedTuple):
@@ -31,7 +27,17 @@ class GeneratorDerivatives(NamedTuple):
     width: int
 
 
-def derivatives_of_rules(
+def generator_derivatives(
+    dynamics: Dynamics, parameters: Sequence[str], space: StateSpace, order: int
+) -> GeneratorDerivatives:
+    """dQ and df on these states, as far as the order needs them."""
+    if isinstance(dynamics, RuleDynamics):
+        return _checked(_of_rules(dynamics, Derivatives(dynamics.bound, parameters), space, order), space)
+    assert isinstance(dynamics, ChainDynamics)
+    return _checked(_of_chain(dynamics, parameters, space, order), space)
+
+
+def _of_rules(
     dynamics: RuleDynamics, derivatives: Derivatives, space: StateSpace, order: int
 ) -> GeneratorDerivatives:
     def terms_of(jacobian: Sequence[DerivativeTable], maxima: Sequence[float]) -> Terms:
@@ -53,15 +59,12 @@ def derivatives_of_rules(
         False,
     )
     columns = joined([derivative.columns for derivative in derivatives.rules])[term]
-    return _checked(
-        GeneratorDerivatives(
-            moves, columns, rules.names[term], gathered(observable_matrix), derivatives.width
-        ),
-        space,
+    return GeneratorDerivatives(
+        moves, columns, rules.names[term], gathered(observable_matrix), derivatives.width
     )
 
 
-def derivatives_of_chain(
+def _of_chain(
     dynamics: ChainDynamics, parameters: Sequence[str], space: StateSpace, order: int
 ) -> GeneratorDerivatives:
     for name in set(parameters) - dynamics.values.keys():
@@ -71,43 +74,16 @@ def derivatives_of_chain(
         (source, number.get(target, -1), power, column, value)
         for source, state in enumerate(space.states)
         for column, name in enumerate(parameters)
-        for target, power, value in _chain_derivatives(dynamics, state, name)
+        for target, rate in dynamics.pairs(state)
+        for power, value in dynamics.derivative(rate, name)
         if power + depths[source] <= order
     ]
     table = np.array(rows, object).reshape(-1, 5)
     source, target, power, column = table[:, :4].T.astype(np.int64)
     moves = Transitions(source, target, power, table[:, 4].astype(object if dynamics.exact else float))
-    return _checked(
-        GeneratorDerivatives(
-            moves, column, np.full(len(rows), "", object), moves.only(source < 0), len(parameters)
-        ),
-        space,
+    return GeneratorDerivatives(
+        moves, column, np.full(len(rows), "", object), moves.only(source < 0), len(parameters)
     )
-
-
-def _chain_derivatives(
-    dynamics: ChainDynamics, state: State, name: str
-) -> Iterator[tuple[State, int, Scalar]]:
-    small = sympy.Symbol(dynamics.chain.small)
-    for target, rate in dynamics.pairs(state):
-        if isinstance(rate, tuple | list) and name == small.name:
-            rate = sum(sympy.sympify(each) * small**power for power, each in enumerate(rate))
-        if isinstance(rate, sympy.Expr):
-            yield from (
-                (target, *coefficient) for coefficient in dynamics.coefficients(_derivative(rate, name))
-            )
-
-
-@sympy.cacheit
-def _derivative(rate: Expression, name: str) -> Expression:
-    """At a kink, that of the branch which holds once the parameter has grown."""
-    real = {each: sympy.Symbol(each.name, real=True) for each in by_name(rate).free_symbols}
-    symbol, cases = sympy.Symbol(name, real=True), by_name(rate).xreplace(real).rewrite(sympy.Piecewise)
-    grown = {
-        test: test.xreplace({symbol: symbol + _NUDGE * (abs(symbol) + _NUDGE)})
-        for test in cases.atoms(Relational)
-    }
-    return cases.diff(symbol).xreplace(grown)
 
 
 def _checked(jacobian: GeneratorDerivatives, space: StateSpace) -> GeneratorDerivatives:

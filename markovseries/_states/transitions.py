@@ -9,9 +9,10 @@ import numpy as np
 from markovseries._base.types import Integers, Mask
 from markovseries._linalg.edges import Transitions
 from markovseries._linalg.laurent import MatrixPolynomial
-from .dynamics import Dynamics, RuleDynamics
+from .dynamics import Dynamics
 from .packed.frontier import ANY_POWER, PackedFrontier
 from .packed.terms import Terms
+from .rule_dynamics import RuleDynamics
 from .statespace import ObservableRows, StateSpace
 
 

@@ -10,15 +10,14 @@ import sympy
 from markovseries._base import progress
 from markovseries._base.arguments import checked_order
 from markovseries._base.errors import InputError
-from markovseries._base.limits import Limit
 from markovseries._base.types import Expression, Values
 from markovseries._compile.values import named
 from markovseries._methods.series.expansion import Expansion, expansion_of
 from markovseries._methods.series.graph.solution import Solution
-from markovseries._methods.series.solve import in_full
+from markovseries._methods.series.naming import in_full
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
-from markovseries._states.dynamics import dynamics_of
+from markovseries._states.dynamics import Problem
 from .algebra.rational_functions import Field
 from .algebra.symbolic_values import in_one_another, with_small_in_rules
 
@@ -64,18 +63,16 @@ def derive(
     >>> ms.derive(ms.load_model("tasep"), 2, {"L": 1})["current"].coefficients[2]
     -1/beta
     """
-    order, limit = checked_order(order), Limit.of(memory)
+    order = checked_order(order)
     if isinstance(model, Model):
         model, values = with_small_in_rules(model, in_one_another(named(model, values)))
+    whole = Problem.of(model, values, observables, memory)
 
     def job(field: Field) -> Expansion:
-        def derive_to(order: int, names: Iterable[str] | None) -> Expansion:
-            return expansion_of(model, _solution(model, order, values, names, limit, field), field.formula)
-
-        return in_full(derive_to, order, observables)
+        return in_full(lambda order, problem: _in_formulas(problem, order, field), order, whole)
 
     with progress.job("derive"):
-        return Field.run(job, limit)
+        return Field.run(job, whole.limit)
 
 
 class SteadyFormulas(dict[str, Any]):
@@ -132,13 +129,12 @@ def derive_steady_state(
     >>> ms.derive_steady_state(ms.load_model("tasep"), {"L": 1})["current"]
     alpha*beta/(alpha + beta)
     """
-    limit = Limit.of(memory).within(_MOST_STATES)
     if isinstance(model, Model):
         values = in_one_another(named(model, values))
+    problem = Problem.of(model, values, observables, memory).within(_MOST_STATES)
 
     def job(field: Field) -> SteadyFormulas:
-        solution = _solution(model, None, values, observables, limit, field)
-        expansion = expansion_of(model, solution, field.formula)
+        expansion = _in_formulas(problem, None, field)
         for name in (name for name, item in expansion.items() if not len(item.coefficients)):
             raise InputError(f"'{name}' divides by 0. Leave it out with `observables`.")
         found = SteadyFormulas({name: item.coefficients[0] for name, item in expansion.items()})
@@ -146,19 +142,12 @@ def derive_steady_state(
         return found
 
     with progress.job("derive"):
-        return Field.run(job, limit)
+        return Field.run(job, problem.limit)
 
 
-def _solution(
-    model: Model | Chain,
-    order: int | None,
-    values: Values | None,
-    observables: Iterable[str] | None,
-    limit: Limit,
-    field: Field,
-) -> Solution:
+def _in_formulas(problem: Problem, order: int | None, field: Field) -> Expansion:
     """With no `order` nothing is small, and order 0 is the steady state."""
-    declared = {} if isinstance(model, Chain) else model.structure.symbols
+    declared = {} if isinstance(problem.model, Chain) else problem.model.structure.symbols
 
     def symbol(what: str | Expression) -> Any:
         if not isinstance(what, str):
@@ -166,5 +155,5 @@ def _solution(
         base = declared.get(what, sympy.Symbol(what))
         return (lambda *site: field(base[site])) if isinstance(base, sympy.IndexedBase) else field(base)
 
-    dynamics = dynamics_of(model, values, order, limit, observables=observables, exact=True, symbol=symbol)
-    return Solution(dynamics, order or 0, limit, prune=False)
+    dynamics = problem.dynamics(order, exact=True, symbol=symbol)
+    return expansion_of(Solution(dynamics, order or 0, problem.limit, prune=False), field.formula)

@@ -16,13 +16,15 @@ from markovseries._compile.rate_derivatives import Derivatives
 from markovseries._methods.closure.closure import (
     ITERATION_ERROR,
     as_closed,
+    bound_for_closure,
+    named_derivatives,
     window_sequence_for,
     with_warning,
 )
-from markovseries._methods.series.graph_linearisation import Problem, by_derivative_name, chained
-from markovseries._model.model import Model
-from markovseries._results.records import by_output
 from markovseries._results.series import Estimate, as_estimate
+from markovseries._results.value import by_output
+from markovseries._states.dynamics import Problem
+from markovseries._states.rule_dynamics import RuleDynamics
 from .predictors import Jacobian, Prediction, stacked
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ _WIDER_MARGIN = 2  # on the difference from a wider window
 @dataclass
 class ClosurePredictor:
     problem: Problem
-    names: list[str]
+    parameters: list[str]
     window: int | None
     is_rough: bool  # whether the derivatives come from the narrowest window
     tolerance: float = _ROUGHEST  # of the iteration
@@ -49,10 +51,6 @@ class ClosurePredictor:
     _correction: Floats | None = None  # a factor for each entry
 
     @property
-    def _model(self) -> Model:
-        return self.problem.model_to_close()
-
-    @property
     def _most_sweeps(self) -> float:
         return math.inf if self.may_jam else _QUICK_SWEEPS
 
@@ -61,7 +59,7 @@ class ClosurePredictor:
         self.tolerance = min(precision * (1 if self.is_rough else 1e-4), _ROUGHEST)
 
     def _bound(self, values: Values, tolerance: float) -> tuple[BoundModel, WindowSequence, int]:
-        bound = BoundModel(self._model, values, None, observables=self.names, limit=self.problem.limit)
+        bound = bound_for_closure(self.problem._replace(values=values))
         sequence = window_sequence_for(bound, self.problem.limit, tolerance, self.window)
         return bound, sequence, self.window or sequence.usual_window
 
@@ -77,7 +75,7 @@ class ClosurePredictor:
             from markovseries._methods.closure.derivatives.closure_derivatives import ClosureJacobian
 
             self._start, self._is_jammed = system if self.keeps_start else None, is_jammed
-            derivatives = Derivatives(self._model, values, bound, self.problem.parameters)
+            derivatives = Derivatives(bound, self.parameters)
             width = sequence.narrowest_window if self.is_rough else system.length
             along = ClosureJacobian(system, width, derivatives, self.problem.limit).along
             return (
@@ -86,26 +84,24 @@ class ClosurePredictor:
                 else along
             )
 
-        return Prediction(as_estimate(self._model, bound, "closure", found, 0 * found), linearised)
+        return Prediction(as_estimate(RuleDynamics(bound), "closure", found, 0 * found), linearised)
 
     def _chained(self, bound: BoundModel, found: Floats, matrix: Floats) -> Floats:
-        plain = by_output(bound.outputs, found, 0 * found)
+        """The Jacobian of all observables, from that of the plain ones."""
         return stacked(
-            chained(self._model, self.names, plain | by_derivative_name(plain, matrix, 0 * matrix))
+            named_derivatives(bound, by_output(bound.outputs, found, 0 * found), matrix, 0 * matrix)
         )
 
     def estimate(self, values: Values) -> Estimate:
         bound, sequence, window = self._bound(values, self.tolerance if self.is_rough else ITERATION_ERROR)
         if self._correction is None:
             with contextlib.suppress(ConvergenceError):  # Near a jam, the narrower windows are in one.
-                return with_warning(
-                    as_closed(self._model, bound, *sequence.solved_at(window, self._most_sweeps))
-                )
+                return with_warning(as_closed(bound, *sequence.solved_at(window, self._most_sweeps)))
         found = self._solved(sequence, window, self._start)[0].observables()
         if self._correction is None:
-            return with_warning(as_closed(self._model, bound, found, np.full(bound.width, math.inf)))
+            return with_warning(as_closed(bound, found, np.full(bound.width, math.inf)))
         errors = _WIDER_MARGIN * np.abs(found * (self._correction - 1))
-        return with_warning(as_closed(self._model, bound, found * self._correction, errors))
+        return with_warning(as_closed(bound, found * self._correction, errors))
 
     def correct_at(self, values: Values, estimate: Estimate) -> bool:
         """If that is far off, multiply all later predictions by what the next window changes here."""

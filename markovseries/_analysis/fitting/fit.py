@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import sympy
 
-from markovseries._analysis.sensitivity import checked_method, usual_method
+from markovseries._analysis.sensitivity import checked_method, parameter_sites, usual_method
 from markovseries._base import progress
 from markovseries._base.arguments import checked_order
 from markovseries._base.errors import AccuracyWarning, ConvergenceError, InputError
-from markovseries._base.limits import Limit
-from markovseries._base.types import Floats, Integers, Parameter, Values
-from markovseries._compile.binding import BoundModel, check_model, chosen
-from markovseries._compile.values import number
+from markovseries._base.types import Floats, Parameter, Values
 from markovseries._methods.closure.closure import checked_window
-from markovseries._methods.series.graph_linearisation import Problem
-from markovseries._methods.simulation.simulate import for_simulation
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model, name_of
-from markovseries._results.arithmetic import Alignment, Sites
-from markovseries._results.records import Value, as_value
+from markovseries._results.arithmetic import Alignment
 from markovseries._results.series import Estimate
+from markovseries._results.value import Value, as_value
+from markovseries._states.dynamics import Dynamics, Problem
 from .closure_predictor import ClosurePredictor
 from .experiments import Experiment
 from .fit_result import Fit, imprecise, loose, missed
@@ -99,7 +96,6 @@ def fit(
     >>> round(found["alpha"].value, 3), round(found["alpha"].error, 3)
     (0.2, 0.007)
     """
-    check_model(model)
     if order is not None and (method or window):
         raise InputError("Give an order for the series, or else a method or a window.")
     if not all(isinstance(each, Mapping | None) for each in (values, measured, counts, prior)):
@@ -109,88 +105,70 @@ def fit(
     if not names or not (measured or counts):
         raise InputError("Name a parameter to fit, and give data in `measured` or `counts`.")
     given = {name_of(key): value for key, value in (values or {}).items()}
-    problem = Problem(model, given, names, Limit.of(memory))
-    settings = (
-        None if order is None else checked_order(order),
-        checked_method(method, window),
-        checked_window(window),
-    )
+    measured, counts = measured or {}, counts or {}
+    problem = Problem.of(model, given, [*measured, *counts], memory)
+    order = None if order is None else checked_order(order)
+    method, window = checked_method(method, window), checked_window(window)
     with progress.job("fit"):
-        found = _fit(
-            problem,
-            measured or {},
-            counts or {},
-            {name_of(k): v for k, v in (prior or {}).items()},
-            *settings,
-        )
+        dynamics = problem.dynamics(None, math.inf)
+        unknowns = _Unknowns(dynamics, names)
+        check_size(len(unknowns.start), problem.limit)
+        predictor: Predictor = ExactPredictor(problem, names)
+        if order is not None:
+            predictor = SeriesPredictor(problem, names, order)
+        elif (method or usual_method(problem, dynamics)) == "closure":
+            predictor = ClosurePredictor(problem, names, window, len(unknowns.start) > MOST_EXACT_DERIVATIVES)
+        observations = observations_of(_shapes(dynamics), measured, counts)
+        experiment = Experiment(predictor, given, unknowns.by_entry, observations)
+        found = _fit(experiment, unknowns, {name_of(key): pair for key, pair in (prior or {}).items()})
     for message in found.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return found
 
 
-def _fit(
-    problem: Problem,
-    measured: Mapping[str, Value | Pair],
-    counts: Mapping[str, Pair],
-    prior: Mapping[str, Pair],
-    order: int | None,
-    method: str | None,
-    window: int | None,
-) -> Fit:
-    sites, starts = problem.sites(None), _starts(problem)
-    for name in (name for name, axes in sites.items() if not all(map(len, axes))):
-        raise InputError(f"'{name}' has no entries at these sizes. Fit another parameter.")
-    ends = np.cumsum([0, *(each.size for each in starts.values())])
-    own = {
-        name: first + np.arange(each.size).reshape(each.shape)
-        for (name, each), first in zip(starts.items(), ends, strict=False)
-    }
-    check_size(ends[-1], problem.limit)
-    observables = chosen(problem.model, [*measured, *counts])
-    predictor = _predictor(problem, observables, order, method, window, ends[-1])
-    unknowns = {name: np.broadcast_to(own[name], tuple(map(len, sites[name]))) for name in own}
-    start = np.log(np.concatenate([each.ravel() for each in starts.values()]))
-    observations = observations_of(_shapes(problem, observables), measured, counts)
-    experiment = Experiment(predictor, problem.values or {}, unknowns, observations)
-    optimum, predicted = _optimum(experiment, *prior_of(prior, own, start))
-    fitted = {name: _fitted_value(optimum, own[name], sites[name] if own[name].ndim else ()) for name in own}
-    parameters = {**(problem.values or {}), **{name: item.value for name, item in fitted.items()}}
-    deviance = float(optimum.residuals @ optimum.residuals)
-    freedom = len(optimum.residuals) - len(start)
-    predicted.warnings += imprecise(predicted, observations)
+class _Unknowns:
+    """The logarithms of the fitted numbers. `own` has each parameter's, in the shape in which it starts."""
+
+    def __init__(self, dynamics: Dynamics, parameters: list[str]) -> None:
+        self.sites, self.own, self.start = parameter_sites(dynamics, parameters), {}, np.zeros(0)
+        for name in parameters:
+            start = np.asarray(dynamics.values.get(name, 0), float)
+            if not np.all(start > 0):
+                raise InputError(
+                    f"'{name}' is fitted, so it must start above 0. Give it such a value in `values`."
+                )
+            if not all(map(len, self.sites[name])):
+                raise InputError(f"'{name}' has no entries at these sizes. Fit another parameter.")
+            self.own[name] = len(self.start) + np.arange(start.size).reshape(start.shape)
+            self.start = np.append(self.start, np.log(start))
+        self.by_entry = {
+            name: np.broadcast_to(own, tuple(map(len, self.sites[name]))) for name, own in self.own.items()
+        }
+
+    def value(self, name: str, optimum: Optimum) -> Value:
+        """A parameter at the optimum, with its standard error."""
+        own = self.own[name]
+        value = np.exp(optimum.x[own.ravel()])
+        error = value * np.sqrt(optimum.covariance.diagonal()[own.ravel()])
+        return as_value(value, error, self.sites[name] if own.ndim else ())
+
+
+def _fit(experiment: Experiment, unknowns: _Unknowns, prior: Mapping[str, Pair]) -> Fit:
+    optimum, predicted = _optimum(experiment, *prior_of(prior, unknowns.own, unknowns.start))
+    fitted, count = {name: unknowns.value(name, optimum) for name in unknowns.own}, len(unknowns.start)
+    parameters = {**experiment.fixed, **{name: item.value for name, item in fitted.items()}}
+    deviance, freedom = float(optimum.residuals @ optimum.residuals), len(optimum.residuals) - count
+    predicted.warnings += imprecise(predicted, experiment.observations)
     notes = [*loose(fitted), *missed(deviance, freedom), *predicted.warnings]
-    return Fit(
-        fitted,
-        parameters,
-        predicted,
-        optimum.covariance[: len(start), : len(start)],
-        deviance,
-        freedom,
-        notes,
-    )
+    return Fit(fitted, parameters, predicted, optimum.covariance[:count, :count], deviance, freedom, notes)
 
 
-def _predictor(
-    problem: Problem,
-    names: list[str],
-    order: int | None,
-    method: str | None,
-    window: int | None,
-    unknowns: int,
-) -> Predictor:
-    if order is not None:
-        return SeriesPredictor(problem, names, order)
-    if (method or usual_method(problem, names)) == "closure":
-        return ClosurePredictor(problem, names, window, is_rough=unknowns > MOST_EXACT_DERIVATIVES)
-    return ExactPredictor(problem, names)
-
-
-def _shapes(problem: Problem, observables: list[str]) -> dict[str, tuple[int, ...]]:
-    source = for_simulation(problem.model, problem.values, observables, problem.limit)
-    shapes = {name: output.shape for name, output in source.outputs.items()}
-    for name, definition in source.derived.items():
-        shapes[name] = Alignment(definition, [source.outputs[part].axes for part in definition.parts]).shape
-    return {name: shapes[name] for name in observables}
+def _shapes(dynamics: Dynamics) -> dict[str, tuple[int, ...]]:
+    """The shape of each observable that was asked for."""
+    shapes = {name: output.shape for name, output in dynamics.outputs.items()}
+    for name, definition in dynamics.derived.items():
+        shapes[name] = Alignment(definition, [dynamics.outputs[part].axes for part in definition.parts]).shape
+    return {name: shapes[name] for name in dynamics.names}
 
 
 def _optimum(experiment: Experiment, start: Floats, prior: Prior) -> tuple[Optimum, Estimate]:
@@ -214,19 +192,3 @@ def _optimum(experiment: Experiment, start: Floats, prior: Prior) -> tuple[Optim
         with contextlib.suppress(ConvergenceError):
             return search_from(optimum.x)
     return optimum, predicted
-
-
-def _fitted_value(optimum: Optimum, unknowns: Integers, sites: Sites) -> Value:
-    value = np.exp(optimum.x[unknowns.ravel()])
-    return as_value(value, value * np.sqrt(optimum.covariance.diagonal()[unknowns.ravel()]), sites)
-
-
-def _starts(problem: Problem) -> dict[str, Floats]:
-    model, values, names, _ = problem
-    if isinstance(model, Model):
-        known = BoundModel(model, values, None, observables=[]).values
-    else:
-        known = {name: number(value, f"Parameter '{name}'", False) for name, value in (values or {}).items()}
-    for name in (name for name in names if not np.all(np.asarray(known.get(name, 0)) > 0)):
-        raise InputError(f"'{name}' is fitted, so it must start above 0. Give it such a value in `values`.")
-    return {name: np.asarray(known[name], float) for name in names}

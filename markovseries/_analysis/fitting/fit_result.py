@@ -11,8 +11,8 @@ from scipy import special
 from markovseries._base.types import Floats, Parameter, ParameterValue
 from markovseries._model.model import name_of
 from markovseries._results import formatting
-from markovseries._results.records import Value
 from markovseries._results.series import Estimate
+from markovseries._results.value import Value
 from .observations import Observations
 from .predictors import flat
 

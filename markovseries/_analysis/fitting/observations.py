@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Mask
-from markovseries._results.records import Value
+from markovseries._results.value import Value
 
 Pair: TypeAlias = tuple[ArrayLike | None, ArrayLike]
 _CLOSE = 1e-5  # a relative distance within which the deviance would lose its digits

@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from markovseries._base.types import Floats, Values
-from markovseries._methods.exact.steady_state import solve_exactly
-from markovseries._methods.series.graph_linearisation import Problem, of_series, of_steady_state
-from markovseries._methods.series.solve import solve_within
-from markovseries._results.records import Value
+from markovseries._methods.exact import steady_state
+from markovseries._methods.series import series_derivatives
+from markovseries._methods.series.solve import solve_series
 from markovseries._results.series import Estimate
+from markovseries._results.value import Value
+from markovseries._states.dynamics import Problem
 
 MOST_EXACT_DERIVATIVES = 20  # unknowns; more get quicker derivatives that are not quite exact
 _STEP = 1e-5  # relative, of a difference
@@ -40,71 +41,59 @@ def stacked(found: Mapping[str, Value]) -> Floats:
     return np.vstack([item.value.reshape(-1, len(item.sites[-1])) for item in found.values()])
 
 
-def _times(matrix: Floats) -> Jacobian:
-    return lambda directions: matrix @ directions
-
-
 @dataclass
 class ExactPredictor:
     problem: Problem
-    names: list[str]
+    parameters: list[str]
 
     def at(self, values: Values) -> Prediction:
-        problem = self.problem._replace(values=values)
-        return Prediction(
-            self.estimate(values), lambda: _times(stacked(of_steady_state(problem, self.names)))
-        )
+        def linearised() -> Jacobian:
+            matrix = stacked(steady_state.linearise(self.problem._replace(values=values), self.parameters))
+            return lambda directions: matrix @ directions
+
+        return Prediction(self.estimate(values), linearised)
 
     def estimate(self, values: Values) -> Estimate:
-        return solve_exactly(self.problem.model, values, self.names, self.problem.limit)
+        return steady_state.solve_exactly(self.problem._replace(values=values))
 
 
 @dataclass
 class SeriesPredictor:
     problem: Problem
-    names: list[str]
+    parameters: list[str]
     order: int
 
     def at(self, values: Values) -> Prediction:
         found = self.estimate(values)
-        return Prediction(
-            found, lambda: functools.partial(self._along, self.problem._replace(values=values), found)
-        )
+        return Prediction(found, lambda: functools.partial(self._along, values, found))
 
     def estimate(self, values: Values) -> Estimate:
-        return solve_within(
-            self.problem.model, self.order, values, self.names, self.problem.limit, 1
-        ).resummed()
+        return solve_series(self.problem._replace(values=values), self.order, cores=1).resummed()
 
-    def _along(self, problem: Problem, found: Estimate, directions: sparse.csc_array) -> Floats:
+    def _along(self, values: Values, found: Estimate, directions: sparse.csc_array) -> Floats:
         """A resummed derivative is not quite that of the resummed value, so a few are differences."""
-        assert found.series and problem.values
-        sizes = [np.size(problem.values[name]) for name in problem.parameters]  # type: ignore[arg-type]
-        is_small = np.repeat([name == found.small for name in problem.parameters], sizes)
-        result, by_difference = (
-            np.zeros((len(flat(found)), directions.shape[1])),
-            np.arange(directions.shape[1]),
-        )
+        assert found.series is not None
+        starts = {name: np.asarray(values[name]) for name in self.parameters}
+        sizes = [start.size for start in starts.values()]
+        is_small = np.repeat([name == found.small for name in starts], sizes)
+        result = np.zeros((len(flat(found)), directions.shape[1]))
+        by_difference = np.arange(directions.shape[1])
         if directions.shape[1] > MOST_EXACT_DERIVATIVES:
-            rates = problem._replace(parameters=[name for name in problem.parameters if name != found.small])
-            derivatives = replace(
-                of_series(rates, self.order, self.names), diagnostics=found.series.diagnostics
-            )
-            result[:] = stacked(derivatives.resummed(found.at)) @ directions[np.flatnonzero(~is_small)]
+            rates = [name for name in starts if name != found.small]
+            series = series_derivatives.linearise(self.problem._replace(values=values), rates, self.order)
+            derivatives = replace(series, diagnostics=found.series.diagnostics).resummed(found.at)
+            result[:] = stacked(derivatives) @ directions[np.flatnonzero(~is_small)]
             by_difference = np.flatnonzero(is_small @ directions)
+
+        def moved(step: Floats) -> Floats:
+            pairs = zip(starts.items(), np.split(step, np.cumsum(sizes)[:-1]), strict=True)
+            changed = {name: start + own.reshape(start.shape) for (name, start), own in pairs}
+            return flat(self.estimate({**values, **changed}))
+
         for k in by_difference:
-            steps = np.split(_STEP * directions[:, [k]].toarray().ravel(), np.cumsum(sizes)[:-1])
-            above, below = (flat(self.estimate(_moved(problem, steps, sign))) for sign in (1, -1))
-            result[:, k] = (above - below) / (2 * _STEP)
+            step = _STEP * directions[:, [k]].toarray().ravel()
+            result[:, k] = (moved(step) - moved(-step)) / (2 * _STEP)
         return result
-
-
-def _moved(problem: Problem, steps: list[Floats], sign: int) -> Values:
-    values = dict(problem.values or {})
-    for name, step in zip(problem.parameters, steps, strict=True):
-        start = np.asarray(values[name])
-        values[name] = start + sign * step.reshape(start.shape)
-    return values
 
 
 def flat(found: Mapping[str, Value]) -> Floats:

@@ -13,6 +13,12 @@ Partial = tuple[Any, StateFactor]  # a column, or an array of them, and the deri
 _CONDITIONS = ("<", "<=", "=", "!=", "&", "|")
 
 
+def derivative_by(name: str, scope: Scope, tree: Node) -> Any:
+    """The derivative of a tree that is free of the state, by one of the scope's names."""
+    scope = scope.given({name: Node("seed", (0, scope.names[name]))})
+    return sum(derivative for _, derivative in partial_derivatives(scope.evaluate(tree), scope))
+
+
 def _value(tree: StateFactor, scope: Scope) -> Any:
     """With the seeds put back."""
     if not isinstance(tree, Node) or tree.op in ("cell", "count", "undefined"):

@@ -15,8 +15,8 @@ from scipy.sparse import linalg
 from markovseries._base import progress
 from markovseries._base.errors import ConvergenceError
 from markovseries._base.types import ROUNDING, Floats
+from .distribution import Distribution
 from .gauss_seidel import relax
-from .gth import Distribution
 
 _AGREEMENT = 1e-13  # between the two starts, relative, in every state
 _LEAST_AGREEMENT = 1e-11  # where rounding lets them come no closer

@@ -25,7 +25,8 @@ from markovseries._base.types import ROUNDING, Floats
 from .gmres import block_solver
 
 if TYPE_CHECKING:  # Importing it loads Numba, which SuperLU spares most small solves.
-    from .gth import Distribution, Factors
+    from .distribution import Distribution
+    from .gth import Factors
 
 Result = TypeVar("Result")
 

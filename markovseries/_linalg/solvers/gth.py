@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from markovseries._base import progress
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats, Integers
 from . import gth_kernels
+from .distribution import Distribution, scaled
 from .fronts import Fronts
 from .gth_kernels import STEP, Extended
 
@@ -20,15 +20,6 @@ _PANEL = 48  # states eliminated between two matrix products
 _ROWS_PER_PRODUCT = 512  # keeps temporary arrays small
 _OPERATIONS_PER_CALL = 50_000_000  # Python sees Ctrl-C between calls.
 _PLAIN = np.zeros((0, 0), np.int32)  # the exponents of a block of plain floats
-
-
-@dataclass(frozen=True)
-class Distribution:
-    """Probabilities as `mantissa * 2 ** exponent`, each with a relative error of at most `error`."""
-
-    mantissa: Floats
-    exponent: Integers
-    error: float
 
 
 class _Remainder(NamedTuple):
@@ -168,12 +159,6 @@ class Factors:
 def bytes_needed(rates: sparse.csr_array, fronts: Fronts) -> float:
     """For the matrix and its factors in plain floats."""
     return 12 * rates.nnz + 8 * fronts.entries
-
-
-def scaled(mantissa: Floats, exponent: Integers) -> Floats:
-    """`mantissa * 2 ** exponent` as the nearest floats."""
-    with np.errstate(over="ignore", under="ignore"):
-        return np.ldexp(mantissa, np.clip(exponent, -8 * STEP, 8 * STEP).astype(np.int32))
 
 
 def _dense(block: Floats | sparse.csr_array) -> Floats:

@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from markovseries._base import progress
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Floats, Values
 from markovseries._compile.binding import BoundModel
+from markovseries._compile.derived_observables import derivative_name
 from markovseries._compile.layout import places_of
+from markovseries._compile.rate_derivatives import Derivatives
 from markovseries._model.model import Model
+from markovseries._results.arithmetic import by_chain_rule
 from markovseries._results.resummation.summation import UNTRUSTED
 from markovseries._results.series import Estimate, announced, as_estimate
+from markovseries._results.value import Value, as_value, by_output
+from markovseries._states.dynamics import Problem
+from markovseries._states.rule_dynamics import RuleDynamics
 
 if TYPE_CHECKING:
     from .window_sequence import WindowSequence
 
-ITERATION_ERROR = 1e-5
+ITERATION_ERROR, FINE_ITERATION_ERROR = 1e-5, 1e-8  # the second where a derivative is taken
 
 
 def closure(
@@ -80,7 +88,7 @@ def closure(
         bound = BoundModel(model, values, None, observables=observables, limit=limit)
         sequence = window_sequence_for(bound, limit, ITERATION_ERROR, window)
         found, errors = sequence.solved_at(window or sequence.usual_window)
-    return announced(with_warning(as_closed(model, bound, found, errors)))
+    return announced(with_warning(as_closed(bound, found, errors)))
 
 
 def with_warning(result: Estimate) -> Estimate:
@@ -112,10 +120,46 @@ def window_sequence_for(
     return WindowSequence(LocalModel(bound), limit, tolerance, window)
 
 
-def as_closed(model: Model, bound: BoundModel, values: Floats, errors: Floats) -> Estimate:
+def as_closed(bound: BoundModel, values: Floats, errors: Floats) -> Estimate:
     """With no error that reaches past the bounds of its observable."""
     errors = errors.copy()
     for name, place in places_of(bound.outputs).items():
         low, high = bound.bounds(name)
         errors[place] = np.minimum(errors[place], np.maximum(high - values[place], values[place] - low))
-    return as_estimate(model, bound, "closure", values, errors)
+    return as_estimate(RuleDynamics(bound), "closure", values, errors)
+
+
+def bound_for_closure(problem: Problem) -> BoundModel:
+    if not (bound := problem.dynamics(None, math.inf).bound):
+        raise InputError(
+            "The closure needs a Model declared by rules. For a Chain use method='steady_state'."
+        )
+    return bound
+
+
+def linearise(problem: Problem, parameters: Sequence[str], window: int | None) -> dict[str, Value]:
+    """The observables' derivatives, each with a last axis over the numbers in the parameters."""
+    from .derivatives.closure_derivatives import ClosureJacobian
+
+    bound, limit = bound_for_closure(problem), problem.limit
+    sequence = window_sequence_for(bound, limit, FINE_ITERATION_ERROR, window)
+    derivatives, window = Derivatives(bound, parameters), window or sequence.usual_window
+    values = by_output(bound.outputs, *sequence.solved_at(window))
+    every = sparse.eye_array(derivatives.width, format="csc")
+    found = sequence.derived_at(
+        window,
+        lambda system: ClosureJacobian(system, system.length, derivatives, limit).along(every),
+        derivatives.numbers,
+    )
+    return named_derivatives(bound, values, *found)
+
+
+def named_derivatives(
+    bound: BoundModel, values: Mapping[str, Value], jacobian: Floats, errors: Floats
+) -> dict[str, Value]:
+    """All observables' derivatives, from the plain ones' `values` and their [entry, number] derivatives."""
+    found = dict(values)
+    for name, place in places_of(bound.outputs).items():
+        sites = (*values[name].sites, np.arange(jacobian.shape[1]))
+        found[derivative_name(name)] = as_value(jacobian[place], errors[place], sites)
+    return by_chain_rule(bound.model, bound.names, found)

@@ -11,10 +11,10 @@ from markovseries._base import costs, progress
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats
+from markovseries._linalg.solvers.distribution import Distribution, scaled
 from markovseries._linalg.solvers.factorise import (
     stationary,
 )
-from markovseries._linalg.solvers.gth import Distribution, scaled
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import recurrent, whole_generator
 from markovseries._states.statespace import STATES_PER_CHUNK, selected
@@ -36,7 +36,7 @@ class SteadyState:
         return Weighted(self.states, [self.probabilities], self.means[None], self.errors[None])
 
 
-def steady_state(dynamics: Dynamics, limit: Limit) -> SteadyState:
+def stationary_means(dynamics: Dynamics, limit: Limit) -> SteadyState:
     found, errors = solve_truncated(dynamics, lambda finite: _of_finite_chain(finite, limit))
     return replace(found, errors=found.errors + np.ravel(errors))
 

@@ -1,22 +1,29 @@
-"""The two checks, which use no expansion: the exact solve and the simulation."""
+"""`steady_state`: the whole master equation, P Q = 0 with sum(P) = 1.
+
+With nothing small, P is order 0 of a series. So cumulants and derivatives come from the graph engine.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from markovseries._base import progress
-from markovseries._base.limits import Limit
 from markovseries._base.types import Floats, State, Values
 from markovseries._compile.layout import Space, cumulants_of, places_of
+from markovseries._methods.series.graph.solution import solve_on_graph
+from markovseries._methods.series.series_derivatives import plain_derivatives
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
+from markovseries._results.arithmetic import by_chain_rule
 from markovseries._results.series import Estimate, announced, as_estimate
-from markovseries._states.dynamics import RuleDynamics, dynamics_of
+from markovseries._results.value import Value, as_value
+from markovseries._states.dynamics import Problem
+from .stationary_means import stationary_means
 
 
 def steady_state(
@@ -63,27 +70,21 @@ def steady_state(
     0.4
     """
     with progress.job("steady_state"):
-        result = solve_exactly(model, values, observables, Limit.of(memory))
+        result = solve_exactly(Problem.of(model, values, observables, memory))
     return announced(result)
 
 
-def solve_exactly(
-    model: Model | Chain, values: Values | None, observables: Iterable[str] | None, limit: Limit
-) -> Estimate:
-    from . import stationary_means
-
-    dynamics = dynamics_of(model, values, None, limit, observables=observables)
-    found = stationary_means.steady_state(dynamics, limit)
+def solve_exactly(problem: Problem) -> Estimate:
+    dynamics, limit = problem.dynamics(None), problem.limit
+    found = stationary_means(dynamics, limit)
     means, errors = found.means, found.errors
     if cumulants := cumulants_of(dynamics.outputs):
-        from markovseries._methods.series.graph.solution import solve_on_graph
-
         # With nothing small, order 0 is the steady state.
         counted, rounding = solve_on_graph(dynamics, 0, limit).observables()
         for place in map(places_of(dynamics.outputs).get, cumulants):
             means[place], errors[place] = counted[0][place], rounding[0][place]
-    result = as_estimate(model, dynamics, "steady_state", means, errors)
-    space = dynamics.space if isinstance(dynamics, RuleDynamics) else None
+    result = as_estimate(dynamics, "steady_state", means, errors)
+    space = dynamics.bound.space if dynamics.bound else None
     result.probabilities = functools.partial(_by_state, space, found.states, found.probabilities)
     for name, item in result.items():
         if 0 < np.max(item.error, initial=0) <= np.finfo(float).tiny and item.relative_error > 0.1:
@@ -96,3 +97,13 @@ def solve_exactly(
 def _by_state(space: Space | None, states: Iterable[Any], probabilities: Floats) -> dict[State, float]:
     labels = itertools.starmap(space.label, states) if space else states
     return dict(zip(labels, probabilities.tolist(), strict=True))
+
+
+def linearise(problem: Problem, parameters: Sequence[str]) -> dict[str, Value]:
+    """The observables' derivatives, each with a last axis over the numbers in the parameters."""
+    found = plain_derivatives(problem.dynamics(None), parameters, 0, problem.limit)
+    first_rows = {
+        name: as_value(item.coefficients[:1].ravel(), item.rounding[:1].ravel(), item.sites)
+        for name, item in found.items()
+    }
+    return by_chain_rule(problem.model, problem.names, first_rows)

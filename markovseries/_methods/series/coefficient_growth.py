@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 
 import flint
+import numpy as np
 
 from markovseries._base import costs, progress
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit, highest
+from markovseries._base.types import Floats
 
 _SMALLEST = 1e-305
 
@@ -21,9 +23,20 @@ def out_of_range(order: int, too_large: bool) -> InputError:
 
 
 def check_range(order: int, size: float) -> None:
-    """`size` is that of the order's largest coefficient."""
+    """Refuse an order whose largest coefficient has a `size` that floats cannot hold."""
     if not size < math.inf or 0 < size < _SMALLEST:
         raise out_of_range(order, not size < 1)
+
+
+def check_ranges(coefficients: Floats, rounding: Floats) -> None:
+    """The same for the observables' flat rows, whose rounding errors show the sizes of their terms."""
+    sizes = rounding.max(axis=1, initial=0)
+    if not (finite := np.isfinite(coefficients).all(axis=1) & np.isfinite(sizes)).all():
+        raise out_of_range(int(np.argmin(finite)), too_large=True)
+    for n, size in enumerate(sizes[1:-1].tolist(), 1):
+        # An order that has underflowed looks like 0, so judge it by the one before.
+        if 0 < size < 1 and size ** (1 + 1 / n) < _SMALLEST:
+            raise out_of_range(n + 1, too_large=False)
 
 
 class Meter:

@@ -12,23 +12,22 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
-from markovseries._base import costs, progress
+from markovseries._base import progress
 from markovseries._base.arguments import checked_order
 from markovseries._base.errors import InputError
-from markovseries._base.limits import Limit
-from markovseries._base.types import Configuration, Expression, Scalar, State, Values
+from markovseries._base.types import Configuration, Expression, Floats, Scalar, State, Values
 from markovseries._compile.layout import Space
 from markovseries._compile.values import number
 from markovseries._model.chain import Chain
 from markovseries._model.coefficients import coefficient
 from markovseries._model.model import Model
 from markovseries._results.series import Series
-from markovseries._states.dynamics import Dynamics, RuleDynamics, dynamics_of
-from markovseries._states.exploration import cut
-from markovseries._states.statespace import StateSpace
+from markovseries._states.dynamics import Problem
+from markovseries._states.state_graph import as_networkx
+from . import reference
 from .convergence.graph_diagnostics import diagnostics_of
 from .graph.solution import Solution, solve_on_graph
-from .solve import in_full, series_of
+from .naming import as_series, in_full
 
 
 class Expansion(Series):
@@ -74,7 +73,7 @@ class Expansion(Series):
     @cached_property
     def graph(self) -> nx.MultiDiGraph:
         """As from `state_graph`."""
-        return _graph(self.solution.dynamics, self.solution.space, self.to_formula)
+        return as_networkx(self.solution.dynamics, self.solution.space, self.to_formula)
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:
@@ -87,15 +86,49 @@ class Expansion(Series):
         by_power = (entries.only(entries.power == k) for k in range(moves.power.max(initial=0) + 1))
         return [sparse.csr_array((own.value, (own.source, own.target)), shape=shape) for own in by_power]
 
+    def system(self, order: int) -> tuple[sparse.csc_array, Floats]:
+        """Build the linear system A @ c_n = b of one order, in floats, over all the `states`.
+
+        Its rows are those of c_n Q0 = -sum(c_(n-k) Q_k), but the first is sum(c_n) = 1 for n = 0, or else 0.
+
+        Parameters
+        ----------
+        order : int
+
+        Returns
+        -------
+        scipy.sparse.csc_array, numpy.ndarray
+
+        Raises
+        ------
+        InputError
+            If the coefficients are formulas, or Q0 has several closed classes.
+
+        Examples
+        --------
+        >>> matrix, right_side = ms.expand(ms.load_model("tasep"), 1, {"L": 1, "beta": 2}).system(1)
+        >>> matrix.toarray().tolist(), right_side.tolist()
+        ([[1.0, 1.0], [0.0, -2.0]], [0.0, -1.0])
+        """
+        self._check_order(order)
+        if len(self.solution.recursion.roots) > 1:
+            raise InputError(
+                "Q0 has several closed classes, so no one system fixes an order. Use `matrices`."
+            )
+        return reference.system(self.matrices, self.coefficients[:order].astype(float))
+
+    def _check_order(self, order: int) -> None:
+        if checked_order(order) > self.order:
+            raise InputError(f"The series ends at order {self.order}. Expand again for order {order}.")
+
     def coefficient(self, order: int, *state: Hashable) -> Any:
         """c_n(C) of one state, as in `coefficient(2, R[3], R[14])`, `coefficient(1, 2 * queue)`.
 
         For a Chain, give the state itself.
         """
-        if checked_order(order) > self.order:
-            raise InputError(f"The series ends at order {self.order}. Expand again for order {order}.")
+        self._check_order(order)
         dynamics = self.solution.dynamics
-        if not isinstance(dynamics, RuleDynamics):
+        if not dynamics.bound:
             return self._at(order, state[0] if len(state) == 1 else state)
         symbol, sizes = coefficient(order, *state), dynamics.values
 
@@ -116,8 +149,8 @@ class Expansion(Series):
         self, order: int, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool = False
     ) -> Any:
         """With `ordered`, the particles of each lattice must be listed from rear to front."""
-        assert isinstance(self.solution.dynamics, RuleDynamics)
-        space = self.solution.dynamics.space
+        assert self.solution.dynamics.bound
+        space = self.solution.dynamics.bound.space
         if not {name for name, _ in particles} | counts.keys() <= set(space.names):
             raise InputError(f"This model's states are made of {', '.join(space.names)}.")
         if (state := configuration_of(space, particles, counts, ordered)) is None:
@@ -151,12 +184,11 @@ def configuration_of(
     return tuple(sorted(cells)), held
 
 
-def expansion_of(
-    model: Model | Chain, solution: Solution, to_formula: Callable[[Scalar], Expression] | None = None
-) -> Expansion:
+def expansion_of(solution: Solution, to_formula: Callable[[Scalar], Expression] | None = None) -> Expansion:
     """`to_formula` converts the engine's numbers, if they are symbolic."""
     diagnostics = None if to_formula else diagnostics_of(solution)
-    result = Expansion(**vars(series_of(model, solution, diagnostics)))
+    series = as_series(solution.dynamics, "graph", *solution.observables(), diagnostics, solution.lost_orders)
+    result = Expansion(**vars(series))
     result.solution, result.to_formula = solution, to_formula
     if to_formula:
         progress.stage("factoring the formulas")
@@ -209,75 +241,11 @@ def expand(
     >>> ms.expand(ms.load_model("tasep"), 2, {"L": 3, "beta": 1}).coefficients.shape
     (3, 7)
     """
-    order, limit = checked_order(order), Limit.of(memory)
 
-    def expand_to(order: int, names: Iterable[str] | None) -> Expansion:
-        dynamics = dynamics_of(model, values, order, limit, observables=names, exact=exact)
-        return expansion_of(model, solve_on_graph(dynamics, order, limit, prune=False))
+    def expand_to(order: int, problem: Problem) -> Expansion:
+        return expansion_of(
+            solve_on_graph(problem.dynamics(order, exact=exact), order, problem.limit, prune=False)
+        )
 
     with progress.job("expand"):
-        return in_full(expand_to, order, observables)
-
-
-def state_graph(
-    model: Model | Chain, order: int, values: Values | None = None, *, memory: float | None = None
-) -> nx.MultiDiGraph:
-    """Build the graph of the states up to a depth.
-
-    The depth of a state is the least total power of the small parameter on a path to it.
-
-    Parameters
-    ----------
-    model : Model or Chain
-    order : int
-        The greatest depth.
-    values : mapping
-        By parameter: a number, a fraction such as "3/4", or for a per-site parameter a list.
-    memory : float, optional
-        The limit in gigabytes. By default 4.
-
-    Returns
-    -------
-    networkx.MultiDiGraph
-        A node has a `depth`. An edge has a `rule`, and its rate is `rate * small ** power`.
-
-    Raises
-    ------
-    InputError
-        If a value is missing or invalid, or the steady state is not unique.
-    LimitError
-        If the job does not fit.
-
-    Examples
-    --------
-    >>> [str(state) for state in ms.state_graph(ms.load_model("tasep"), 1, {"L": 2, "beta": 1})]
-    ['empty', 'particle[1]', 'particle[2]']
-    """
-    order, limit = checked_order(order), Limit.of(memory)
-    with progress.job("state_graph"):
-        dynamics = dynamics_of(model, values, order, limit, observables=[])
-        return _graph(
-            dynamics,
-            cut(dynamics, order, limit, False, costs.NETWORKX).space,
-            None,
-        )
-
-
-def _graph(
-    dynamics: Dynamics, space: StateSpace, to_formula: Callable[[Scalar], Expression] | None
-) -> nx.MultiDiGraph:
-    graph, states = nx.MultiDiGraph(), list(map(dynamics.label, space.states))
-    graph.add_nodes_from(
-        (state, {"depth": d}) for state, d in zip(states, space.depths().tolist(), strict=True)
-    )
-    columns = (space.source.tolist(), space.target.tolist(), space.power.tolist(), space.value.tolist())
-    graph.add_edges_from(
-        (
-            states[a],
-            states[b],
-            {"rule": rule, "power": power, "rate": to_formula(rate) if to_formula else rate},
-        )
-        for a, b, power, rate, rule in zip(*columns, space.rules[space.term], strict=True)
-        if b >= 0
-    )
-    return graph
+        return in_full(expand_to, checked_order(order), Problem.of(model, values, observables, memory))

@@ -10,28 +10,25 @@ import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from markovseries._base import progress
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats
-from markovseries._compile.binding import BoundModel
 from markovseries._compile.derived_observables import DerivedObservable
 from markovseries._compile.layout import cumulants_of, places_of
 from markovseries._results.arithmetic import Alignment, combine_rows
-from markovseries._results.records import Value, as_value, by_output
+from markovseries._results.value import Value, as_value, by_output
 from markovseries._states.chain_dynamics import ChainDynamics
-from markovseries._states.dynamics import RuleDynamics
+from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import closed_classes_near
 from markovseries._states.forecast.budget import examples
 from .chain_trajectory import ChainRun
 from .control_variates import control_variates_of, with_control_variates
 from .ergodicity import RuleRun
 from .trajectory import Batch
-
-Simulated = BoundModel | ChainDynamics
 
 BATCHES = 64
 # Neighbouring batches that are more alike than this are too short to count as independent.
@@ -88,9 +85,9 @@ class Gap:
         return f"{self.description}. The errors leave that out: run for longer, or use steady_state."
 
 
-def shortest_run(bound: Simulated) -> int:
+def shortest_run(dynamics: Dynamics) -> int:
     """Events enough for each batch to see a few particles cross the lattice."""
-    return BATCHES * max(200, 30 * bound.space.cells if isinstance(bound, BoundModel) else 0)
+    return BATCHES * max(200, 30 * dynamics.cells)
 
 
 def _standard_errors(deviations: Floats) -> tuple[Floats, float]:
@@ -146,18 +143,18 @@ def _combined(
 class Simulation:
     """A run that can be doubled. Unless `burn_in` is given, its first fifth is left out."""
 
-    def __init__(self, bound: Simulated, seed: int | None, events: int, burn_in: int | None) -> None:
-        self.bound = bound
+    def __init__(self, dynamics: Dynamics, seed: int | None, events: int, burn_in: int | None) -> None:
+        self.dynamics = dynamics
         self._trajectory: Run = (
-            RuleRun(bound, seed) if isinstance(bound, BoundModel) else ChainRun(bound, seed)
+            RuleRun(dynamics.bound, seed) if dynamics.bound else ChainRun(cast(ChainDynamics, dynamics), seed)
         )
         self._trajectory.stage = progress.stage("simulating the burn-in", burn_in)
         self._trajectory.advance(burn_in or 0)
         self._spare = BATCHES // 4 if burn_in is None else 0
         self._length = -(-events // BATCHES)
         self._batches: list[Batch] = []
-        self._balance = control_variates_of(bound) if isinstance(bound, BoundModel) else None
-        self._places, self._cumulants = places_of(bound.outputs), cumulants_of(bound.outputs)
+        self._balance = dynamics.bound and control_variates_of(dynamics.bound)
+        self._places, self._cumulants = places_of(dynamics.outputs), cumulants_of(dynamics.outputs)
         self._observables = list(self._places.values())
 
     def run(self) -> Averages:
@@ -172,7 +169,7 @@ class Simulation:
         while len(batches) < count and not (batches and trajectory.absorbed):
             batches.append(trajectory.advance(self._length))
         if trajectory.absorbed:
-            errors = np.zeros(self.bound.width)
+            errors = np.zeros(self.dynamics.width)
             return Averages(
                 batches[-1].integrals, errors, trajectory.events, True, absorbed_in=trajectory.label()
             )
@@ -190,24 +187,25 @@ class Simulation:
             errors[part] = np.hypot(errors[part], unvaried)
         settled &= self._count(values, errors, deviations, times)
         errors += 1e-9 * np.abs(values)
-        found = by_output(self.bound.outputs, values, errors)
+        found = by_output(self.dynamics.outputs, values, errors)
         spreads = {name: deviations[:, place] for name, place in self._places.items()}
-        for name, definition in self.bound.derived.items():
+        for name, definition in self.dynamics.derived.items():
             found[name], spreads[name] = _combined(definition, found, spreads)
-        shares = np.array([found[name].relative_error for name in self.bound.names])
-        multiples = np.array([_unlikely_multiple(spreads[name]) for name in self.bound.names])
+        shares = np.array([found[name].relative_error for name in self.dynamics.names])
+        multiples = np.array([_unlikely_multiple(spreads[name]) for name in self.dynamics.names])
         unseen = [
-            n for n, part in self._places.items() if not values[part].any() and self.bound.bounds(n) != (0, 0)
+            n
+            for n, part in self._places.items()
+            if not values[part].any() and self.dynamics.bounds(n) != (0, 0)
         ]
         worst, unlikely = (float(each.max(initial=0)) for each in (shares, multiples * shares))
-        combined = {name: found[name] for name in self.bound.derived}
+        combined = {name: found[name] for name in self.dynamics.derived}
         return Averages(values, errors, events, settled, worst, unseen, unlikely=unlikely, combined=combined)
 
     def _unvaried(self, values: Floats, errors: Floats, events: int) -> Floats:
         """Where all passages of a particle went alike, the error of one that does not."""
-        cells = self.bound.space.cells if isinstance(self.bound, BoundModel) else 0
         sizes = np.where(values == 0, np.abs(values).sum() / max(len(values), 1), np.abs(values))
-        one_passage = sizes * (1 + cells) / events
+        one_passage = sizes * (1 + self.dynamics.cells) / events
         return one_passage * (errors < _FEW_PASSAGES * one_passage)
 
     def _count(self, values: Floats, errors: Floats, deviations: Floats, times: Floats) -> bool:
@@ -234,10 +232,9 @@ class Simulation:
         return self._other_class() or self.rare_rule() or self._slow_state()
 
     def _other_class(self) -> Gap | None:
-        dynamics = RuleDynamics(self.bound) if isinstance(self.bound, BoundModel) else self.bound
         with contextlib.suppress(InputError, ArithmeticError):  # The run has not needed the state that fails.
-            if len(roots := closed_classes_near(dynamics)) > 1:
-                where = examples(dynamics, roots)
+            if len(roots := closed_classes_near(self.dynamics)) > 1:
+                where = examples(self.dynamics, roots)
                 return Gap(
                     f"The steady state is not unique, since the run could end up around any of {where}",
                     math.inf,

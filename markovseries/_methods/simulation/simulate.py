@@ -12,14 +12,13 @@ from markovseries._base.arguments import checked_tolerance
 from markovseries._base.errors import ConvergenceError, InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Values
-from markovseries._compile.binding import BoundModel
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from markovseries._results.series import Estimate, announced, as_estimate
-from markovseries._states.chain_dynamics import ChainDynamics
+from markovseries._states.dynamics import Dynamics, Problem
 
 if TYPE_CHECKING:
-    from .batch_means import Averages, Simulated
+    from .batch_means import Averages
 
 _DEFAULT_EVENTS = 2_000_000
 _DRIFT_EVENTS = 50_000_000  # averages that still drift by then may have no steady state
@@ -83,31 +82,21 @@ def simulate(
     tol = None if tol is None else checked_tolerance(tol)
     events, burn_in = _count(events, "events", batch_means.BATCHES), _count(burn_in, "burn_in", 0)
     with progress.job("simulate"):
-        bound = for_simulation(model, values, observables)
+        dynamics = Problem.of(model, values, observables, None)._replace(limit=Limit(math.inf)).dynamics(None)
         if tol is None:
-            events = events or max(_DEFAULT_EVENTS, batch_means.shortest_run(bound))
-            result = _simulate_for(model, bound, events, burn_in, seed)
+            events = events or max(_DEFAULT_EVENTS, batch_means.shortest_run(dynamics))
+            result = _simulate_for(dynamics, events, burn_in, seed)
         else:
-            result = simulate_to(model, bound, tol, events, burn_in, seed)
+            result = simulate_to(dynamics, tol, events, burn_in, seed)
     return announced(result)
 
 
-def for_simulation(
-    model: Model | Chain, values: Values | None, observables: Iterable[str] | None, limit: Limit | None = None
-) -> Simulated:
-    if isinstance(model, Chain):
-        return ChainDynamics(model, values, None, observables=observables)
-    return BoundModel(model, values, None, observables=observables, limit=limit)
-
-
-def _simulate_for(
-    model: Model | Chain, bound: Simulated, events: int, burn_in: int | None, seed: int | None
-) -> Estimate:
+def _simulate_for(dynamics: Dynamics, events: int, burn_in: int | None, seed: int | None) -> Estimate:
     from .batch_means import Simulation
 
-    simulation = Simulation(bound, seed, events, burn_in)
+    simulation = Simulation(dynamics, seed, events, burn_in)
     run = simulation.run()
-    result = _as_simulated(model, bound, run)
+    result = _as_simulated(dynamics, run)
     if run.absorbed_in is None:
         result.warnings += [f"'{name}' stayed 0 in this run, so its error is unknown." for name in run.unseen]
         if not run.settled:
@@ -118,8 +107,7 @@ def _simulate_for(
 
 
 def simulate_to(
-    model: Model | Chain,
-    bound: Simulated,
+    dynamics: Dynamics,
     tol: float,
     events: int | None,
     burn_in: int | None,
@@ -132,12 +120,12 @@ def simulate_to(
     """
     from .batch_means import Simulation, shortest_run
 
-    most, shortest = events or MOST_EVENTS, shortest_run(bound)
+    most, shortest = events or MOST_EVENTS, shortest_run(dynamics)
     patience = events or max(_DRIFT_EVENTS, 500 * shortest)
-    simulation = Simulation(bound, seed, min(shortest, most), burn_in)
+    simulation = Simulation(dynamics, seed, min(shortest, most), burn_in)
     while True:
         run = simulation.run()
-        result, can_double = _as_simulated(model, bound, run), 2 * run.events <= most
+        result, can_double = _as_simulated(dynamics, run), 2 * run.events <= most
         if run.absorbed_in is not None:
             return result
         error = run.unlikely if bounds_true_error else run.worst
@@ -159,10 +147,9 @@ def simulate_to(
             )
 
 
-def _as_simulated(model: Model | Chain, bound: Simulated, run: Averages) -> Estimate:
-    if isinstance(bound, ChainDynamics):
-        bound.finish()
-    result = as_estimate(model, bound, "simulation", run.values, run.errors, run.combined)
+def _as_simulated(dynamics: Dynamics, run: Averages) -> Estimate:
+    dynamics.finish()
+    result = as_estimate(dynamics, "simulation", run.values, run.errors, run.combined)
     result.events = run.events
     if run.absorbed_in is not None:
         result.warnings.append(f"The run ended in '{run.absorbed_in}', which it never leaves.")

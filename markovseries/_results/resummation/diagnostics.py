@@ -114,6 +114,11 @@ class Diagnostics:
     peaks: Floats = field(default_factory=lambda: np.zeros(0))  # by order n, the largest c_n at depth n
     crowding: Sequence[Crowding] = ()
 
+    @classmethod
+    def none(cls, order: int) -> Diagnostics:
+        """For a series whose errors are never estimated, such as one of formulas."""
+        return cls(np.zeros((order + 1, 0)), np.zeros(0))
+
     def trend(self, order: int) -> tuple[float, float]:
         """The growth of the occupancy's coefficients at this order, and their positive growth.
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovseries._base.types import Floats
-from markovseries._results.records import relative
+from markovseries._results.value import relative
 from .approximants import Resummation, TermRatios
 from .diagnostics import Diagnostics
 

@@ -11,10 +11,11 @@ import numpy as np
 from markovseries._base.costs import Footprint
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit, highest, rounded
-from markovseries._states.dynamics import Dynamics, RuleDynamics
-from markovseries._states.packed.frontier import ANY_POWER, Frontier
+from markovseries._compile.layout import Space
+from markovseries._compile.sizing import arrangements
+from markovseries._states.dynamics import Dynamics, Frontier
+from markovseries._states.packed.frontier import ANY_POWER
 from markovseries._states.packed.packing import PackedStates
-from .independent_parts import least_reachable
 from .state_count import state_counter_of
 
 _LONG_JOB = 20_000  # edges, from which a counter that keeps growing is suspect
@@ -77,11 +78,8 @@ class Budget:
         depth, fits = len(sizes) - 1, self._fits(sizes)
         if frontier.edges < _LONG_JOB and fits:
             return
-        layer = (
-            frontier.states[frontier.found - sizes[-1] :]
-            if isinstance(self.dynamics, RuleDynamics) or not fits
-            else ()
-        )
+        # A Chain's states are a list, which slicing would copy at every check.
+        layer = frontier.states[frontier.found - sizes[-1] :] if self.dynamics.bound or not fits else ()
         self._check_counters(layer, None if self.order is None else depth)
         if not fits:
             found, shown = rounded(frontier.found), f"States include {examples(self.dynamics, layer)}."
@@ -97,14 +95,13 @@ class Budget:
 
     def _check_counters(self, states: Sequence[Hashable], depth: int | None) -> None:
         dynamics = self.dynamics
-        if not isinstance(dynamics, RuleDynamics):
-            return
         if (counter := dynamics.runaway(states, ANY_POWER if depth is None else 0)) is None:
             return
+        assert dynamics.bound
         where = "The chain has" if depth is None else f"Depth {depth} holds"
         error = Endless(
             f"{where} infinitely many states, such as {examples(dynamics, states)}: "
-            f"'{dynamics.space.counters[counter]}' grows without "
+            f"'{dynamics.bound.space.counters[counter]}' grows without "
             f"bound{'' if depth is None else ' through rules with no small parameter'}. "
             "Give it a maximum, or use solve in floats or steady_state, which cut it."
         )
@@ -115,12 +112,11 @@ class Budget:
         if not self.state_counter or self._has_counted:
             return
         self._has_counted = True
-        assert isinstance(self.dynamics, RuleDynamics) and isinstance(layer, PackedStates)
         for order in dict.fromkeys([None] if self.order is None else [0, self.order]):
             if order == 0 and self._series_bytes(0) > 10 * self._bytes_per_state:
                 continue  # The order is to blame.
             most = self.most_states(order or 0)
-            count: float = least_reachable(self.dynamics.rules, layer[:1]) if order == self.order else 0
+            count: float = self.state_counter.least_reachable(layer[0]) if order == self.order else 0
             if count <= most and (count := self.state_counter.count(order, most)) <= most:
                 continue
             job, remedy = {
@@ -138,8 +134,8 @@ class Budget:
             return
         ahead = range(len(sizes), min(self.order, len(sizes) + 199) + 1)
         states = frontier.states
-        if isinstance(self.dynamics, RuleDynamics) and _is_particle_number(states, sizes):
-            sizes = sizes + _by_arrangements(sizes, ahead, self.dynamics)
+        if self.dynamics.bound and _is_particle_number(states, sizes):
+            sizes = sizes + _by_arrangements(sizes, ahead, self.dynamics.bound.space)
         elif len(sizes) > 2 and sizes[-1] >= 1000:
             sizes = sizes + _by_binomials(sizes, ahead)
         else:
@@ -161,10 +157,10 @@ def _is_particle_number(states: Sequence[Hashable], sizes: list[int]) -> bool:
     return np.array_equal(states.lengths, np.repeat(np.arange(len(sizes)), sizes))
 
 
-def _by_arrangements(sizes: list[int], ahead: range, dynamics: RuleDynamics) -> list[int]:
+def _by_arrangements(sizes: list[int], ahead: range, space: Space) -> list[int]:
     """With as many internal states for each particle as the last layer has."""
     done = len(sizes) - 1
-    ways = dynamics.arrangements(ahead[-1]) + [0] * len(ahead)
+    ways = arrangements(space, ahead[-1]) + [0] * len(ahead)
     kinds = (sizes[done] / sizes[0] / max(ways[done], 1)) ** (1 / done)
     return [sizes[0] * ways[n] * round(1000 * kinds) ** n // 1000**n for n in ahead]
 

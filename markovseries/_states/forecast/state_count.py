@@ -7,14 +7,17 @@ least f1 ** 2 / (2 * f2) states have not been visited at all (Chao's estimator).
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from markovseries._base import progress
 from markovseries._base.errors import InputError
 from markovseries._base.types import Configuration, Floats, Integers
-from markovseries._states.dynamics import Dynamics, RuleDynamics
+from markovseries._states.dynamics import Dynamics
+from markovseries._states.packed.packing import PackedStates
+from markovseries._states.rule_dynamics import RuleDynamics
+from .independent_parts import least_reachable
 
 if TYPE_CHECKING:
     from markovseries._states.walks.exploratory_walks import ExploratoryWalks
@@ -62,6 +65,10 @@ class StateCounter:
             return None
         cells, counts = np.split(self._settled, [dynamics.space.cells])
         return tuple(np.flatnonzero(cells).tolist()), tuple(counts.tolist())
+
+    def least_reachable(self, state: Any) -> int:
+        """A sure lower bound on the states that the rules without the small parameter lead to from one."""
+        return least_reachable(self._dynamics.rules, PackedStates.of([state], state[0]))
 
     def count(self, order: int | None, enough: float) -> float:
         from markovseries._states.walks.exploratory_walks import UNLIMITED

@@ -1,10 +1,8 @@
-"""A growing state graph. States are numbered as they are found, and expanded in that order."""
+"""The `Frontier` of a rule model, on which the kernels work."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -23,43 +21,7 @@ _CELLS_PER_CALL = 100_000
 _STEPS_PER_EDGE = 5
 
 
-class Frontier(Protocol):
-    @property
-    def states(self) -> Sequence[Hashable]:
-        """All that have been found."""
-
-    @property
-    def found(self) -> int: ...
-
-    @property
-    def expanded(self) -> int: ...
-
-    @property
-    def edges(self) -> int: ...
-
-    @property
-    def bytes_held(self) -> tuple[float, float]:
-        """For each state, and for each edge."""
-
-    def expand(self, stop_edge: int, max_power: int, at_once: int) -> None:
-        """List the edges up to `max_power` of further states. Those above `at_once` are left waiting."""
-
-    def waiting(self, first_edge: int) -> tuple[Integers, Integers]:
-        """The edges from that one on that are waiting, and their powers."""
-
-    def follow(self, edges: Integers, may_add: bool) -> None:
-        """Find the targets of waiting edges, among the known states unless it `may_add` more."""
-
-    def expect(self, states: int) -> None:
-        """A hint that there will be so many."""
-
-    def space(self, ends: Integers) -> StateSpace:
-        """The expanded states. `ends[d]` of them have a depth of at most d."""
-
-
 class PackedFrontier:
-    """The frontier of a rule model, on which the kernels work."""
-
     def __init__(
         self,
         rules: Terms,

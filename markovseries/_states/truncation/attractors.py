@@ -9,7 +9,7 @@ import numpy as np
 
 from markovseries._base.types import Configuration, Integers
 from markovseries._compile.flat_rules import walker_at
-from markovseries._states.dynamics import RuleDynamics
+from markovseries._states.rule_dynamics import RuleDynamics
 
 _FAR_STARTS = (4**3, 4**4, 4**5, 4**6, 4**7)
 _FIRST_RUNS, _LATER_RUNS = (5_000, 25_000, 125_000), (300_000,) * 7  # events

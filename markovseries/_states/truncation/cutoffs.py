@@ -14,10 +14,11 @@ import numpy as np
 from markovseries._base.errors import ConvergenceError, LimitError
 from markovseries._base.types import Floats, Mask, Scalars
 from markovseries._compile.formulas.trees import walk
-from markovseries._states.dynamics import Dynamics, RuleDynamics
+from markovseries._states.dynamics import Dynamics
 from markovseries._states.forecast.budget import Endless
 from markovseries._states.packed.packing import PackedStates
 from markovseries._states.packed.terms import Overflow
+from markovseries._states.rule_dynamics import RuleDynamics
 from .attractors import far_attractor
 from .tails import LEAST_WEIGHT, BoundaryMass, Tail, boundary_mass_at, largest_step, tail_of
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from markovseries._base.types import Floats, Integers, Mask
-from markovseries._states.dynamics import Moves, RuleDynamics
 from markovseries._states.packed.frontier import ANY_POWER
 from markovseries._states.packed.packing import PackedStates
+from markovseries._states.rule_dynamics import Moves, RuleDynamics
 
 _SAMPLES = 12  # of the rest of the state
 _NEAR, _GROWTH, _FARTHEST = 200, 1.08, 1e15  # Probes are at each of the next values, and then further apart.

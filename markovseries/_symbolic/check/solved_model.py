@@ -16,13 +16,14 @@ from markovseries._base.types import Expression, ParameterValue
 from markovseries._compile.binding import BoundModel
 from markovseries._compile.layout import places_of
 from markovseries._compile.preparation import prepare
+from markovseries._methods.exact.stationary_means import stationary_means
 from markovseries._methods.series.expansion import configuration_of
 from markovseries._methods.series.graph.solution import Solution
 from markovseries._model.coefficients import AnyState, Coefficient
 from markovseries._model.variables import Count, Occupancy
-from markovseries._states.dynamics import RuleDynamics
 from markovseries._states.forecast.budget import Endless
 from markovseries._states.packed.packing import PackedStates
+from markovseries._states.rule_dynamics import RuleDynamics
 from markovseries._states.truncation.cutoffs import FIRST_STEPS
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.evaluation import Bindings, Evaluator
@@ -70,10 +71,8 @@ class Solved:
             self._solve_truncated(limit.within(_MOST_CUT_STATES))
 
     def _solve_truncated(self, limit: Limit) -> None:
-        from markovseries._methods.exact.stationary_means import steady_state  # It loads Numba.
-
         bound = BoundModel(self._model, self.values(), None, observables=self._observables)
-        found = steady_state(RuleDynamics(bound), limit)
+        found = stationary_means(RuleDynamics(bound), limit)
         self.states, self.is_exact = list(found.states), False
         assert isinstance(found.states, PackedStates)
         counts, is_cut = found.states.counts, np.isinf(self.space.maxima)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovseries._base.types import Floats
-from markovseries._results.records import relative
+from markovseries._results.value import relative
 
 _STEEPEST = 4  # the power of the window with which differences are trusted to fall
 _GEOMETRIC = 0.6  # Differences that fall by less than this factor are taken to fall only as a power.

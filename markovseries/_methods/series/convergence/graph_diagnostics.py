@@ -17,7 +17,7 @@ from markovseries._linalg.sparse_maps import SparseMap, as_floats
 from markovseries._methods.series.graph.observable_sums import sizes_in
 from markovseries._methods.series.graph.solution import Solution
 from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Sojourns
-from markovseries._states.dynamics import Dynamics, RuleDynamics
+from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import LOOKAHEAD_STATES
 from .crowding import crowding_of
 from .jams import sizes_by_particles, with_jams
@@ -57,9 +57,7 @@ def _of_cumulant(of_flux: Scale, sojourns: Sojourns, k: int) -> Scale:
 
 def _empty_lattice(dynamics: Dynamics) -> BoundModel | None:
     """The model, if it has a lattice that starts with no particles."""
-    if isinstance(dynamics, RuleDynamics) and dynamics.has_lattice and not dynamics.initial[0]:
-        return dynamics.bound
-    return None
+    return dynamics.bound if dynamics.cells and not dynamics.initial[0] else None
 
 
 def _sojourns_of(solution: Solution) -> Sojourns:
@@ -69,7 +67,7 @@ def _sojourns_of(solution: Solution) -> Sojourns:
     sojourns = sojourns_in([around] if is_enough else [around, solution.space])
     if is_whole:
         return sojourns.ended()
-    if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
+    if not (dynamics.bound and dynamics.cells):
         return sojourns
     return with_jams(sojourns, dynamics.bound, max(solution.order, around.deepest - 1))
 
@@ -78,15 +76,15 @@ def _sojourns_of(solution: Solution) -> Sojourns:
 def _occupancy(solution: Solution, coefficients: list[Floats]) -> Floats:
     """The series of each site's occupancy, or with no lattice of the mean depth."""
     dynamics, space = solution.dynamics, solution.space
-    if not isinstance(dynamics, RuleDynamics) or not dynamics.has_lattice:
+    if not (dynamics.bound and dynamics.cells):
         depths = space.depths()
         return np.array([[row @ depths[: len(row)]] for row in coefficients])
-    site, lane, reference = dynamics.space.site, dynamics.space.lane, list(space.packed.reference)
+    site, lane, reference = dynamics.bound.space.site, dynamics.bound.space.lane, list(space.packed.reference)
     sites = np.cumsum((np.diff(site, prepend=0.5) != 0) | (np.diff(lane, prepend=-1) != 0)) - 1
-    changes = np.zeros((len(coefficients), dynamics.space.cells))  # how likely a cell is to differ
+    changes = np.zeros((len(coefficients), dynamics.cells))  # how likely a cell is to differ
     for states in space.chunks():
         owners, cells = space.packed[states].differences()
-        differing = SparseMap(owners, cells, np.ones(len(cells)), dynamics.space.cells)
+        differing = SparseMap(owners, cells, np.ones(len(cells)), dynamics.cells)
         for n in range(space.depths(states)[0], len(coefficients)):
             changes[n] += differing(coefficients[n][states])
     changes[:, reference] *= -1

@@ -15,8 +15,8 @@ from markovseries._base.types import Floats
 from markovseries._compile.binding import BoundModel, RateTable
 from markovseries._linalg.sparse_maps import as_floats
 from markovseries._results.resummation.diagnostics import Sojourns
-from markovseries._states.dynamics import RuleDynamics
 from markovseries._states.packed.packing import PackedStates
+from markovseries._states.rule_dynamics import RuleDynamics
 
 _MOST_INSTANCES = 30  # of a rule: its slowest, and as many spread over the lattice
 _MOST_WATCHED = 6  # cells whose every subset is tried; of more, the nearest ones are filled in turn

@@ -19,7 +19,7 @@ from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import RateTable
 from markovseries._compile.formulas.trees import Node, walk
 from markovseries._results.resummation.diagnostics import TILTS, Termination
-from markovseries._states.dynamics import Dynamics, RuleDynamics
+from markovseries._states.dynamics import Dynamics
 from markovseries._states.statespace import StateSpace
 
 _NEGLIGIBLE = 1e-12  # of the first order's weight
@@ -29,7 +29,7 @@ def terminations_of(
     dynamics: Dynamics, space: StateSpace, coefficients: list[Floats]
 ) -> dict[str, Termination]:
     """For the observables whose series are known to end."""
-    if not isinstance(dynamics, RuleDynamics) or dynamics.has_lattice or len(coefficients) < 2:
+    if not dynamics.bound or dynamics.cells or len(coefficients) < 2:
         return {}
     bound, terminations = dynamics.bound, {}
     if bound.layout.prepared.truncated or not bound.space.counters:

@@ -1,20 +1,17 @@
-"""Results as plain data. Resummation, inversion and storage are functions of these."""
+"""A value with its error, and the mapping by observable that every result is."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from fractions import Fraction
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from markovseries._base.errors import InputError, unknown
-from markovseries._base.types import Floats, Integers, Scalars, State
-from markovseries._compile.derived_observables import DerivedObservable
+from markovseries._base.types import Floats, Integers
 from markovseries._compile.layout import Output, places_of
-from .resummation.diagnostics import Diagnostics
 
 Item = TypeVar("Item", covariant=True)
 
@@ -73,60 +70,6 @@ class Value:
     def relative_error(self) -> float:
         """sum(error) / sum(abs(value)), which for a profile is in the L1 norm."""
         return relative(self.error, self.value)
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficients:
-    """Of one observable. Row n multiplies the n-th power, and `sites` labels the other axes."""
-
-    coefficients: Scalars
-    sites: tuple[Integers, ...] = field(repr=False)
-    rounding: Floats = field(repr=False)
-    bounds: tuple[float, float] = field(repr=False)
-    # A combination is estimated from its parts, since the model's diagnostics speak of those.
-    recipe: DerivedObservable | None = field(default=None, repr=False)
-    parts: Mapping[str, Coefficients] = field(default_factory=dict, repr=False)
-
-
-OfOneObservable = TypeVar("OfOneObservable", bound=Coefficients, covariant=True)
-
-
-@dataclass(eq=False, repr=False)
-class SeriesRecord(ByObservable[OfOneObservable]):
-    observables: Mapping[str, OfOneObservable]
-    model: str
-    small: str
-    order: int
-    engine: str
-    at: Any | None
-    fallback: str | None
-    diagnostics: Diagnostics
-
-
-AnySeries = SeriesRecord[Coefficients]
-OfASeries = TypeVar("OfASeries", bound=AnySeries, covariant=True)
-
-
-@dataclass(eq=False, repr=False)
-class EstimateRecord(ByObservable[Value], Generic[OfASeries]):
-    observables: Mapping[str, Value]
-    model: str
-    small: str | None
-    at: float | None
-    method: str
-    warnings: list[str] = field(default_factory=list)
-    series: OfASeries | None = None
-    events: int | None = None
-    probabilities: dict[State, float] | None = None
-
-
-AnyEstimate = EstimateRecord[AnySeries]
-
-
-def is_numeric(series: AnySeries) -> bool:
-    """Whether its coefficients are numbers, and not formulas."""
-    first = (entry for item in series.values() for entry in item.coefficients.flat[:1])
-    return all(isinstance(entry, float | int | Fraction) for entry in first)
 
 
 def relative(error: Floats | float, value: Floats | float) -> float:

@@ -1,0 +1,80 @@
+"""`solve(engine="reference")`: a `Series` from the coefficients of `reference.py`.
+
+The graph engine solves the same states. It sets any cutoff, and notes what the errors of estimates rest on.
+The rounding error of the reference is its distance from that engine, plus that engine's own.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+
+from markovseries._base import progress
+from markovseries._base.errors import AccuracyWarning, ConvergenceError, InputError, LimitError
+from markovseries._base.types import Floats
+from markovseries._compile.layout import places_of
+from markovseries._linalg.laurent import Laurent
+from markovseries._linalg.noise import Noise
+from markovseries._results.series import Series
+from markovseries._states.dynamics import Problem
+from markovseries._states.state_graph import as_networkx
+from . import reference
+from .convergence.graph_diagnostics import diagnostics_of
+from .graph.observable_sums import measure
+from .graph.perturbation import cumulants_on
+from .graph.solution import Solution, solve_on_graph
+from .naming import as_series
+
+_MOST_STATES = 30_000  # The fill of an LU factorisation grows far faster than the states do.
+_SHOWN = 1e-6  # A result prints six digits.
+_CAUSE = "Its plain LU subtracts, which rates over many decades do not allow. Use the graph engine."
+
+
+def by_reference(problem: Problem, order: int) -> Series:
+    solution = solve_on_graph(problem.dynamics(order), order, problem.limit)
+    dynamics, states = solution.dynamics, len(solution.space)
+    if states > _MOST_STATES:
+        raise LimitError(
+            f"Order {order} has {states:,} states, and the reference engine takes {_MOST_STATES:,}. "
+            "Use the graph engine."
+        )
+    graph = as_networkx(dynamics, solution.space)
+    if not reference.has_one_closed_class(graph):
+        raise InputError(
+            "With the small parameter at 0 this model has several closed classes, and the reference engine "
+            "takes one. Use the graph engine."
+        )
+    progress.stage("solving the plain systems")
+    try:
+        found = _observables(solution, graph)
+    except RuntimeError:
+        raise ConvergenceError(f"The reference engine met a pivot of 0. {_CAUSE}") from None
+    expected, rounding = solution.observables()
+    distance = np.abs(found - expected)
+    for name, place in places_of(dynamics.outputs).items():
+        allowed = _SHOWN * np.abs(expected[:, place]).sum(axis=1) + rounding[:, place].sum(axis=1)
+        if not (distance[:, place].sum(axis=1) <= allowed).all():
+            message = f"The reference engine has under six digits of '{name}'. {_CAUSE}"
+            warnings.warn(message, AccuracyWarning, stacklevel=6)
+    return as_series(dynamics, "reference", found, distance + rounding, diagnostics_of(solution), {})
+
+
+def _observables(solution: Solution, graph: nx.MultiDiGraph) -> Floats:
+    """Their flat rows. Each term of a cumulant's eigenvector takes the same systems, with a source added."""
+    dynamics, space, order = solution.dynamics, solution.space, solution.order
+    steady = reference.coefficients(graph, order)
+    (found,) = measure(dynamics, space, [list(steady)]).values
+
+    def correction(_: Laurent, source: Laurent) -> Laurent:
+        generator, rows = reference.generator_by_power(graph), np.zeros(steady.shape)
+        for n, own in enumerate(source.rows):
+            matrix, right_side = reference.system(generator, rows[:n])
+            rows[n] = reference.solve(matrix, np.append(0, (right_side - own)[1:]))
+        return replace(source, rows=rows)
+
+    for name, series in cumulants_on(dynamics, space, order, correction)(Laurent(0, steady, Noise())).items():
+        found[:, places_of(dynamics.outputs)[name]] = series.rows
+    return found
