@@ -142,10 +142,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(action="always", category=AccuracyWarning):
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            home = "batches" if options.command in ("genes", "infer") else "commands"
-            getattr(importlib.import_module(f".{home}", __package__), options.command.replace("-", "_"))(
-                options
-            )
+            home = ".batch_commands" if options.command in ("genes", "infer") else ".commands"
+            command = getattr(importlib.import_module(home, __package__), options.command.replace("-", "_"))
+            command(options)
             sys.stdout.flush()
         return 0
     except BrokenPipeError:
