@@ -48,7 +48,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "--small": {"metavar": "NAME", "help": "expand in this parameter instead of the model's own"},
     "--observable": {"action": "append", "metavar": "NAME", "help": "compute only this; may be repeated"},
-    "--engine": {"choices": ["graph", "sweep"], "help": "by default the sweep runs whatever it covers"},
+    "--engine": {
+        "choices": ["graph", "sweep", "reference"],
+        "help": "by default the sweep runs whatever it covers; "
+        "reference is the plain method on networkx and SciPy",
+    },
     "--exact": {"action": "store_true", "help": "work in rationals"},
     "--match": {"metavar": "OBSERVABLE=VALUE", "help": "find the small parameter that gives this value"},
     "--gene": {"action": "append", "metavar": "NAME", "help": "solve only this gene; may be repeated"},
