@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,17 +14,16 @@ from numpy.typing import ArrayLike
 
 from markovseries._analysis.fitting.fit_result import LOOSE
 from markovseries._base import progress as _progress
-from markovseries._base.errors import AccuracyWarning, Error, InputError, LimitError
+from markovseries._base.errors import AccuracyWarning, InputError
 from markovseries._base.limits import Limit
 from markovseries._base.text_files import check_output
-from markovseries._base.types import FilePath, ParameterValue, Values
+from markovseries._base.types import FilePath, Floats, ParameterValue, Values
 from markovseries._biology import codon_inference, riboseq
 from markovseries._biology.densities import densities_for
 from markovseries._biology.gene_inference import Rates, infer_rates, shared_values
 from markovseries._biology.riboseq import FIRST_SITE, Profile
-from markovseries._io.spreadsheet import Journal, write_csv
-from .dispatch import Outcome, Row, check_some_solved, digest, outcomes
-from .workers import workers
+from markovseries._io.spreadsheet import write_csv
+from .dispatch import Case, Columns, Outcome, Row, Runner, check_some_solved
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,21 +64,13 @@ class Inferred(NamedTuple):
             yield shared | dict(zip(SITE_COLUMNS, cells, strict=True))
 
 
-@dataclass(frozen=True)
-class _Job:
-    shared: dict[str, ParameterValue]
-    footprint: int
-
-    def __call__(self, case: tuple[np.ndarray, float], memory: float) -> Outcome:
-        """The row holds the arrays as text, so that a journal can."""
-        try:
-            with _progress.hidden():
-                found = infer_rates(*case, self.shared, self.footprint, memory)
-        except Error as error:
-            return Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
-        return Outcome(
-            {name: json.dumps(getattr(found, name).tolist()) for name in _ARRAYS} | {"warning": found.warning}
-        )
+def _fit_gene(
+    shared: dict[str, ParameterValue], footprint: int, gene: tuple[Floats, float], memory: float
+) -> Outcome:
+    """Fit a gene's counts and mean density. The row holds the arrays as text, so that a journal can."""
+    found = infer_rates(*gene, shared, footprint, memory)
+    arrays = {name: json.dumps(getattr(found, name).tolist()) for name in _ARRAYS}
+    return Outcome(arrays | {"warning": found.warning})
 
 
 class Counts:
@@ -109,74 +100,57 @@ class Counts:
                 self.valid[name] = profile, mean
 
     def by_site(
-        self,
-        values: Values | None,
-        out: FilePath | None,
-        cores: int | None,
-        memory: float | None,
-        scheduler: str | None,
-        deliver: Callable[[Inferred], object] = lambda gene: None,
+        self, values: Values | None, runner: Runner, deliver: Callable[[Inferred], object] = lambda gene: None
     ) -> list[Inferred]:
-        """`deliver` gets each gene in turn, as soon as those before it are done."""
-        job = _Job(*shared_values(values, set()))
-        journal = None if out is None else Journal(out, ["gene", *_ARRAYS, "warning"])
-        cases = {name: (profile.counts, density) for name, (profile, density) in self.valid.items()}
-        keys = {name: digest(version("markovseries"), job.shared, name, case) for name, case in cases.items()}
-        rows: dict[str, Row] = {name: {"failure": failure} for name, failure in self.failures.items()}
-        rows |= {name: journal.rows[key] for name, key in keys.items() if journal and key in journal.rows}
-        todo = {name: case for name, case in cases.items() if name not in rows}
+        """Fit each gene by itself. `deliver` gets each in turn, as soon as those before it are done."""
+        shared, footprint = shared_values(values, set())
+        cases = {name: Case(name, {"failure": failure}) for name, failure in self.failures.items()}
+        for name, (profile, density) in self.valid.items():
+            inputs = profile.counts, density
+            cases[name] = Case(name, {"gene": name}, inputs, (version("markovseries"), shared, name, inputs))
         found: list[Inferred] = []
 
-        def report() -> None:
-            while len(found) < len(self.names) and (name := self.names[len(found)]) in rows:
-                found.append(self._inferred(name, rows.pop(name)))
-                deliver(found[-1])
+        def collect(case: Case, _: object) -> Iterator[Row]:
+            found.append(self._inferred(str(case.name), case.row))
+            deliver(found[-1])
+            return found[-1].rows()
 
-        with workers(len(todo), cores, memory, scheduler, fresh=False) as pool:
-            stage = _progress.stage(f"{len(todo):,} of {len(self.names):,} genes to fit", len(todo))
-            for name, outcome in outcomes(job, todo, pool):
-                rows[name] = outcome.row
-                if journal and "failure" not in outcome.row:
-                    journal.add(keys[name], {"gene": name} | outcome.row)
-                stage.done += 1
-                report()
-        report()
-        is_solved = any(each.rates for each in found)
-        if is_solved and out is not None:
-            write_csv(out, COLUMNS, (row for each in found for row in each.rows()))
-        if journal and (is_solved or not journal.rows):
-            journal.discard()
-        check_some_solved([{"failure": each.failure and f"{each.gene}: {each.failure}"} for each in found])
+        job = functools.partial(_fit_gene, shared, footprint)
+        columns = Columns(["gene"], [*_ARRAYS, "warning"], COLUMNS)
+        runner.run(job, [cases[name] for name in self.names], columns, collect, "genes to fit")
+        check_some_solved([each.failure and f"{each.gene}: {each.failure}" for each in found])
         return found
 
     def _inferred(self, name: str, row: Row) -> Inferred:
+        """The gene of a finished row. Its arrays leave the row, since their text is large."""
         if row.get("failure"):
             return Inferred(name, None, None, row["failure"])
-        rates, errors, density, fitted = (np.array(json.loads(row[column])) for column in _ARRAYS)
+        rates, errors, density, fitted = (np.array(json.loads(row.pop(column))) for column in _ARRAYS)
         return Inferred(name, self.valid[name][0], Rates(rates, errors, density, fitted, row["warning"]))
 
-    def by_codon(self, values: Values | None, out: FilePath | None, memory: float | None) -> list[Row]:
+    def by_codon(self, values: Values | None, runner: Runner) -> list[Row]:
         """A row for each codon that occurs. A gene that cannot be used is left out, with a warning."""
-        if out is not None:
-            check_output(out)
-        (shared, footprint), genes, failures = shared_values(values, {"alpha"}), [], dict(self.failures)
+        if runner.scheduler is not None:
+            raise InputError("The rates by codon are one fit, which runs here. Leave the scheduler out.")
+        if runner.out is not None:
+            check_output(runner.out)
+        shared, footprint = shared_values(values, {"alpha"})
+        genes, failures = [], dict(self.failures)
         for name, (profile, density) in self.valid.items():
             try:
                 genes.append(codon_inference.as_gene(profile, density, footprint))
             except InputError as error:
                 failures[name] = str(error)
-        check_some_solved(
-            [{"failure": name in failures and f"{name}: {failures[name]}"} for name in self.names]
-        )
-        found = codon_inference.infer_codon_rates(genes, shared, footprint, Limit.of(memory))
+        check_some_solved([failures.get(name) and f"{name}: {failures[name]}" for name in self.names])
+        found = codon_inference.infer_codon_rates(genes, shared, footprint, Limit.of(runner.memory))
         columns = zip(
             found.codons, found.rates.tolist(), found.errors.tolist(), found.sites.tolist(), strict=True
         )
         rows = [dict(zip(CODON_COLUMNS, cells, strict=True)) for cells in columns if cells[-1]]
         for message in _codon_warnings(found, failures):
             warnings.warn(message, AccuracyWarning, stacklevel=3)
-        if out is not None:
-            write_csv(out, CODON_COLUMNS, rows)
+        if runner.out is not None:
+            write_csv(runner.out, CODON_COLUMNS, rows)
         return rows
 
 
@@ -253,16 +227,10 @@ def infer(
     """
     import pandas as pd
 
-    given = Counts(counts, density, genes)
+    given, runner = Counts(counts, density, genes), Runner(out, cores, memory, scheduler)
     with _progress.job("infer") if progress else _progress.hidden():
         if by_codon:
-            check_single(scheduler)
-            return pd.DataFrame(given.by_codon(values, out, memory), columns=CODON_COLUMNS)
-        found = given.by_site(values, out, cores, memory, scheduler)
+            return pd.DataFrame(given.by_codon(values, runner), columns=CODON_COLUMNS)
+        found = given.by_site(values, runner)
     table = pd.DataFrame([row for each in found for row in each.rows()], columns=COLUMNS)
     return table.astype({"position": "Int64", "is_loose": "boolean"})
-
-
-def check_single(scheduler: str | None) -> None:
-    if scheduler is not None:
-        raise InputError("The rates by codon are one fit, which runs here. Leave the scheduler out.")

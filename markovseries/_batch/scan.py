@@ -8,7 +8,6 @@ import numbers
 import pickle
 import uuid
 import warnings
-from collections import deque
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -19,21 +18,18 @@ import numpy as np
 import sympy
 
 from markovseries._analysis.estimate import estimate
-from markovseries._base import progress as _progress
 from markovseries._base.arguments import checked_order, checked_tolerance
-from markovseries._base.errors import AccuracyWarning, Error, InputError, LimitError
+from markovseries._base.errors import AccuracyWarning, InputError
 from markovseries._base.types import FilePath, ParameterValue, Values
 from markovseries._biology.genes import Genes
 from markovseries._compile.binding import check_model, chosen
 from markovseries._compile.values import named
-from markovseries._io.spreadsheet import Journal, write_csv
 from markovseries._methods.series.solve import solve
 from markovseries._model.chain import Chain
 from markovseries._model.model import Model, name_of
 from markovseries._model.networks import Table
 from markovseries._results.series import Estimate, Series
-from .dispatch import Outcome, Row, check_some_solved, digest, outcomes
-from .workers import workers
+from .dispatch import Case, Columns, Outcome, Row, Runner, check_some_solved, digest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,14 +52,12 @@ class _Job:
         (values, keep), (model, _) = case, _unpickled(self.model)
         options: dict[str, Any] = {"observables": self.observables, "memory": memory, "cores": self.cores}
         result: Series | Estimate
-        try:
-            with warnings.catch_warnings(action="ignore", category=AccuracyWarning), _progress.hidden():
-                if self.tol is None:
-                    found = (result := solve(model, self.order, values, **options)).estimate()
-                else:
-                    found = result = estimate(model, values, tol=self.tol, **options)
-        except Error as error:
-            return Outcome({"failure": str(error)}, too_large=isinstance(error, LimitError))
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            if self.tol is None:
+                result = solve(model, self.order, values, **options)
+                found = result.estimate()
+            else:
+                found = result = estimate(model, values, tol=self.tol, **options)
         row: Row = {
             "method": found.method,
             "order": found.series.order if found.method == "series" and found.series else None,
@@ -142,78 +136,46 @@ class Batch:
     def run(
         self,
         names: Sequence[Hashable],
-        *,
-        out: FilePath | None = None,
-        keep: Container[Hashable] = (),
-        deliver: Callable[[Row, Series | Estimate | None], None] = lambda row, result: None,
-        cores: int | None = None,
-        memory: float | None = None,
-        scheduler: str | None = None,
-        progress: bool = True,
+        runner: Runner,
+        keep: Container[Hashable],
+        deliver: Callable[[Row, Series | Estimate | None], None],
     ) -> tuple[list[str], list[Row]]:
         """The columns and rows. `deliver` gets each row in turn, with its whole result if in `keep`."""
-        model, rows = self.model, {name: self._described(name) for name in names}
-        given, computed = (
-            list(dict.fromkeys(key for row in rows.values() for key in row)),
-            self._result_columns(),
-        )
-        for clash in {column for column in computed if (given + computed).count(column) > 1}:
+        cases = [Case(name, self._described(name), needs_result=name in keep) for name in names]
+        given = list(dict.fromkeys(column for case in cases for column in case.row))
+        computed = self._result_columns()
+        columns = given + computed
+        for clash in {column for column in computed if columns.count(column) > 1}:
             raise InputError(f"Two columns would be called '{clash}'. Rename that parameter or observable.")
         # A Chain's functions may be pickled by name alone, so no earlier copy or worker may stand in for it.
-        fresh = isinstance(model, Chain)
-        packed = cloudpickle.dumps((model, uuid.uuid4() if fresh else None))
+        fresh = isinstance(self.model, Chain)
+        packed = cloudpickle.dumps((self.model, uuid.uuid4() if fresh else None))
         # One thread a case, so that its last digits do not depend on where it runs.
-        job = _Job(packed, self.order, self.tol, self.observables, cores if len(names) == 1 else 1)
-        settings = out and digest(version("markovseries"), _identity(model), self.order, self.tol)
-        journal = Journal(out, given + computed) if out is not None else None
-        todo: dict[Hashable, tuple[Values, bool]] = {}
-        results: dict[Hashable, Series | Estimate | None] = {}
-        keys, unreported = {}, deque(names)
-        notes: dict[Hashable, list[str]] = {}  # about the input itself
-        for name in names:
-            try:
-                with warnings.catch_warnings(
-                    record=True, action="always", category=AccuracyWarning
-                ) as caught:
-                    values = self.shared | self._named(self.cases[name])
-                notes[name] = [str(each.message) for each in caught or ()]
-            except InputError as error:
-                rows[name]["failure"] = str(error)
-                continue
-            keys[name] = digest(settings, name, values) if journal else ""
-            if journal and keys[name] in journal.rows and name not in keep:
-                rows[name] |= {column: journal.rows[keys[name]][column] for column in computed}
-            else:
-                todo[name] = values, name in keep
+        job = _Job(packed, self.order, self.tol, self.observables, runner.cores if len(names) == 1 else 1)
+        settings = runner.out and digest(version("markovseries"), _identity(self.model), self.order, self.tol)
+        notes = {case: self._read_inputs(case, settings) for case in cases}
 
-        def report() -> None:
-            while unreported and unreported[0] not in todo:
-                row, result = rows[name := unreported.popleft()], results.pop(name, None)
-                if notes.get(name):
-                    row["warning"] = " ".join([*notes[name], row.get("warning") or ""]).strip()
-                deliver(row, result)
+        def with_notes(case: Case, result: Series | Estimate | None) -> list[Row]:
+            if notes[case]:
+                case.row["warning"] = " ".join([*notes[case], case.row.get("warning") or ""]).strip()
+            deliver(case.row, result)
+            return [case.row]
 
-        with (
-            _progress.job("batch") if progress else _progress.hidden(),
-            workers(len(todo), cores, memory, scheduler, fresh) as pool,
-        ):
-            stage = _progress.stage(f"{len(todo):,} of {len(names):,} cases to solve", len(todo))
-            for name, outcome in outcomes(job, todo, pool):
-                rows[name] |= outcome.row
-                results[name] = outcome.result
-                if journal and "failure" not in outcome.row:
-                    journal.add(keys[name], rows[name])
-                del todo[name]
-                stage.done += 1
-                report()
-        report()
-        # A run in which nothing was solved is a mistake, and must not replace earlier results.
-        if any(not row.get("failure") for row in rows.values()) and journal and out is not None:
-            write_csv(out, given + computed, rows.values())
-            journal.discard()
-        elif journal and not journal.rows:
-            journal.discard()
-        return given + computed, list(rows.values())
+        runner.run(job, cases, Columns(given, computed, columns), with_notes, "cases to solve", fresh)
+        check_some_solved([case.row.get("failure") for case in cases])
+        return columns, [case.row for case in cases]
+
+    def _read_inputs(self, case: Case, settings: object) -> list[str]:
+        """Give a case its inputs or its failure, and return the warnings about the input itself."""
+        try:
+            with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+                values = self.shared | self._named(self.cases[case.name])
+        except InputError as error:
+            case.row["failure"] = str(error)
+            return []
+        case.inputs = values, case.needs_result
+        case.identity = settings, case.name, values
+        return [str(each.message) for each in caught or ()]
 
 
 def scan(
@@ -278,17 +240,9 @@ def scan(
     import pandas as pd
 
     batch, results = Batch(model, cases, values, order, tol, observables), []
-    columns, rows = batch.run(
-        list(batch.cases),
-        out=out,
-        keep=batch.cases if keep else (),
-        deliver=lambda row, result: results.append(result),
-        cores=cores,
-        memory=memory,
-        scheduler=scheduler,
-        progress=progress,
-    )
-    check_some_solved(rows)
+    runner = Runner(out, cores, memory, scheduler, progress)
+    kept = batch.cases if keep else ()
+    columns, rows = batch.run(list(batch.cases), runner, kept, lambda row, result: results.append(result))
     table = pd.DataFrame(rows, columns=columns).astype({"order": "Int64"})
     if keep:
         table["result"] = pd.Series(dict(enumerate(results)), dtype=object)

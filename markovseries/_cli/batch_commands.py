@@ -17,7 +17,7 @@ import markovseries as ms
 from markovseries._base import progress
 from markovseries._base.errors import AccuracyWarning, InputError
 from markovseries._base.types import ParameterValue
-from markovseries._batch.dispatch import Row, check_some_solved
+from markovseries._batch.dispatch import Row, Runner
 from markovseries._batch.scan import Batch
 from markovseries._biology.riboseq import FIRST_SITE
 from markovseries._io.plots import save_panels
@@ -33,6 +33,10 @@ if TYPE_CHECKING:
 
 _MOST_PLOTTED = 8
 _MOST_LISTED = 30
+
+
+def _runner(options: Namespace) -> Runner:
+    return Runner(options.out, options.cores, options.memory, options.scheduler)
 
 
 def genes(options: Namespace) -> None:
@@ -63,18 +67,11 @@ def genes(options: Namespace) -> None:
             head = {"gene": row["gene"], "codons": row["codons"]}
             lines.add(head | ({"failure": row["failure"]} if result is None else document(result)))
 
-    needs_all = options.json or options.profiles
+    keep = set(names[: 3 * _MOST_PLOTTED] if options.plot else ())  # with some to spare for failures
+    if options.json or options.profiles:
+        keep = set(names)
     with _profile_table(options.profiles, batch) as add_profiles:
-        columns, rows = batch.run(
-            names,
-            out=options.out,
-            keep=set(names if needs_all else names[: 3 * _MOST_PLOTTED] if options.plot else ()),
-            deliver=deliver,
-            cores=options.cores,
-            memory=options.memory,
-            scheduler=options.scheduler,
-        )
-        check_some_solved(rows)
+        columns, rows = batch.run(names, _runner(options), keep, deliver)
     if not options.json:
         _print_rows([c for c in columns if c not in ("warning", "failure")], rows, bool(options.out))
     _warn_of(rows)
@@ -98,12 +95,11 @@ def infer(options: Namespace) -> None:
 
 
 def _infer_by_codon(options: Namespace, counts: Counts, values: dict[str, ParameterValue]) -> None:
-    from markovseries._batch.infer import CODON_COLUMNS, check_single
+    from markovseries._batch.infer import CODON_COLUMNS
     from markovseries._biology.rate_plots import save_codon_rates
 
-    check_single(options.scheduler)
     with progress.job("infer"):
-        rows = counts.by_codon(values, options.out, options.memory)
+        rows = counts.by_codon(values, _runner(options))
     codons, rates, errors, sites = ([row[column] for row in rows] for column in CODON_COLUMNS)
     if options.json:
         _Lines().add(
@@ -124,9 +120,8 @@ def _infer_by_site(options: Namespace, counts: Counts, values: dict[str, Paramet
         if options.json:
             lines.add(_gene_line(gene))
 
-    settings = options.out, options.cores, options.memory, options.scheduler
     with progress.job("infer"):
-        found = counts.by_site(values, *settings, deliver)
+        found = counts.by_site(values, _runner(options), deliver)
     rows = list(map(_gene_row, found))
     if not options.json:
         _print_rows(["gene", "codons", "reads", "median_rate", "loose", "misfit"], rows, bool(options.out))

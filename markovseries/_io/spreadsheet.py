@@ -66,14 +66,14 @@ def _value(cell: str) -> int | float | str | None:
 
 
 class Journal:
-    """Finished rows, appended to FILE.partial with a key that stands for all their inputs."""
+    """Finished rows, each appended to OUT.partial with a key. With no file as `out`, it keeps nothing."""
 
-    def __init__(self, out: FilePath, columns: Sequence[str]) -> None:
-        target = check_output(out)
+    def __init__(self, out: FilePath | None, columns: Sequence[str]) -> None:
         self.columns = [*columns, "key"]
-        self.path = None if is_stream(target) else target.with_name(f"{target.name}.partial")
+        self.path: Path | None = None
         self.rows: dict[str, dict[str, object]] = {}
-        if self.path:
+        if out is not None and not is_stream(target := check_output(out)):
+            self.path = target.with_name(f"{target.name}.partial")
             self._resume(self.path)
 
     def _resume(self, path: Path) -> None:
