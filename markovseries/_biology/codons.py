@@ -6,10 +6,11 @@ import functools
 import math
 import re
 import warnings
-from os import PathLike
 from typing import NamedTuple
 
 from markovseries._base.errors import AccuracyWarning, InputError, unknown
+from markovseries._base.types import FilePath
+from markovseries._io.tables.cells import Row
 from markovseries._io.tables.headings import TIMES
 from markovseries._io.tables.rates import as_float, checked, holds_times, rates_in
 from markovseries._io.tables.table import Table
@@ -48,16 +49,14 @@ def start_codons() -> frozenset[str]:
     )
 
 
-def read_codon_rates(
-    path: str | PathLike[str], lists: list[str], code: GeneticCode
-) -> dict[str, dict[str, float]]:
+def read_codon_rates(path: FilePath, lists: list[str], code: GeneticCode) -> dict[str, dict[str, float]]:
     """By codon: for `k` the rate of delivery, for `omega` that of delivery and then translocation."""
     preferred = ["k", *_ELONGATION] if "k" in lists else [*_ELONGATION, "k"]
     table = Table(path, [*preferred, "rate", *TIMES], CODON_COLUMNS)
     key = _codon_column(table)
     column = table.value_column(other_than=key)
     heading = table.heading(column)
-    is_direct = holds_times(table, column) or any(map(heading.mentions, _ELONGATION))
+    is_direct = holds_times(table, column) or heading.mentions(*_ELONGATION)
     if is_direct and "k" in lists:
         raise InputError(f"{path} gives omega, but this model needs the delivery rates. Add a column 'k'.")
     if not is_direct and not heading.mentions("k"):
@@ -66,16 +65,14 @@ def read_codon_rates(
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     rates: dict[str, float] = {}
-    lines: dict[str, int] = {}
+    seen: dict[str, Row] = {}
     for row, rate in zip(table.rows, rates_in(table, column), strict=True):
         codon = row[key].upper().replace("U", "T")
         if len(codon) != 3 or codon.strip("ACGT"):
             raise table.fault(row, f"'{codon}' is not a codon. Write three of A, C, G and T or U.")
-        if lines.setdefault(codon, row.line) != row.line:
-            raise table.fault(row, f"codon '{codon}' is also on line {lines[codon]}. Keep one.")
-        is_valid = not isinstance(rate, InputError) and 0 < as_float(rate) < math.inf
-        if is_valid:
-            rates[codon] = as_float(checked(rate))
+        table.add_once(seen, codon, row, "codon")
+        if isinstance(rate, str) and 0 < as_float(rate) < math.inf:
+            rates[codon] = as_float(rate)
         elif codon not in code.stops | genetic_code(1).stops:  # Tables list stops with 0, or with no rate.
             raise table.fault(row, f"the rate of {codon} is {checked(rate)}. It must be finite and above 0.")
     combined = {codon: TRANSLOCATION * k / (TRANSLOCATION + k) for codon, k in rates.items()}

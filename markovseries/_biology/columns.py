@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import itertools
 import re
-import warnings
 
 import numpy as np
 
-from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.errors import InputError
 from markovseries._io.tables.cells import Row
 from markovseries._io.tables.headings import SITES
 from markovseries._io.tables.table import Table
@@ -25,16 +24,16 @@ _AMINO_ACID = re.compile(
 
 def value_column(table: Table, gene: int | None, what: str) -> int:
     title = table.heading(column := table.value_column(other_than=gene))
-    is_sure = any(map(title.mentions, table.value_names)) and not title.has_word("total")
+    is_sure = title.mentions(*table.value_names) and not title.has_word("total")
     if title.name and not table.header_row.is_comment and not is_sure:
         message = f"the column '{title.text}' is taken for the {what}. If that is right, call it '{what}'."
-        warnings.warn(str(table.fault(table.header_row, message)), AccuracyWarning, stacklevel=2)
+        table.warn(table.header_row, message)
     return column
 
 
 def count_column(table: Table, gene: int | None) -> int:
     title = table.heading(column := value_column(table, gene, "count"))
-    if any(map(title.has_word, ("rna", "mrna", "rnaseq"))):
+    if title.has_word("rna", "mrna", "rnaseq"):
         raise table.fault(
             table.header_row, f"'{title.text}' seems to be RNA-seq. Give the footprints, as 'count'."
         )
@@ -80,7 +79,7 @@ def _labels(table: Table) -> list[int]:
 
     def holds_amino_acids(column: int) -> bool:
         cells = set(table.cells(column)) - {""}
-        is_named = any(map(table.heading(column).has_word, ("aa", "amino", "aminoacid", "residue")))
+        is_named = table.heading(column).has_word("aa", "amino", "aminoacid", "residue")
         return is_named or (len(cells) > 1 and all(map(_AMINO_ACID.fullmatch, cells)))
 
     return [k for k in table.holding("text") if not holds_amino_acids(k)]

@@ -9,6 +9,7 @@ from os import PathLike
 
 from markovseries._base.errors import InputError
 from markovseries._base.types import FilePath
+from markovseries._io.tables.cells import Row
 from markovseries._io.tables.rates import numbers_in
 from markovseries._io.tables.table import Table
 from .columns import name_column, value_column
@@ -47,12 +48,11 @@ def _read_densities(path: FilePath) -> dict[str, float | InputError]:
     if (gene := name_column(table)) is None:
         raise table.fault(table.rows[0], "a column is missing. Give a gene and its density in each row.")
     column = value_column(table, gene, "density")
-    lines: dict[str, int] = {}
     for row in (*table.titles, *table.rows):
         if found := _PER_BASE.search(row.text):
             raise table.fault(row, f"'{found[0]}' may be the unit of the densities. Give ribosomes a codon.")
+    seen: dict[str, Row] = {}
     for row in table.rows:
-        if lines.setdefault(row[gene], row.line) != row.line:
-            raise table.fault(row, f"gene '{row[gene]}' is also on line {lines[row[gene]]}. Keep one.")
+        table.add_once(seen, row[gene], row, "gene")
     units = ("per codon", "ribosomes per codon", "ribosomes/codon", "1/codon", "/codon")
     return dict(zip(table.cells(gene), numbers_in(table, column, "density", units), strict=True))

@@ -6,10 +6,10 @@ import io
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 
 from markovseries._base.errors import InputError
 from markovseries._base.text_files import path_of, read_text
+from markovseries._base.types import FilePath
 
 _REMARK = re.compile(r"[#;].*")
 _CODING_RANGE = re.compile(r"\bCDS[:=] ?(\d+)(?:-|\.\.)(\d+)")
@@ -80,7 +80,7 @@ class Record:
         }
 
 
-def read_records(path: str | PathLike[str]) -> list[Record]:
+def read_records(path: FilePath) -> list[Record]:
     from Bio.SeqIO.FastaIO import SimpleFastaParser
 
     lines = [line.strip() for line in read_text(path).split("\n")]

@@ -6,10 +6,10 @@ import math
 import re
 import warnings
 from collections import Counter, defaultdict
-from os import PathLike
 
 from markovseries._base.errors import AccuracyWarning, InputError
-from markovseries._io.tables.cells import MISSING
+from markovseries._base.types import FilePath
+from markovseries._io.tables.cells import MISSING, Row
 from markovseries._io.tables.rates import as_float, rate_column, rates_in
 from markovseries._io.tables.table import Table
 from .fasta import Record, without_version
@@ -38,6 +38,7 @@ _ALPHAS = (
     "dwell_time",
     "waiting_time",
 )
+Offer = tuple[tuple[int, bool, bool], float | InputError]  # how vaguely a row names a gene, and its rate
 
 
 class Names:
@@ -84,27 +85,25 @@ class Names:
         return f"'{name}' fits {len(keys)} {kind}: {', '.join(keys[:5])}{', ...' * (len(keys) > 5)}."
 
 
-def read_alphas(path: str | PathLike[str], names: Names) -> tuple[dict[str, float | InputError], list[str]]:
+def read_alphas(path: FilePath, names: Names) -> tuple[dict[str, float | InputError], list[str]]:
     """By key the rate, or why it has none. Also the names whose rate several isoforms share."""
     table = Table(path, _ALPHAS, NAME_COLUMNS)
     first_guess = table.named(NAME_COLUMNS[:1])
     first_guess = next(iter(table.holding("text")), 0) if first_guess is None else first_guess
     column = rate_column(table, "alpha", other_than=first_guess)
     key = _name_column(table, column, names)
-    if table.named(["transcript", "transcript_id"]) not in (None, key) and not table.heading(key).has_word(
-        "transcript"
-    ):
+    transcripts = table.named(["transcript", "transcript_id"])
+    if transcripts not in (None, key) and not table.heading(key).has_word("transcript"):
         message = f"{path}: '{table.heading(key).text}' is used, as it fits more than the transcripts do."
         warnings.warn(message, AccuracyWarning, stacklevel=4)
-    lines: dict[str, int] = {}
-    offers: dict[str, list[tuple[tuple[int, bool, bool], float | InputError]]] = defaultdict(list)
+    seen: dict[str, Row] = {}
+    offers: dict[str, list[Offer]] = defaultdict(list)
     shared = []
     for row, text in zip(table.rows, rates_in(table, column), strict=True):
         name = row[key]
         if name.lower() in MISSING and not names.find(name):
             continue
-        if lines.setdefault(name, row.line) != row.line:
-            raise table.fault(row, f"gene '{name}' is also on line {lines[name]}. Keep one.")
+        table.add_once(seen, name, row, "gene")
         rate = text if isinstance(text, InputError) else as_float(text)
         if isinstance(rate, float) and not 0 <= rate < math.inf:
             rate = table.fault(row, f"alpha is {text}. It must be finite, and 0 or more.")
@@ -114,7 +113,8 @@ def read_alphas(path: str | PathLike[str], names: Names) -> tuple[dict[str, floa
             else:
                 rate = table.fault(row, f"{names.ambiguity(name, keys)} Use a name that fits one.")
         for each in keys:
-            offers[each].append(((len(keys), name != each, name not in names.records[each].names), rate))
+            vagueness = len(keys), name != each, name not in names.records[each].names
+            offers[each].append((vagueness, rate))
     return {each: _most_specific(found, each, path) for each, found in offers.items()}, shared
 
 
@@ -123,7 +123,7 @@ def _name_column(table: Table, value_column: int, names: Names) -> int:
 
     def merit(column: int) -> tuple[bool, int, bool, bool]:
         fitting = sum(bool(names.find(cell)) for cell in set(table.cells(column)))
-        is_name = any(map(table.heading(column).has_word, (*NAME_COLUMNS, "symbol")))
+        is_name = table.heading(column).has_word(*NAME_COLUMNS, "symbol")
         is_name &= not re.search("paralog|ortholog|homolog|neighbo|partner", table.heading(column).name)
         return is_name and fitting > 0, fitting, is_name, column in texts
 
@@ -136,9 +136,7 @@ def _name_column(table: Table, value_column: int, names: Names) -> int:
     return max(labelled or headed or columns, key=merit)
 
 
-def _most_specific(
-    offers: list[tuple[tuple[int, bool, bool], float | InputError]], key: str, path: str | PathLike[str]
-) -> float | InputError:
+def _most_specific(offers: list[Offer], key: str, path: FilePath) -> float | InputError:
     best = min(vagueness for vagueness, _ in offers)
     rates = {rate for vagueness, rate in offers if vagueness == best}
     if len(rates) > 1:

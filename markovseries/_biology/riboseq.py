@@ -14,8 +14,8 @@ import numpy as np
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.text_files import path_of
 from markovseries._base.types import FilePath, Floats
-from markovseries._io.tables.cells import Row, is_number, plain_number
-from markovseries._io.tables.rates import as_float, numbers_in
+from markovseries._io.tables.cells import Row
+from markovseries._io.tables.rates import numbers_in, rows_by_number
 from markovseries._io.tables.table import Table
 from .codons import CODON_COLUMNS, genetic_code
 from .columns import count_column, name_column, sample_columns, site_column
@@ -35,8 +35,6 @@ _COUNTS = (
     "rpf",
 )
 
-Counted = list[tuple[Row, float | InputError]]
-
 
 class Profile(NamedTuple):
     """From codon 2 to the stop."""
@@ -50,29 +48,31 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
     """By gene its profile, or what is wrong with it. A file with no names is one gene, called as the file."""
     table = Table(path, _COUNTS, (*NAME_COLUMNS, *CODON_COLUMNS))
     gene = name_column(table)
-    column, codon = count_column(table, gene), next((k for k in table.holding("codon") if k != gene), None)
+    column = count_column(table, gene)
+    codon = next((k for k in table.holding("codon") if k != gene), None)
     file_name = re.sub(r"(?i)^a[-_]?site_", "", path_of(path).name.partition(".")[0]) or "gene"
-    counts = numbers_in(table, column, "count", ("reads", "counts", "raw"))
-    genes: dict[str, Counted] = defaultdict(list)
-    for row, count in zip(table.rows, counts, strict=True):
-        if gene is not None and not row[gene]:
+    numbers = numbers_in(table, column, "count", ("reads", "counts", "raw"))
+    counts = {row.line: count for row, count in zip(table.rows, numbers, strict=True)}
+    names = [file_name] * len(table.rows) if gene is None else table.cells(gene)
+    genes: dict[str, list[Row]] = defaultdict(list)
+    for row, name in zip(table.rows, names, strict=True):
+        if not name:
             raise table.fault(row, "the gene has no name. Give it in every row.")
-        genes[file_name if gene is None else row[gene]].append((row, count))
-    site = site_column(table, column, [[row for row, _ in own] for own in genes.values()])
+        genes[name].append(row)
+    site = site_column(table, column, list(genes.values()))
     labels = [k for k in sample_columns(table, column) if k != gene]
-    blocks = (
-        Counter(name for name, _ in itertools.groupby(table.cells(gene))) if gene is not None else Counter()
-    )
+    blocks = Counter(name for name, _ in itertools.groupby(names))
     found: dict[str, Profile | InputError] = {}
-    for name, own in genes.items():
+    for name, rows in genes.items():
         try:
-            if site is None and blocks[name] > 1:
-                raise table.fault(
-                    own[-1][0],
-                    "the gene's rows are not together. Keep one sample, or add a column 'position'.",
-                )
-            ordered = _of_one_sample(table, own, labels) if site is None else _by_position(table, own, site)
-            found[name] = profile = _profile(table, ordered, codon)
+            if site is None:
+                _check_one_sample(table, rows, labels, blocks[name])
+            else:
+                rows = _by_position(table, rows, site)
+            codons = None if codon is None else [row[codon] for row in rows]
+            found[name] = profile = as_profile(
+                [_checked(table, row, counts[row.line]) for row in rows], codons
+            )
             if site is None and profile.codons and profile.codons[0] == "ATG":
                 profile.notes.append(
                     "It begins with ATG, which is taken as codon 2. If that is the start, remove its row."
@@ -82,46 +82,35 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
     return found
 
 
-def _of_one_sample(table: Table, rows: Counted, labels: list[int]) -> Counted:
-    """With no positions, the rows of two samples or isoforms would pass for one long gene."""
-    first = rows[0][0]
-    for row, k in ((row, k) for row, _ in rows for k in labels if row[k] != first[k]):
-        raise table.fault(
-            row, f"the gene has both '{first[k]}' and '{row[k]}'. Keep one, or add a column 'position'."
-        )
-    return rows
+def _check_one_sample(table: Table, rows: list[Row], labels: list[int], blocks: int) -> None:
+    """Without positions, the rows of two samples or isoforms would pass for one long gene."""
+    if blocks > 1:
+        cause = "the gene's rows are not together. Keep one sample, or add a column 'position'."
+        raise table.fault(rows[-1], cause)
+    for row, k in itertools.product(rows, labels):
+        if row[k] != rows[0][k]:
+            cause = f"the gene has both '{rows[0][k]}' and '{row[k]}'. Keep one, or add a column 'position'."
+            raise table.fault(row, cause)
 
 
-def _by_position(table: Table, rows: Counted, column: int) -> Counted:
-    placed: dict[int, tuple[Row, float | InputError]] = {}
-    for row, count in rows:
-        if not (is_number(row[column]) and (number := as_float(plain_number(row[column]))).is_integer()):
-            raise table.fault(row, f"the position '{row[column]}' is not a whole number. Write one.")
-        if (position := int(number)) in placed:
-            raise table.fault(
-                row, f"position {position} is also on line {placed[position][0].line}. Keep one."
-            )
-        placed[position] = row, count
-    for expected, position in enumerate(sorted(placed), FIRST_SITE):
+def _by_position(table: Table, rows: list[Row], column: int) -> list[Row]:
+    """A gene's rows in the order of their positions, which must run from 2 with no gap."""
+    placed = sorted(rows_by_number(table, rows, column, "position").items())
+    for expected, (position, row) in enumerate(placed, FIRST_SITE):
         if position != expected:
             cause = (
                 f"position {expected} is missing" if position > expected else f"the position is {position}"
             )
-            raise table.fault(
-                placed[position][0],
-                f"{cause}. Give every codon from 2, the one after the start, to the stop.",
-            )
-    return [placed[position] for position in sorted(placed)]
+            raise table.fault(row, f"{cause}. Give every codon from 2, the one after the start, to the stop.")
+    return [row for _, row in placed]
 
 
-def _profile(table: Table, rows: Counted, codon_column: int | None) -> Profile:
-    for row, count in rows:
-        if isinstance(count, InputError):
-            raise count
-        if not 0 <= count < math.inf:
-            raise table.fault(row, f"the count is {count:g}. It must be finite, and 0 or more.")
-    codons = None if codon_column is None else [row[codon_column] for row, _ in rows]
-    return as_profile([count for _, count in rows], codons)
+def _checked(table: Table, row: Row, count: float | InputError) -> float:
+    if isinstance(count, InputError):
+        raise count
+    if not 0 <= count < math.inf:
+        raise table.fault(row, f"the count is {count:g}. It must be finite, and 0 or more.")
+    return count
 
 
 def as_profile(given: object, codons: list[str] | None = None) -> Profile:

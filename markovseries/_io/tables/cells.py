@@ -6,10 +6,10 @@ import csv
 import re
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 
 from markovseries._base.errors import InputError
 from markovseries._base.text_files import read_text
+from markovseries._base.types import FilePath
 from .headings import TIMES, heading
 from .units import looks_like_a_unit, parse_unit
 
@@ -23,6 +23,7 @@ _REMARK_AFTER_NUMBER = re.compile(rf"(?<=\d) +(?!{FAILED})(#|//|! ).*")
 _CELL = r'(?:"(?:[^"]|""){0,2000}"|[^"\n,;\t]*)'
 _BROKEN_CELL = re.compile(rf'^(?=[^\n]*"){_CELL}(?:[,;\t]{_CELL})*$', re.MULTILINE)
 _QUOTED = re.compile('"[^"]*"')
+_MARKED_AS_TEXT = re.compile(r"""^(?:'(.*?)'?|="(.*)")$""")  # by a spreadsheet: 'SEPT2 or ="SEPT2"
 _CODON = re.compile("[ACGTU]{3}", re.IGNORECASE)
 MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
 
@@ -92,36 +93,31 @@ def _kind(cell: str) -> str:
     return "codon" if _CODON.fullmatch(cell) else cell and "text"
 
 
-class Grid:
-    """Every line that is not blank, as a row. Comments are kept, since one may be the header."""
+def read_rows(path: FilePath) -> tuple[list[Row], str]:
+    """A row for each line that is not blank, and the delimiter. Comments stay, as one may be the header."""
+    lines = _BROKEN_CELL.sub(_on_one_line, read_text(path).replace("\u2212", "-")).split("\n")
+    lines = [line.strip(" [](){}") if _is_list(line) else line for line in lines]
+    body = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+    delimiter = _delimiter([_REMARK_AFTER_NUMBER.sub("", line) for line in body])
+    rows = (_row(path, number, line, delimiter) for number, line in enumerate(lines, 1))
+    return [row for row in rows if row.cells], delimiter
 
-    def __init__(self, path: str | PathLike[str]) -> None:
-        self.path = path
-        lines = _BROKEN_CELL.sub(_on_one_line, read_text(path).replace("\u2212", "-")).split("\n")
-        lines = [line.strip(" [](){}") if _is_list(line) else line for line in lines]
-        body = [
-            _REMARK_AFTER_NUMBER.sub("", line) for line in lines if line.strip() and not _COMMENT.match(line)
-        ]
-        self.delimiter = _delimiter(body)
-        self.rows = [row for number, line in enumerate(lines, 1) if (row := self._row(number, line)).cells]
 
-    def _row(self, number: int, line: str) -> Row:
-        text = line
-        if is_comment := bool(_COMMENT.match(line)):
-            line = _COMMENT.sub("", line, 1)[:1000]
-        # With a real separator a # may stand inside a cell.
-        delimiter = self.delimiter if self.delimiter in line else " "
-        if delimiter == " ":
-            line = _without_remark(line).replace("\t", " ").strip()
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        except csv.Error as error:
-            raise InputError(f"{self.path}, line {number}: {error}. Check that it is a table.") from None
-        cells = [re.sub(r"""^(?:'(.*?)'?|="(.*)")$""", r"\1\2", cell.strip()) for cell in cells]
-        cells = _with_units_joined(cells) if delimiter == " " else _up_to_remark(cells)
-        while cells and not cells[-1]:
-            cells.pop()
-        return Row(number, cells, is_comment, text)
+def _row(path: FilePath, number: int, text: str, delimiter: str) -> Row:
+    is_comment = bool(_COMMENT.match(text))
+    line = _COMMENT.sub("", text, 1)[:1000] if is_comment else text
+    # With a real separator a # may stand inside a cell.
+    if delimiter == " " or delimiter not in line:
+        delimiter, line = " ", _without_remark(line).replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"{path}, line {number}: {error}. Check that it is a table.") from None
+    cells = [_MARKED_AS_TEXT.sub(r"\1\2", cell.strip()) for cell in cells]
+    cells = _with_units_joined(cells) if delimiter == " " else _up_to_remark(cells)
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(number, cells, is_comment, text)
 
 
 def _on_one_line(row: re.Match[str]) -> str:

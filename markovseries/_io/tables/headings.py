@@ -68,12 +68,12 @@ class Heading(NamedTuple):
     name: str  # in lower case, with underscores between its words
     unit: str
 
-    def has_word(self, word: str) -> bool:
-        return f"_{word}_" in f"_{self.name}_"
+    def has_word(self, *words: str) -> bool:
+        return any(f"_{word}_" in f"_{self.name}_" for word in words)
 
-    def mentions(self, name: str) -> bool:
-        """As `mean_alpha` does, and `alpha_sd` does not."""
-        return self.has_word(name) and not self.is_derived
+    def mentions(self, *names: str) -> bool:
+        """Whether it heads one of these quantities: `mean_alpha` mentions alpha, and `alpha_sd` does not."""
+        return self.has_word(*names) and not self.is_derived
 
     @property
     def is_derived(self) -> bool:

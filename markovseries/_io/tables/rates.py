@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
-from collections.abc import Container
+from collections.abc import Callable, Container, Iterable
 from decimal import Decimal
 from fractions import Fraction
-from os import PathLike
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.errors import InputError
+from markovseries._base.types import FilePath
 from .cells import Row, are_consecutive, counts_up, is_number, number_and_unit, plain_number
-from .headings import ROW_NAMES, SITES, TIMES, heading
+from .headings import GENERIC, ROW_NAMES, SITES, TIMES, heading
 from .table import Table
 from .units import ACCEPTED, Unit, parse_unit
 
@@ -27,6 +26,7 @@ _TIME_AS_LABEL = re.compile("|".join(TIMES), re.IGNORECASE)
 _WIDEST_EXPONENT = 1000  # A fraction with more digits would be slow to make, and is no float anyway.
 
 Rate = str | InputError  # a plain number, or why the cell is none
+Cell = TypeVar("Cell", str, float)
 
 
 class RateList(NamedTuple):
@@ -47,20 +47,16 @@ def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]
     shared = {_unit(table, table.header_row, text, column) for text in title.unit.splitlines()}
     if len(shared) > 1:
         raise table.fault(table.header_row, f"'{title.text}' has another unit below it. Keep one.")
-    own = _units_by_row(table, column)
-    is_labelled_by_row = any(own)
+    unit_column = table.unit_column(column)
+    is_labelled_by_row = any(_own_units(row, column, unit_column) for row in table.rows)
     if not shared and not is_labelled_by_row:
         _check_titles(table)
         _warn_of_asides(table, column)
-    _check_commas(table, column)
-    shifted = table.shifted_rows(column)
 
-    def rate(row: Row, labels: list[str]) -> str:
-        if row.line in shifted:
-            raise _lacks_a_cell(table, row)
+    def rate(row: Row) -> str:
         if (parts := number_and_unit(row[column])) is None:
             raise table.fault(row, f"'{row[column]}' is not a number. Write one.")
-        units = shared | {_unit(table, row, text, column) for text in labels}
+        units = shared | {_unit(table, row, text, column) for text in _own_units(row, column, unit_column)}
         if len(units) > 1:
             raise table.fault(row, f"'{row[column]}' has another unit than its column. Keep one.")
         if is_labelled_by_row and not units:
@@ -68,13 +64,7 @@ def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]
         factor, is_time = units.pop() if units else Unit(Fraction(1), table.is_time(column))
         return _converted(table, row, parts[0], factor, is_time and not keeps_times)
 
-    found: list[Rate] = []
-    for row, labels in zip(table.rows, own, strict=True):
-        try:
-            found.append(rate(row, labels))
-        except InputError as error:
-            found.append(error)
-    return found
+    return _read_cells(table, column, rate)
 
 
 def numbers_in(table: Table, column: int, what: str, units: Container[str]) -> list[float | InputError]:
@@ -84,21 +74,29 @@ def numbers_in(table: Table, column: int, what: str, units: Container[str]) -> l
         raise table.fault(
             table.header_row, f"'{title.text}' seems not to be the {what} itself. Give that, as '{what}'."
         )
-    _check_commas(table, column)
-    shifted = table.shifted_rows(column)
 
-    def number(row: Row) -> float | InputError:
-        if row.line in shifted:
-            return _lacks_a_cell(table, row)
+    def number(row: Row) -> float:
         if not is_number(row[column]):
-            return table.fault(row, f"'{row[column]}' is not a number. Write one.")
+            raise table.fault(row, f"'{row[column]}' is not a number. Write one.")
         return as_float(plain_number(row[column]))
 
-    return list(map(number, table.rows))
+    return _read_cells(table, column, number)
 
 
-def _lacks_a_cell(table: Table, row: Row) -> InputError:
-    return table.fault(row, f"it has {len(row.cells)} cells, not {table.width}. Write NA in a blank one.")
+def _read_cells(table: Table, column: int, read: Callable[[Row], Cell]) -> list[Cell | InputError]:
+    """The number that `read` finds in each row, or its fault, so that one bad row spoils no other."""
+    _check_commas(table, column)
+    shifted = table.shifted_rows(column)
+    found: list[Cell | InputError] = []
+    for row in table.rows:
+        try:
+            if row.line in shifted:
+                cause = f"it has {len(row.cells)} cells, not {table.width}. Write NA in a blank one."
+                raise table.fault(row, cause)
+            found.append(read(row))
+        except InputError as error:
+            found.append(error)
+    return found
 
 
 def rate_column(table: Table, what: str, other_than: int | None = None) -> int:
@@ -106,35 +104,26 @@ def rate_column(table: Table, what: str, other_than: int | None = None) -> int:
     column = table.value_column(other_than)
     title = table.heading(column)
     is_nameless = bool(re.fullmatch(r"x|v\d+|\d*", title.name))
-    has_rivals = (
-        sum(not table.is_key(k) and not table.heading(k).is_derived for k in table.holding("number")) > 1
-    )
+    rivals = [k for k in table.holding("number") if not table.is_key(k) and not table.heading(k).is_derived]
     is_sure = table.is_rate(column) or table.is_time(column) or title.name in table.value_names
-    if (
-        not is_nameless
-        and not table.header_row.is_comment
-        and (not is_sure or (has_rivals and title.name == "rate" and what == "alpha"))
-    ):
-        message = f"the column '{title.text}' is taken for {what}. If that is right, call it '{what}'."
-        warnings.warn(str(table.fault(table.header_row, message)), AccuracyWarning, stacklevel=2)
+    may_be_another_rate = len(rivals) > 1 and title.name == "rate" and what == "alpha"
+    if not is_nameless and not table.header_row.is_comment and (not is_sure or may_be_another_rate):
+        remedy = f"If that is right, call it '{what}'."
+        table.warn(table.header_row, f"the column '{title.text}' is taken for {what}. {remedy}")
     return column
 
 
 def holds_times(table: Table, column: int) -> bool:
-    labels = table.heading(column).unit.splitlines() + [
-        text for row in _units_by_row(table, column) for text in row
-    ]
-    units = [unit for text in set(labels) if (unit := parse_unit(text))]
-    return table.is_time(column) or any(unit.is_time for unit in units)
+    unit_column = table.unit_column(column)
+    labels = {text for row in table.rows for text in _own_units(row, column, unit_column)}
+    units = map(parse_unit, [*labels, *table.heading(column).unit.splitlines()])
+    return table.is_time(column) or any(unit and unit.is_time for unit in units)
 
 
-def _units_by_row(table: Table, column: int) -> list[list[str]]:
-    """Those that follow the number, or stand in a column of their own."""
-    beside, found = table.unit_column(column), []
-    for row in table.rows:
-        _, attached = number_and_unit(row[column]) or ("", "")
-        found.append([text for text in (attached, "" if beside is None else row[beside]) if text])
-    return found
+def _own_units(row: Row, column: int, unit_column: int | None) -> list[str]:
+    """The units that a row gives itself: after its number, or in a column of units."""
+    _, attached = number_and_unit(row[column]) or ("", "")
+    return [text for text in (attached, "" if unit_column is None else row[unit_column]) if text]
 
 
 def checked(rate: Rate) -> str:
@@ -150,14 +139,15 @@ def as_float(text: str) -> float:
         return math.inf
 
 
-def read_list(path: str | PathLike[str], name: str) -> RateList:
+def read_list(path: FilePath, name: str) -> RateList:
     """The values of parameter `name`: one row of numbers, or one column."""
     is_time = name.lower() in TIMES
-    table = Table(path, [name.lower(), "rate", "rates", "value", "values", *TIMES], ["codon"])
+    table = Table(path, [name.lower(), *GENERIC, *TIMES], ["codon"])
     has_row_names = len(table.header) > 1 and not table.heading(0).text
     is_named = table.named([name.lower(), *SITES, "codon"]) is not None
     if len(table.rows) == 1 and not is_named and (table.width > 1 or not table.header):
-        return RateList(_one_row(table, name, has_row_names), None)
+        table.turn_row_into_column(has_row_names)
+        return RateList(list(map(checked, rates_in(table, 0, keeps_times=is_time))), None)
     column = rate_column(table, name)
     values = list(map(checked, rates_in(table, column, keeps_times=is_time)))
     key = _site_column(table)
@@ -179,55 +169,41 @@ def read_list(path: str | PathLike[str], name: str) -> RateList:
 
 def _warn_of_order(table: Table, column: int) -> None:
     """Another column may number the sites, as `from` does, or names such as omega3."""
-    others = [k for k in range(table.width) if k != column]
-    numbers = {k: [re.sub(r"[^\d.]", "", cell) for cell in table.cells(k)] for k in others}
-    for k in others:
-        if are_consecutive(numbers[k]) and not counts_up(numbers[k]):
-            cause = (
-                f"the rows are read in their order, which is not that of column {k + 1}. "
-                "If it holds sites, sort by it, or give a column called 'site'."
+    for k in range(table.width):
+        numbers = [re.sub(r"[^\d.]", "", cell) for cell in table.cells(k)]
+        if k != column and are_consecutive(numbers) and not counts_up(numbers):
+            cause = f"the rows are read in their order, which is not that of column {k + 1}."
+            table.warn(
+                table.rows[0], f"{cause} If it holds sites, sort by it, or give a column called 'site'."
             )
-            warnings.warn(str(table.fault(table.rows[0], cause)), AccuracyWarning, stacklevel=2)
             return
-
-
-def _one_row(table: Table, name: str, has_row_names: bool) -> list[str]:
-    """It may begin with a label, and is read as a column under that heading."""
-    (row,) = table.rows
-    has_label = has_row_names or (row.shape[0] != "number" and not row[0][:1].isdigit())
-    table.as_column(row.cells[has_label:], row[0] if has_label else "")
-    return list(map(checked, rates_in(table, 0, keeps_times=name.lower() in TIMES)))
 
 
 def _site_column(table: Table) -> int | None:
     if (column := table.named(SITES)) is not None:
         return column
     words = (*SITES, "codon", "residue")
-    return next(
-        (
-            k
-            for k in range(table.width)
-            if any(map(table.heading(k).has_word, words)) and table.is_numbering(k)
-        ),
-        None,
-    )
+    named = (k for k in range(table.width) if table.heading(k).has_word(*words))
+    return next(filter(table.is_numbering, named), None)
+
+
+def rows_by_number(table: Table, rows: Iterable[Row], column: int, what: str) -> dict[int, Row]:
+    """The rows by the site or position in `column`, which must be whole and differ from row to row."""
+    found: dict[int, Row] = {}
+    for row in rows:
+        number = as_float(plain_number(row[column])) if is_number(row[column]) else math.nan
+        if not number.is_integer():
+            raise table.fault(row, f"the {what} '{row[column]}' is not a whole number. Write one.")
+        table.add_once(found, int(number), row, what)
+    return found
 
 
 def _sites(table: Table, column: int) -> list[int]:
-    lines: dict[int, Row] = {}
-    for row in table.rows:
-        number = as_float(plain_number(row[column])) if is_number(row[column]) else math.nan
-        if not number.is_integer():
-            raise table.fault(row, f"the site '{row[column]}' is not a whole number. Write one.")
-        if (site := int(number)) in lines:
-            raise table.fault(row, f"site {site} is also on line {lines[site].line}. Keep one.")
-        lines[site] = row
-    for site in sorted(lines)[1:]:
-        if site - 1 not in lines:
-            raise table.fault(
-                lines[site], f"site {site - 1} is missing before site {site}. Add a row for it."
-            )
-    return list(lines)
+    rows = rows_by_number(table, table.rows, column, "site")
+    for site in sorted(rows)[1:]:
+        if site - 1 not in rows:
+            raise table.fault(rows[site], f"site {site - 1} is missing before site {site}. Add a row for it.")
+    return list(rows)
 
 
 def _unit(table: Table, row: Row, text: str, column: int) -> Unit:
@@ -284,7 +260,7 @@ def _warn_of_asides(table: Table, column: int) -> None:
             cause = (
                 f"it mentions '{found[0]}', but the numbers are read as {how}. Give their unit in the header."
             )
-            warnings.warn(str(table.fault(row, cause)), AccuracyWarning, stacklevel=2)
+            table.warn(row, cause)
             return
 
 

@@ -6,40 +6,43 @@ A header that names a column decides it. Only where none does are the cells' con
 from __future__ import annotations
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
-from os import PathLike
+from typing import TypeVar
 
-from markovseries._base.errors import InputError
-from .cells import FAILED, MISSING, Grid, Row, are_consecutive, counts_up
+from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.types import FilePath
+from .cells import FAILED, MISSING, Row, are_consecutive, counts_up, read_rows
 from .headings import GENERIC, ROW_NAMES, SITES, TIMES, UNITS, Heading, heading
 from .units import looks_like_a_unit, parse_unit
 
 _MOST_TITLES = 200  # rows above the header
+Key = TypeVar("Key", str, int)
 
 
 class Table:
     """`values` are the header names of the wanted column, best first, and `keys` those of its keys."""
 
-    def __init__(self, path: str | PathLike[str], values: Sequence[str], keys: Sequence[str]) -> None:
-        grid = Grid(path)
-        self.path, self.delimiter, self.value_names, self._keys = path, grid.delimiter, values, keys
-        data = [row for row in grid.rows if not row.is_comment]
+    def __init__(self, path: FilePath, values: Sequence[str], keys: Sequence[str]) -> None:
+        self.path, self.value_names, self._keys = path, values, keys
+        every_row, self.delimiter = read_rows(path)
+        data = [row for row in every_row if not row.is_comment]
         if not (shapes := Counter(row.shape for row in reversed(data) if "number" in row.shape)):
             raise InputError(f"{path} holds no numbers. Give a table with one in each row.")
         ((usual, _),) = shapes.most_common(1)
         self.header: list[Heading] = []
-        if (top := self._named_header(grid.rows, usual)) is not None:
+        if (top := self._named_header(every_row, usual)) is not None:
             self.rows = [row for row in data if row.line > top.line]
         else:
             self.rows = data[_first_of_data(data, usual) :]
-            above = [row for row in grid.rows if row.line < self.rows[0].line]
+            above = [row for row in every_row if row.line < self.rows[0].line]
             top = next((row for row in reversed(above) if self._lines_up(row, len(usual), above[-1])), None)
         self.width = len(usual)
         if top is not None:
             self._take_header(top)
-        self.asides = [row for row in grid.rows if row is not top and row.prose]
-        self.titles = [row for row in grid.rows if row.line < self.rows[0].line and row is not top]
+        self.asides = [row for row in every_row if row is not top and row.prose]
+        self.titles = [row for row in every_row if row.line < self.rows[0].line and row is not top]
         for row in self.rows:
             if "number" in row.shape[self.width :]:
                 raise self.fault(
@@ -48,6 +51,15 @@ class Table:
 
     def fault(self, row: Row, cause: str) -> InputError:
         return InputError(f"{self.path}, line {row.line}: {cause}")
+
+    def warn(self, row: Row, cause: str) -> None:
+        warnings.warn(str(self.fault(row, cause)), AccuracyWarning, stacklevel=3)
+
+    def add_once(self, seen: dict[Key, Row], key: Key, row: Row, what: str) -> None:
+        """Note that `row` has this gene, codon or site, which no earlier row may have."""
+        if seen.setdefault(key, row) is not row:
+            shown = f"'{key}'" if isinstance(key, str) else key
+            raise self.fault(row, f"{what} {shown} is also on line {seen[key].line}. Keep one.")
 
     def heading(self, column: int) -> Heading:
         return self.header[column] if column < len(self.header) else Heading("", "", "")
@@ -79,7 +91,7 @@ class Table:
             return column
         free = [k for k in range(self.width) if k != other_than and not self.is_key(k)]
         specific = [name for name in self.value_names if name not in GENERIC]
-        mentioned = [k for k in free if any(map(self.heading(k).mentions, specific))]
+        mentioned = [k for k in free if self.heading(k).mentions(*specific)]
         numeric = [k for k in self.holding("number") if k in free and not self.heading(k).is_derived]
         # A title can mention a name too, above whatever column.
         unfit = (
@@ -99,7 +111,7 @@ class Table:
         """One that is called so, or the next one if it holds nothing else."""
         own = {*self.heading(column).name.split("_"), "of", "measure", *UNITS}
         for k, each in enumerate(self.header):
-            if any(map(each.has_word, UNITS)) and own.issuperset(each.name.split("_")):
+            if each.has_word(*UNITS) and own.issuperset(each.name.split("_")):
                 return k
         beside = set(self.cells(column + 1)) - {""}
         return column + 1 if beside and all(len(cell) > 1 and parse_unit(cell) for cell in beside) else None
@@ -186,7 +198,7 @@ class Table:
         return is_likely and keys_are_text and not has_sites
 
     def _is_unit_row(self, row: Row) -> bool:
-        if "number" in row.shape or any(each.has_word(word) for each in self.header for word in UNITS):
+        if "number" in row.shape or any(each.has_word(*UNITS) for each in self.header):
             return False
         unnamed = row[0].lower() in {*MISSING, *UNITS} and any(
             c.lower() not in MISSING for c in row.cells[1:]
@@ -213,17 +225,20 @@ class Table:
 
     def is_time(self, column: int) -> bool:
         """Whether the header calls it one."""
-        return any(map(self.heading(column).mentions, TIMES))
+        return self.heading(column).mentions(*TIMES)
 
     def is_rate(self, column: int) -> bool:
         """Whether the header calls it one."""
         rates = (name for name in self.value_names if name not in (*TIMES, "value", "values"))
-        return not self.is_time(column) and any(map(self.heading(column).mentions, rates))
+        return not self.is_time(column) and self.heading(column).mentions(*rates)
 
-    def as_column(self, cells: list[str], label: str) -> None:
-        """Turn the only row into a column."""
-        (self.header_row,) = self.rows
-        self.rows = [Row(self.header_row.line, [cell]) for cell in cells]
+    def turn_row_into_column(self, has_row_names: bool) -> None:
+        """The only row becomes a column. If it begins with a label, that becomes the heading."""
+        (row,) = self.rows
+        has_label = has_row_names or (row.shape[0] != "number" and not row[0][:1].isdigit())
+        label, cells = (row[0], row.cells[1:]) if has_label else ("", row.cells)
+        self.header_row = row
+        self.rows = [Row(row.line, [cell]) for cell in cells]
         self.header, self.width = [heading(label)], 1 + (len(cells) > 1)
 
 
