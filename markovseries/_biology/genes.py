@@ -51,20 +51,18 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         lists = sorted(model.structure.per_site & {"omega", "k"}) if lattices else []
         if not lists or lattices[0].first not in (1, 2) or not lattices[0].last.is_Symbol:
             raise unfit
-        self._first, self._length, self._small = (
-            int(lattices[0].first),
-            lattices[0].last.name,
-            model.small or "alpha",
-        )
-        self._rates = codons.read_codon_rates(
-            codon_rates, lists, codons.genetic_code(1 if code is None else code)
-        )
-        self._fasta, self._names, self._alpha, self._code = fasta, Names(read_records(fasta)), alpha, code
-        self._alphas: dict[str, float | InputError] | None = None
+        self._first, self._length = int(lattices[0].first), lattices[0].last.name
+        self._small = model.small or "alpha"
+        default_code = codons.genetic_code(1 if code is None else code)
+        self._rates = codons.read_codon_rates(codon_rates, lists, default_code)
+        self._fasta, self._alpha, self._code = fasta, alpha, code
+        self._names = Names(read_records(fasta))
+        self._alphas: dict[str, float | InputError] = {}
         shared: list[str] = []
         if isinstance(alpha, numbers.Real):
-            if number(alpha, "alpha", False) < 0:
+            if (rate := float(number(alpha, "alpha", False))) < 0:
                 raise InputError(f"alpha is {alpha}. It must be 0 or more.")
+            self._alphas = dict.fromkeys(self._names.records, rate)
         elif alpha is not None:
             self._alphas, shared = read_alphas(path_of(alpha), self._names)
         self.supplied = {self._length, *lists, *([self._small] if alpha is not None else [])}
@@ -92,12 +90,13 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         if others:
             raise InputError(f"{self._names.ambiguity(name, [key, *others])} Choose one.")
         record = self._names.records[key]
+        if twin := self._names.twin(key):
+            first, second = sorted((record.line, twin.line))
+            raise InputError(
+                f"{self._fasta}, line {second}: gene '{record.name}' is also on line {first}. Rename one."
+            )
         where = f"{self._fasta}, line {record.line}: gene '{record.name}'"
         try:
-            if twin := self._names.twin(key):
-                first, second = sorted((record.line, twin.line))
-                where = f"{self._fasta}, line {second}: gene '{record.name}'"
-                raise InputError(f"is also on line {first}. Rename one.")
             triplets, notes = self._codons(record)
         except InputError as error:
             raise InputError(f"{where} {error}") from None
@@ -152,8 +151,6 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         return triplets, notes
 
     def _rate(self, key: str) -> float:
-        if self._alphas is None:
-            return float(number(self._alpha, "alpha", False))
         if key not in self._alphas:
             raise InputError(f"Gene '{key}' has no alpha in {self._alpha}. Add a row for it.")
         if isinstance(rate := self._alphas[key], InputError):
@@ -162,21 +159,19 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
 
     def describe(self, key: str) -> dict[str, object]:
         """What a gene's row says about it, even if it is faulty."""
-        try:
-            rate = None if self._alpha is None else self._rate(key)
-        except InputError:
-            rate = None
-        return {"gene": key, "codons": len(self._names.records[key].coding_bases) // 3, self._small: rate}
+        rate = self._alphas.get(key)
+        length = len(self._names.records[key].coding_bases) // 3
+        return {"gene": key, "codons": length, self._small: None if isinstance(rate, InputError) else rate}
 
 
 def _bad_codon(codon: str, position: int, code: codons.GeneticCode, recoded: Mapping[int, str]) -> InputError:
-    if position in recoded and not codon.strip("ACGT"):
+    if codon.strip("ACGT"):
+        return InputError(f"has '{codon}' at codon {position}. Use only A, C, G and T or U.")
+    if position in recoded:
         return InputError(
             f"has {codon} at codon {position}, which its header declares to code for {recoded[position]}. "
             f"Give {codon} a rate in the codon table."
         )
-    if codon.strip("ACGT"):
-        return InputError(f"has '{codon}' at codon {position}. Use only A, C, G and T or U.")
     if codon not in code.sense:
         return InputError(
             f"has the stop codon {codon} inside it, at codon {position}. Check its reading frame. If "

@@ -9,7 +9,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -48,9 +48,8 @@ def genes(options: Namespace) -> None:
     cases = ms.read_genes(
         fasta, alpha, codon_rates=options.codon_rates, model=model, genetic_code=options.genetic_code
     )
-    names = list(
-        dict.fromkeys(key for name in options.gene for key in cases.select(name)) if options.gene else cases
-    )
+    selected = [key for name in options.gene for key in cases.select(name)] if options.gene else cases
+    names = list(dict.fromkeys(selected))
     # The tolerance is on what the table shows, unless JSON asks for everything.
     usual = [name for name in ("density", "mean_density", "current") if name in model.observables]
     observables = options.observable or (None if options.json or not usual else usual)
@@ -58,7 +57,7 @@ def genes(options: Namespace) -> None:
     plotted: dict[str, Series | Estimate] = {}
     lines = _Lines()
 
-    def deliver(row: dict[str, Any], result: Series | Estimate | None) -> None:
+    def deliver(row: Row, result: Series | Estimate | None) -> None:
         if result is not None and options.plot and len(plotted) < _MOST_PLOTTED:
             plotted[row["gene"]] = result
         if result is not None and options.profiles:
@@ -72,16 +71,11 @@ def genes(options: Namespace) -> None:
         keep = set(names)
     with _profile_table(options.profiles, batch) as add_profiles:
         columns, rows = batch.run(names, _runner(options), keep, deliver)
-    if not options.json:
-        _print_rows([c for c in columns if c not in ("warning", "failure")], rows, bool(options.out))
-    _warn_of(rows)
+    _report([column for column in columns if column not in ("warning", "failure")], rows, options)
     if options.plot and plotted:
         profiles = [name for name, item in next(iter(plotted.values())).items() if item.sites]
-        save_panels(
-            options.plot,
-            plotted,
-            (profiles[:1] + ["current"] * ("current" in batch.observables)) or batch.observables[:1],
-        )
+        shown = profiles[:1] + (["current"] if "current" in batch.observables else [])
+        save_panels(options.plot, plotted, shown or batch.observables[:1])
         _note_figure(len(plotted), len(names))
 
 
@@ -91,7 +85,8 @@ def infer(options: Namespace) -> None:
     check_outputs(options)
     values = values_of(options, ms.load_model("translation"))
     counts = Counts(options.counts, number_or_path(options.density, "--density"), options.gene)
-    (_infer_by_codon if options.by_codon else _infer_by_site)(options, counts, values)
+    fit = _infer_by_codon if options.by_codon else _infer_by_site
+    fit(options, counts, values)
 
 
 def _infer_by_codon(options: Namespace, counts: Counts, values: dict[str, ParameterValue]) -> None:
@@ -118,21 +113,19 @@ def _infer_by_site(options: Namespace, counts: Counts, values: dict[str, Paramet
 
     def deliver(gene: Inferred) -> None:
         if options.json:
-            lines.add(_gene_line(gene))
+            lines.add(_json_line(gene))
 
     with progress.job("infer"):
         found = counts.by_site(values, _runner(options), deliver)
-    rows = list(map(_gene_row, found))
-    if not options.json:
-        _print_rows(["gene", "codons", "reads", "median_rate", "loose", "misfit"], rows, bool(options.out))
-    _warn_of(rows)
+    columns = ["gene", "codons", "reads", "median_rate", "loose", "misfit"]
+    _report(columns, list(map(_printed_row, found)), options)
     if options.plot:
         solved = [(each.gene, each.rates) for each in found if each.rates][:_MOST_PLOTTED]
         save_gene_rates(options.plot, dict(solved))
         _note_figure(len(solved), len(found))
 
 
-def _gene_line(found: Inferred) -> Row:
+def _json_line(found: Inferred) -> Row:
     if not (rates := found.rates):
         return {"gene": found.gene, "failure": found.failure}
     return {
@@ -146,7 +139,7 @@ def _gene_line(found: Inferred) -> Row:
     }
 
 
-def _gene_row(found: Inferred) -> Row:
+def _printed_row(found: Inferred) -> Row:
     if not (found.profile and (rates := found.rates)):
         return {"gene": found.gene, "failure": found.failure}
     return {
@@ -174,7 +167,10 @@ class _Lines:
             print(json.dumps(self._unprinted.pop(0)), flush=True)
 
 
-def _warn_of(rows: list[Row]) -> None:
+def _report(columns: list[str], rows: list[Row], options: Namespace) -> None:
+    """Print the table unless JSON was printed, and warn of the first genes with a warning or a failure."""
+    if not options.json:
+        _print_rows(columns, rows, saved=bool(options.out))
     for column, what in (("warning", "cannot be trusted"), ("failure", "were not solved")):
         found = [row for row in rows if row.get(column)]
         for row in found[:5]:
@@ -212,7 +208,7 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
-def _print_rows(columns: list[str], rows: list[dict[str, Any]], saved: bool) -> None:
+def _print_rows(columns: list[str], rows: list[Row], saved: bool) -> None:
     shown = rows[:_MOST_LISTED] if saved else rows
     header = ["error" if c.removesuffix("_error") in columns and c.endswith("_error") else c for c in columns]
     cells = [

@@ -61,10 +61,8 @@ def _compare_sites(
 def check_outputs(options: Namespace) -> None:
     """That none would replace an input, or another output."""
     given = vars(options)
-    inputs = [
-        given.get(key) and given[key].removeprefix("@")
-        for key in ("model", "fasta", "alpha", "codon_rates", "counts", "density")
-    ]
+    files = ("model", "fasta", "alpha", "codon_rates", "counts", "density")
+    inputs = [given[key].removeprefix("@") for key in files if given.get(key)]
     inputs += [each.partition("=")[2].strip().removeprefix("@") for each in options.set]
     outputs = {key: given[key] for key in ("out", "profiles", "plot") if given.get(key)}
     for key, path in outputs.items():
@@ -83,9 +81,11 @@ def number_or_path(text: str, option: str) -> float | str:
 def model_of(options: Namespace) -> Model | Chain:
     """The model, once the paths of the outputs are known to be safe."""
     check_outputs(options)
-    model, given = ms.load_model(options.model), vars(options)
-    if given.get("small") and not isinstance(model, ms.Model):
+    model = ms.load_model(options.model)
+    if not getattr(options, "small", None):
+        return model
+    if not isinstance(model, Model):
         raise InputError(
             "--small needs a Model declared by rules. Name a Chain's small parameter in its file."
         )
-    return model.variant(small=options.small) if given.get("small") else model
+    return model.variant(small=options.small)

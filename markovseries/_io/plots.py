@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,6 @@ from markovseries._results.series import Estimate, Series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_ORDERS = 4
 _LABELS = {"series": "estimate", "steady_state": "exact"}
@@ -142,27 +142,24 @@ def figure_format(path: FilePath, *inputs: FilePath | None) -> str:
 
 
 def save_panels(path: FilePath, rows: Mapping[str, Series | Estimate], observables: list[str]) -> None:
-    """A row of panels for each result, and a column for each observable. It needs no screen."""
-    figure = new_figure(len(rows), len(observables))
-    for axes, (title, result) in zip(
-        figure.subplots(len(rows), len(observables), squeeze=False), rows.items(), strict=True
-    ):
-        for ax, name in zip(axes, observables, strict=True):
-            if not all(map(len, result[name].sites)):
-                ax.set_axis_off()
-                continue
-            at = _where(result) * bool(result[name].sites)
-            plot(result, name, ax=ax).set_title(title + at, parse_math=False)
-    save_figure(figure, path)
+    """Save a figure with a row of panels for each result, and a column for each observable."""
+    with panels(path, len(rows), len(observables)) as grid:
+        for axes, (title, result) in zip(grid, rows.items(), strict=True):
+            for ax, name in zip(axes, observables, strict=True):
+                if all(map(len, result[name].sites)):
+                    at = _where(result) if result[name].sites else ""
+                    plot(result, name, ax=ax).set_title(title + at, parse_math=False)
+                else:
+                    ax.set_axis_off()
 
 
-def new_figure(rows: int, columns: int) -> Figure:
+@contextlib.contextmanager
+def panels(path: FilePath, rows: int, columns: int, width: float = 7) -> Iterator[list[list[Axes]]]:
+    """Rows of axes, each `width` inches wide, that are saved to `path` at the end. It needs no screen."""
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(7 * columns, 2.8 * rows), layout="constrained")
-
-
-def save_figure(figure: Figure, path: FilePath) -> None:
+    figure = Figure(figsize=(width * columns, 2.8 * rows), layout="constrained")
+    yield figure.subplots(rows, columns, squeeze=False).tolist()
     with replacing(path) as stream:
         figure.savefig(stream, format=figure_format(path), dpi=110)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,7 +82,9 @@ class Chain:
             if value is None:
                 raise InputError(f"The edge {source!r} -> {target!r} has no '{rate}' attribute. Give it one.")
             edges[source].append((target, value))
-        return cls._finite(edges, small, observables)
+        chain = cls(edges.__getitem__, next(iter(edges)), small, observables)
+        chain.states = list(edges)
+        return chain
 
     @classmethod
     def from_matrices(
@@ -112,17 +114,6 @@ class Chain:
         chain.states, chain.matrices = range(shape[0]), [matrix.floats for matrix in rates]
         return chain
 
-    @classmethod
-    def _finite(
-        cls,
-        edges: dict[State, list[tuple[State, Rate]]],
-        small: Parameter,
-        observables: Mapping[str, Callable[[Any], ArrayLike]] | None,
-    ) -> Chain:
-        chain = cls(edges.__getitem__, next(iter(edges)), small, observables)
-        chain.states = list(edges)
-        return chain
-
     def __repr__(self) -> str:
         return f"{self.name} (small parameter: {self.small}; observables: {', '.join(self.observables)})"
 
@@ -132,8 +123,10 @@ class _RateMatrix:
 
     def __init__(self, matrix: Matrix, power: int) -> None:
         given: Any = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+        # Fractions convert only as "unsafe", which would let a complex array through as well.
+        casting = "unsafe" if given.dtype == object else "same_kind"
         try:
-            floats = sparse.csr_array(given.astype(float, casting=_casting(given), copy=False), copy=True)
+            floats = sparse.csr_array(given.astype(float, casting=casting, copy=False), copy=True)
         except (TypeError, ValueError):
             raise InputError(f"Q{power} must hold numbers. For formulas use Chain.from_graph.") from None
         floats.sum_duplicates()
@@ -158,8 +151,3 @@ class _RateMatrix:
     def row(self, state: int) -> Iterable[tuple[int, Number]]:
         own = slice(*self.floats.indptr[state : state + 2])
         return zip(self.floats.indices[own].tolist(), self._values[own].tolist(), strict=True)
-
-
-def _casting(matrix: np.ndarray | sparse.sparray) -> Literal["same_kind", "unsafe"]:
-    """Fractions convert only as "unsafe", which would let a complex number through as well."""
-    return "unsafe" if matrix.dtype == object else "same_kind"

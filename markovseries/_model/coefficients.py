@@ -75,8 +75,7 @@ class AnyState(Stationary):
     def _sympystr(self, printer: Printer) -> str:
         return "P(C)"
 
-    def _latex(self, printer: Printer) -> str:
-        return "P(C)"
+    _latex = _sympystr
 
 
 def coefficient(order: int, *what: str | Formula) -> Coefficient:

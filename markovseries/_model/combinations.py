@@ -11,7 +11,7 @@ import sympy
 from markovseries._base.errors import InputError
 from markovseries._base.types import Expression
 from .rules import Arithmetic, Flux, Mean
-from .variables import Part, Quantity, Variable, as_rational
+from .variables import Part, Variable, as_rational, unwrapped
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def as_observable(given: object, name: str) -> Observable:
         return given.observable
     for variable in given.atoms(Variable):
         raise InputError(f"Observable '{name}' has '{variable}' outside mean(). Put it inside one.")
-    combination = Combination(given.replace(Quantity, lambda inner: inner))
+    combination = Combination(unwrapped(given))
     for other in combination.in_parts.find(_is_unsupported):
         raise InputError(f"Observable '{name}' has {other}. Observables combine by + - * / and fixed powers.")
     return combination

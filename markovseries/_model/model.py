@@ -148,13 +148,12 @@ class Model:
             key: each.mapped(without_removed) if isinstance(each, Combination) else without_removed(each)
             for key, each in self.observables.items()
         }
+        kept_rules = [rule for key, rule in (rules | replacements).items() if key not in removed]
         return Model(
-            [rule for key, rule in (rules | replacements).items() if key not in removed]
-            + list(_checked_rules(add)),
+            [*kept_rules, *_checked_rules(add)],
             self.small if small is None else small,
             {key: part for key, part in (kept | dict(observables or {})).items() if part is not None},
-            defaults=self.structure.defaults
-            | {name_of(key): value for key, value in (defaults or {}).items()},
+            defaults=self.structure.defaults | dict(defaults or {}),
             requires=self.structure.requires,
             initial=self.structure.initial if initial is None else initial,
             name=self.name if name is None else name,

@@ -85,10 +85,9 @@ class Variable(sympy.Expr):
         return self.args[0]
 
     def _sympystr(self, printer: Printer) -> str:
-        return str(self.kind_of)
-
-    def _latex(self, printer: Printer) -> str:
         return printer._print(self.kind_of)
+
+    _latex = _sympystr
 
 
 class Count(Variable):
@@ -135,10 +134,10 @@ class Quantity(sympy.Expr):
         return self.args[0].is_real
 
     def __add__(self, other: Formula) -> Quantity:
-        return Quantity(self.args[0] + _unwrapped(sympy.sympify(other, strict=True)))
+        return Quantity(self.args[0] + unwrapped(sympy.sympify(other, strict=True)))
 
     def __mul__(self, other: Formula) -> Quantity:
-        return Quantity(self.args[0] * _unwrapped(sympy.sympify(other, strict=True)))
+        return Quantity(self.args[0] * unwrapped(sympy.sympify(other, strict=True)))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -223,7 +222,6 @@ class Lattice:
     """
 
     __iter__ = None
-    ring = False
     network: Network | None = None
 
     def __init__(self, first: Formula, last: Formula, *, ring: bool = False) -> None:
@@ -274,8 +272,9 @@ class Lattice:
         self, source: Formula | Hashable, target: Formula | Hashable, attribute: str | None = None
     ) -> Expression:
         """The graph's adjacency matrix: 1 at an edge, or that edge's `attribute`, and 0 elsewhere."""
-        ends = (_fixed_site(self, end, "An end of an edge") for end in (source, target))
-        return self._network().at_edge(next(ends), next(ends), attribute)
+        network = self._network()
+        start, end = (_fixed_site(self, node, "An end of an edge") for node in (source, target))
+        return network.at_edge(start, end, attribute)
 
     def node(self, site: Formula | Hashable, attribute: str) -> Expression:
         """A node's `attribute` in the graph, and 0 at a node that has none."""
@@ -357,7 +356,7 @@ def checked_name(name: object, what: str) -> str:
     return name
 
 
-def _unwrapped(expr: Expression) -> Expression:
+def unwrapped(expr: Expression) -> Expression:
     return expr.replace(Quantity, lambda inner: inner)
 
 
@@ -378,7 +377,7 @@ def expression(value: object, what: str, is_initial: bool = False) -> Expression
             f"{what} uses {part}, which is no function of the state. "
             "Combine observables outside mean(), as in mean(n**2) - mean(n)**2."
         )
-    return _unwrapped(expr)
+    return unwrapped(expr)
 
 
 def condition(value: Condition | None, what: str) -> Condition:
@@ -394,7 +393,7 @@ def condition(value: Condition | None, what: str) -> Condition:
         )
     if not isinstance(value, sympy.logic.boolalg.Boolean) or isinstance(value, sympy.Symbol):
         raise InputError(f"{what} must be a comparison such as i < L or gate > 0, not {value!r}.")
-    return _unwrapped(value)
+    return unwrapped(value)
 
 
 def reactants_of(pattern: Expression, what: str) -> list[tuple[Expression, Variable]]:
