@@ -1,4 +1,4 @@
-"""How much memory this process may really use."""
+"""How much memory and how many cores this process may really use."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import psutil
 from .errors import InputError
 
 _OWN_BYTES = 3e8  # Python and its libraries
-_SHARE = 0.8
+_SHARE = 0.8  # of the memory, that a solve may take
 
 
 @functools.cache
@@ -24,7 +24,7 @@ def machine_bytes() -> float:
 
 @functools.cache
 def container_bytes(root: Path = Path("/")) -> float:
-    """What a solve may take of the tightest control group around this process, as Docker and Slurm set."""
+    """The bytes that a solve may take of its tightest control group, as Docker and Slurm set one."""
     limits = [math.inf]
     with contextlib.suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
@@ -35,9 +35,8 @@ def container_bytes(root: Path = Path("/")) -> float:
             # Inside a container the group's own path may not be mounted, but one of its parents is.
             for path in (Path(group), *Path(group).parents):
                 with contextlib.suppress(OSError, ValueError):
-                    limits.append(
-                        int((root / "sys/fs/cgroup" / folder / path.relative_to("/") / name).read_text())
-                    )
+                    file = root / "sys/fs/cgroup" / folder / path.relative_to("/") / name
+                    limits.append(int(file.read_text()))
     least = min(limits)
     return max(_SHARE * least - _OWN_BYTES, least / 10)
 

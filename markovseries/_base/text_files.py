@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# How files begin that are no text: zip and xlsx, xls, bzip2, xz, PDF and RTF.
 _FOREIGN = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ", b"%PDF", b"{\\rtf")
 
 
@@ -67,6 +68,7 @@ def _limited(stream: io.BufferedIOBase, path: FilePath) -> bytes:
 
 
 def _decoded(data: bytes) -> str:
+    """The text, or a NUL if no encoding fits. UTF-16 with no byte-order mark shows by its zero bytes."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
     if not encodings and max(even, odd) > len(data[:2000]) / 4:
@@ -78,7 +80,7 @@ def _decoded(data: bytes) -> str:
 
 
 def check_output(path: FilePath, *inputs: FilePath | None) -> Path:
-    """Fail before a long run, not after it."""
+    """The path of an output, checked before a long run: it can be written, and is none of the `inputs`."""
     target = path_of(path)
     if target.is_dir() or not target.parent.is_dir():
         fault = "it is a folder" if target.is_dir() else f"there is no folder {target.parent}"
@@ -91,7 +93,7 @@ def check_output(path: FilePath, *inputs: FilePath | None) -> Path:
 
 
 def is_stream(path: Path) -> bool:
-    """A pipe or a device. /dev/stdout is one even when it leads to a file, which must not be replaced."""
+    """Whether `path` is a pipe or a device. /dev/stdout is one even when it leads to a file."""
     return path.exists() and (not path.is_file() or str(path).startswith(("/dev/std", "/dev/fd/", "/proc/")))
 
 

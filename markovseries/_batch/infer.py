@@ -32,11 +32,11 @@ SITE_COLUMNS = ("position", "codon", "count", "density", "fitted", "rate", "rate
 COLUMNS = ("gene", *SITE_COLUMNS, "misfit", "warning", "failure")
 CODON_COLUMNS = ("codon", "omega", "omega_error", "sites")
 _ARRAYS = ("rates", "errors", "density", "fitted")
-_OVERDISPERSED = 2
+_OVERDISPERSED = 2  # the deviance for each degree of freedom above which a fit warns
 
 
 class Inferred(NamedTuple):
-    """A gene has its rates, or else a `failure`."""
+    """One gene's profile and rates, or else its `failure`."""
 
     gene: str
     profile: Profile | None
@@ -49,15 +49,13 @@ class Inferred(NamedTuple):
         return " ".join(filter(None, notes)) or None
 
     def rows(self) -> Iterator[Row]:
-        """One for each codon."""
+        """The gene's rows of the table: one for each codon, or one with its failure."""
         if not (self.profile and (rates := self.rates)):
             yield {"gene": self.gene, "failure": self.failure}
             return
         counts, codons, _ = self.profile
-        numbers = (
-            each.tolist()
-            for each in (counts, rates.density, rates.fitted, rates.rates, rates.errors, rates.is_loose)
-        )
+        arrays = counts, rates.density, rates.fitted, rates.rates, rates.errors, rates.is_loose
+        numbers = [each.tolist() for each in arrays]
         shared = {"gene": self.gene, "misfit": rates.misfit, "warning": self.warning}
         positions = range(FIRST_SITE, FIRST_SITE + len(counts))
         for cells in zip(positions, codons or [""] * len(counts), *numbers, strict=True):
@@ -82,10 +80,9 @@ class Counts:
         density: float | FilePath | Mapping[str, float],
         genes: Iterable[str] | None,
     ) -> None:
+        profiles: Mapping[str, Profile | InputError]
         if isinstance(counts, Mapping):
-            profiles: Mapping[str, Profile | InputError] = {
-                str(k): riboseq.as_profile(v) for k, v in counts.items()
-            }
+            profiles = {str(name): riboseq.as_profile(each) for name, each in counts.items()}
         else:
             profiles = riboseq.read_counts(counts)
         self.names = riboseq.selected(profiles, genes)
@@ -94,8 +91,10 @@ class Counts:
         self.valid: dict[str, tuple[Profile, float]] = {}
         self.failures: dict[str, str] = {}
         for name, mean in densities_for(self.names, density).items():
-            if isinstance(profile := profiles[name], InputError) or isinstance(mean, InputError):
-                self.failures[name] = str(profile if isinstance(profile, InputError) else mean)
+            if isinstance(profile := profiles[name], InputError):
+                self.failures[name] = str(profile)
+            elif isinstance(mean, InputError):
+                self.failures[name] = str(mean)
             else:
                 self.valid[name] = profile, mean
 
@@ -155,7 +154,8 @@ class Counts:
 
 
 def _codon_warnings(found: codon_inference.CodonRates, failures: Mapping[str, str]) -> Iterator[str]:
-    for name in list(failures)[:1]:
+    if failures:
+        name = next(iter(failures))
         yield f"{len(failures)} genes are left out. The first, {name}: {failures[name]}"
     codons = np.array(found.codons)
     if len(absent := codons[found.sites == 0]):

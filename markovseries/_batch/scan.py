@@ -40,7 +40,7 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 @dataclass(frozen=True)
 class _Job:
-    """What all cases share. Workers keep the model, so it is prepared once in each."""
+    """Solves one case. Workers keep the unpickled model, so it is prepared once in each."""
 
     model: bytes
     order: int  # not used with a tolerance
@@ -49,7 +49,8 @@ class _Job:
     cores: int | None
 
     def __call__(self, case: tuple[Values, bool], memory: float) -> Outcome:
-        (values, keep), (model, _) = case, _unpickled(self.model)
+        values, keep = case
+        model, _ = _unpickled(self.model)
         options: dict[str, Any] = {"observables": self.observables, "memory": memory, "cores": self.cores}
         result: Series | Estimate
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -83,12 +84,15 @@ def _identity(model: Model | Chain) -> object:
         moves = model.transitions(state) or ()
         moves = list(moves.items() if isinstance(moves, Mapping) else moves)
         found.append(digest(state, moves, [function(state) for function in model.observables.values()]))
-        states += (unseen := [target for target in dict(moves) if target not in seen])
+        unseen = [target for target in dict(moves) if target not in seen]
+        states += unseen
         seen.update(unseen)
     return found
 
 
 class Batch:
+    """One model and its cases, as `scan` and the command `genes` solve them."""
+
     def __init__(
         self,
         model: Model | Chain,
@@ -102,7 +106,8 @@ class Batch:
         if (order is None) == (tol is None):
             raise InputError("Give either an order or a tolerance.")
         self.model, self.observables = model, chosen(model, observables)
-        self.order, self.tol = checked_order(order or 0), None if tol is None else checked_tolerance(tol)
+        self.order = checked_order(order or 0)
+        self.tol = None if tol is None else checked_tolerance(tol)
         self.cases: Mapping[Any, Values] = cases if isinstance(cases, Mapping) else dict(enumerate(cases))
         self.shared = self._named(values)
         for name in self.shared.keys() & (cases.supplied if isinstance(cases, Genes) else set()):
@@ -125,11 +130,10 @@ class Batch:
     def _result_columns(self) -> list[str]:
         model, columns = self.model, ["order", "method"]
         for name in self.observables:
-            axes = (
-                np.ndim(model.observables[name](model.initial))
-                if isinstance(model, Chain)
-                else model.structure.axes(name)
-            )
+            if isinstance(model, Chain):
+                axes = np.ndim(model.observables[name](model.initial))
+            else:
+                axes = model.structure.axes(name)
             columns += [f"{name}_relative_error"] if axes else [name, f"{name}_error"]
         return [*columns, "warning", "failure"]
 
@@ -201,7 +205,7 @@ def scan(
     cases : list or mapping of mappings
         The values of each case, such as those from `read_genes`.
     values : mapping, optional
-        Those that all cases share.
+        The values that all cases share.
     order : int, optional
     tol : float, optional
         Give one of the two, as for `solve` or `estimate`.

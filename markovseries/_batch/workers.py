@@ -20,14 +20,15 @@ from markovseries._base.machine import available_cores
 
 Result = TypeVar("Result")
 
-PATIENCE, _POLL_SECONDS = 30, 2.0  # how long a cluster may be without workers, and how often that is checked
+PATIENCE = 30  # the seconds for which a cluster may be without workers
+_POLL_SECONDS = 2.0
 _PROCESS_GB = 0.3  # what a worker holds before it solves anything
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @dataclass
 class Workers:
-    """`share` is each task's memory in gigabytes, and `whole` that of a task that runs alone."""
+    """A pool of workers. `share` is a task's memory in gigabytes, and `whole` that of one that runs alone."""
 
     submit: Callable[..., futures.Future[Any]]
     count: int
@@ -36,7 +37,7 @@ class Workers:
     nodes_left: Callable[[], int] = lambda: 1
 
     def wait(self, running: Iterable[futures.Future[Result]]) -> set[futures.Future[Result]]:
-        """The first to finish. A cluster that has lost all its workers is given a while to find more."""
+        """The first tasks to finish. A cluster that has lost all its workers has a while to find more."""
         alone_since = None
         while not (done := futures.wait(running, _POLL_SECONDS, futures.FIRST_COMPLETED).done):
             if self.nodes_left():
@@ -74,7 +75,7 @@ def _serve(parent: int) -> None:
 def workers(
     tasks: int, cores: int | None, memory: float | None, scheduler: str | None, fresh: bool
 ) -> Iterator[Workers]:
-    """`fresh` asks for new local processes, which import every module again."""
+    """The pool for so many tasks. `fresh` asks for new local processes, which import every module again."""
     total = Limit.of(memory).bytes / 1e9
     count = min(available_cores(cores), tasks, int(total / (2 * _PROCESS_GB)))
     if scheduler is not None:
@@ -125,18 +126,15 @@ def _cluster(address: str, memory: float | None) -> Iterator[Workers]:
         sizes = client.run(
             lambda dask_worker: (dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit)
         )
+        default = Limit.of(None).bytes / 1e9
         # Dask pauses a worker at 80% of its limit.
-        rooms = [
-            (threads, 0.7 * limit / 1e9 if limit else Limit.of(None).bytes / 1e9)
-            for threads, limit in sizes.values()
-        ]
+        rooms = [(threads, 0.7 * limit / 1e9 if limit else default) for threads, limit in sizes.values()]
         count = sum(threads for threads, _ in rooms)
         whole = min([room for _, room in rooms] + ([memory] if memory else []))
         share = min([room / threads for threads, room in rooms] + ([memory / count] if memory else []))
+        submit = client.get_executor(pure=False).submit
         try:
-            yield Workers(
-                client.get_executor(pure=False).submit, count, share, whole, lambda: len(client.nthreads())
-            )
+            yield Workers(submit, count, share, whole, lambda: len(client.nthreads()))
         except (distributed.KilledWorker, distributed.comm.CommClosedError, futures.CancelledError) as error:
             raise Error(
                 f"The Dask cluster lost a task ({type(error).__name__}). Check it, and resume."

@@ -1,4 +1,9 @@
-"""Genetic codes, and the rates of codons."""
+"""Genetic codes, and the rates of codons.
+
+A ribosome waits for its tRNA, delivered at the rate k, and then translocates. The two mean times add:
+
+    1 / omega = 1 / k + 1 / TRANSLOCATION
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,7 @@ _ELONGATION = ("omega", "ω", "elongation_rate")
 
 
 class GeneticCode(NamedTuple):
-    """In a few codes a codon is in both sets: it stops only at the end."""
+    """The sense and stop codons. In a few codes a codon is in both sets: it stops only at the end."""
 
     sense: frozenset[str]
     stops: frozenset[str]
@@ -29,7 +34,7 @@ class GeneticCode(NamedTuple):
 
 @functools.cache
 def genetic_code(code: int | str) -> GeneticCode:
-    """One of NCBI's, by number or by name."""
+    """One of NCBI's genetic codes, by number or by name."""
     from Bio.Data import CodonTable
 
     tables = {str(number): table for number, table in CodonTable.unambiguous_dna_by_id.items()}
@@ -41,7 +46,7 @@ def genetic_code(code: int | str) -> GeneticCode:
 
 @functools.cache
 def start_codons() -> frozenset[str]:
-    """Those of any genetic code."""
+    """The codons that start a gene in any genetic code."""
     from Bio.Data import CodonTable
 
     return frozenset(
@@ -50,7 +55,7 @@ def start_codons() -> frozenset[str]:
 
 
 def read_codon_rates(path: FilePath, lists: list[str], code: GeneticCode) -> dict[str, dict[str, float]]:
-    """By codon: for `k` the rate of delivery, for `omega` that of delivery and then translocation."""
+    """The rate of each codon, for each of the model's `lists`: `k`, `omega` or both."""
     preferred = ["k", *_ELONGATION] if "k" in lists else [*_ELONGATION, "k"]
     table = Table(path, [*preferred, "rate", *TIMES], CODON_COLUMNS)
     key = _codon_column(table)

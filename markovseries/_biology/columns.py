@@ -43,7 +43,7 @@ def count_column(table: Table, gene: int | None) -> int:
 
 
 def _check_points(table: Table, column: int) -> None:
-    """Among whole counts, 1.270 may be over a thousand."""
+    """Refuse a count such as 1.270 among whole ones, since it may be over a thousand."""
     others = [row for row in table.rows if not row[column].isdecimal()]
     if 0 < len(others) < len(table.rows) and all(_THOUSANDS.fullmatch(row[column]) for row in others):
         raise table.fault(
@@ -52,7 +52,7 @@ def _check_points(table: Table, column: int) -> None:
 
 
 def _check_blanks(table: Table) -> None:
-    """In a lone column, a missing count is an empty line, and would shift all later ones."""
+    """Refuse an empty line in a lone column: it is a missing count, and would shift all later ones."""
     lines = sorted({row.line for row in (*table.rows, *table.asides) if row.line >= table.rows[0].line})
     if table.width == 1 and len(set(gaps := np.diff(lines))) > 1:
         raise InputError(
@@ -61,7 +61,7 @@ def _check_blanks(table: Table) -> None:
 
 
 def sample_columns(table: Table, counts: int) -> list[int]:
-    """Those that may tell samples or genes apart: labels, and numbers with such a name or in blocks."""
+    """The columns that may tell samples or genes apart: labels, and numbers so named or in blocks."""
 
     def is_in_blocks(column: int) -> bool:
         blocks = [len(list(block)) for _, block in itertools.groupby(table.cells(column))]
@@ -95,7 +95,7 @@ def name_column(table: Table) -> int | None:
 
 
 def site_column(table: Table, counts: int, genes: list[list[Row]]) -> int | None:
-    """A column of another name that may number the codons must agree with the order of the rows."""
+    """The column of positions, if one is so named. Any other that may number the codons must rise evenly."""
     if (column := table.named(SITES)) is not None:
         return column
     for k in (k for k in table.holding("number") if k != counts and all(map(str.isdecimal, table.cells(k)))):

@@ -22,7 +22,7 @@ _PER_BASE = re.compile(r"(?i)(/|\bper[ _]?)(nt|nucleotide|base|bp|kb)")
 def densities_for(
     genes: Iterable[str], density: float | FilePath | Mapping[str, float]
 ) -> dict[str, float | InputError]:
-    """By gene the ribosomes a codon, or why it has none."""
+    """Each gene's mean number of ribosomes a codon, or why it has none."""
     if not isinstance(density, Mapping | str | PathLike):
         if isinstance(checked := _checked(density), InputError):
             raise checked

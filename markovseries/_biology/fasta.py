@@ -36,7 +36,7 @@ class Record:
 
     @cached_property
     def names(self) -> list[str]:
-        """All that it answers to, the most specific first."""
+        """Every name that the record answers to, the most specific first."""
         found = [self.name, self.name.removeprefix("lcl|")]
         if "|" in self.name:
             fields = self.name.split("|")
@@ -47,7 +47,7 @@ class Record:
 
     @cached_property
     def gene(self) -> str:
-        """What its isoforms have in common. In GENCODE's headers that is the second field."""
+        """The name that a gene's isoforms have in common. In GENCODE's headers that is the second field."""
         fields = self.name.split("|")
         gencode = fields[1] if len(fields) > 5 else None
         return next(filter(None, (*map(self.tag, _GENE_TAGS), gencode)), self.name)
@@ -72,7 +72,7 @@ class Record:
 
     @property
     def recoded(self) -> dict[int, str]:
-        """By the number of a codon, the amino acid that `transl_except` declares there."""
+        """The amino acids that `transl_except` declares, by the number of their codon."""
         offset = (self.coding_range or (1, 0))[0]
         declared = re.findall(r"pos:(?:complement\()?(\d+)\.\.\d+\)?,\s*aa:(\w+)", self.title)
         return {
@@ -96,10 +96,9 @@ def read_records(path: FilePath) -> list[Record]:
     if not starts:
         raise InputError(f"{path} holds no sequence. Give FASTA: a >NAME line, then the bases.")
     first = next(n for n, line in enumerate(lines) if line[:1] == ">")
+    parsed = SimpleFastaParser(io.StringIO("\n".join(lines[first:])))
     records = []
-    for n, (title, bases) in zip(
-        starts, SimpleFastaParser(io.StringIO("\n".join(lines[first:]))), strict=True
-    ):
+    for n, (title, bases) in zip(starts, parsed, strict=True):
         if not title.split():
             raise InputError(f"{path}, line {n}: this gene has no name. Write one after the >.")
         records.append(Record(n, title.strip(), re.sub(r"[\s\d]+", "", bases).upper().replace("U", "T")))

@@ -1,4 +1,10 @@
-"""A gene's elongation rates from its Ribo-seq profile. docs/inference.md has the method."""
+"""A gene's elongation rates from its Ribo-seq profile. docs/inference.md has the method.
+
+    count_i ~ Poisson(exposure * rho_i(omega, beta)),   exposure = mean count / mean density
+
+rho_i is the density of `translation` at site i, from the closure. The rates maximise that likelihood times a
+log-normal prior about one shared median. Counts hold no unit of time, so rates are in units of alpha.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +30,7 @@ _LEAST_FREE = 0.2  # the share of its time that a ribosome is free to move, at t
 
 
 class Rates(NamedTuple):
-    """For sites 2..L. Rates are in units of alpha, and the last is beta."""
+    """The fitted rates and densities of sites 2..L. Rates are in units of alpha, and the last is beta."""
 
     rates: Floats
     errors: Floats
@@ -42,7 +48,7 @@ class Rates(NamedTuple):
 
 
 def shared_values(values: Values | None, fitted: set[str]) -> tuple[dict[str, ParameterValue], int]:
-    """Those of `translation` that all genes share, and the footprint."""
+    """The values of `translation` that all genes share, and the footprint."""
     model = load_model("translation")
     given = named(model, values)
     for name in sorted(given.keys() & {"L", "omega", "beta", *fitted}):
@@ -58,7 +64,7 @@ def shared_values(values: Values | None, fitted: set[str]) -> tuple[dict[str, Pa
 
 
 def _covering(density: Floats, footprint: int) -> Floats:
-    """By site, the ribosomes in the footprint that begins there."""
+    """The ribosomes in the footprint that begins at each site i: rho_i + ... + rho_(i + footprint - 1)."""
     sums = np.concatenate([[0], density.cumsum(), np.full(footprint, density.sum())])
     return (sums[footprint:] - sums[:-footprint])[: len(density)]
 
@@ -84,11 +90,16 @@ def measured_density(counts: Floats, mean_density: float, footprint: int) -> Flo
 
 
 def first_guess(density: Floats, footprint: int) -> Floats:
-    """In units of alpha: the current over the density, less the time spent behind the next ribosome."""
+    """The rates omega_i / alpha from which a fit starts, for a footprint of l codons.
+
+    omega_i = J / (rho_i - waiting_i),   where the current is J = alpha * (1 - rho_2 - ... - rho_(l+1)), and
+    waiting_i = rho_(i+l) * max(rho_(i+l), rho_i) / (1 - rho_(i+1) - ... - rho_(i+l-1))
+    estimates the chance that a ribosome is at i with the next one right ahead of it.
+    """
     density = density * min(1, _FULLEST / _covering(density, footprint).max())
     ahead = np.append(density[footprint:], np.zeros(footprint))[: len(density)]
-    behind = np.append(_covering(density, footprint - 1)[1:], 0) if footprint > 1 else 0
-    waiting = ahead * np.maximum(ahead, density) / (1 - behind)
+    between = np.append(_covering(density, footprint - 1)[1:], 0) if footprint > 1 else 0
+    waiting = ahead * np.maximum(ahead, density) / (1 - between)
     return (1 - density[:footprint].sum()) / np.maximum(density - waiting, _LEAST_FREE * density)
 
 
@@ -99,24 +110,18 @@ def infer_rates(
     alpha = float(shared["alpha"])  # type: ignore[arg-type]
     start = alpha * _HASTE * first_guess(np.maximum(density, mean_density / 10), footprint)
     fitted = ["omega", "beta"] if len(counts) > 1 else ["beta"]
+    omega = start[:-1] if len(counts) > 1 else 1
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         found = fit(
             load_model("translation"),
             fitted,
-            {
-                **shared,
-                "L": len(counts) + 1,
-                "omega": start[:-1] if len(counts) > 1 else 1,
-                "beta": start[-1],
-            },
+            {**shared, "L": len(counts) + 1, "omega": omega, "beta": start[-1]},
             counts={"density": (counts, exposure)},
             prior=dict.fromkeys(fitted, (None, PRIOR_FACTOR)),
             method="closure",
             memory=memory,
         )
-    rates, errors = (
-        np.hstack([getattr(item, part) for item in found.values()]) / alpha for part in ("value", "error")
-    )
-    return Rates(
-        rates, errors, density, found.predicted["density"].value, " ".join(found.predicted.warnings) or None
-    )
+    rates = np.hstack([item.value for item in found.values()]) / alpha
+    errors = np.hstack([item.error for item in found.values()]) / alpha
+    warning = " ".join(found.predicted.warnings) or None
+    return Rates(rates, errors, density, found.predicted["density"].value, warning)

@@ -42,7 +42,7 @@ Offer = tuple[tuple[int, bool, bool], float | InputError]  # how vaguely a row n
 
 
 class Names:
-    """`records` has each under a key of its own: its name, with #1, #2, ... if others share that."""
+    """The records of a FASTA file by name. Each has its own key: its name, with #1, #2, ... if shared."""
 
     def __init__(self, records: list[Record]) -> None:
         total, seen = Counter(record.name for record in records), Counter[str]()
@@ -86,7 +86,7 @@ class Names:
 
 
 def read_alphas(path: FilePath, names: Names) -> tuple[dict[str, float | InputError], list[str]]:
-    """By key the rate, or why it has none. Also the names whose rate several isoforms share."""
+    """Each gene's alpha or why it has none, and the names whose alpha several isoforms share."""
     table = Table(path, _ALPHAS, NAME_COLUMNS)
     first_guess = table.named(NAME_COLUMNS[:1])
     first_guess = next(iter(table.holding("text")), 0) if first_guess is None else first_guess
@@ -119,7 +119,7 @@ def read_alphas(path: FilePath, names: Names) -> tuple[dict[str, float | InputEr
 
 
 def _name_column(table: Table, value_column: int, names: Names) -> int:
-    """The one that fits most genes: among those that the header calls a name, if any of them fits."""
+    """The column that fits most genes: among those that the header calls a name, if any of them fits."""
 
     def merit(column: int) -> tuple[bool, int, bool, bool]:
         fitting = sum(bool(names.find(cell)) for cell in set(table.cells(column)))

@@ -108,7 +108,7 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         return {self._length: len(triplets), **rates, **alpha}
 
     def select(self, name: str) -> list[str]:
-        """Of the gene that answers to `name`, or of all its isoforms."""
+        """The keys of the gene that answers to `name`, or of all its isoforms."""
         if not (keys := self._names.find(name) if isinstance(name, str) else []):
             raise unknown("gene", name, self)
         if not self._names.are_isoforms(keys):
@@ -116,7 +116,7 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         return keys
 
     def _codons(self, record: Record) -> tuple[list[str], list[str]]:
-        """Every codon, once it is known to have a rate. Also what is doubtful about them."""
+        """A gene's codons, each checked to have a rate, and notes on what is doubtful about them."""
         first, last = record.coding_range or (1, len(record.bases))
         if record.coding_range and not 1 <= first <= last <= len(record.bases):
             raise InputError(

@@ -37,7 +37,7 @@ _COUNTS = (
 
 
 class Profile(NamedTuple):
-    """From codon 2 to the stop."""
+    """A gene's A-site counts, from codon 2 to the stop."""
 
     counts: Floats
     codons: list[str] | None
@@ -45,7 +45,7 @@ class Profile(NamedTuple):
 
 
 def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
-    """By gene its profile, or what is wrong with it. A file with no names is one gene, called as the file."""
+    """Each gene's profile, or what is wrong with it. A file with no names is one gene, named after it."""
     table = Table(path, _COUNTS, (*NAME_COLUMNS, *CODON_COLUMNS))
     gene = name_column(table)
     column = count_column(table, gene)
@@ -83,7 +83,7 @@ def read_counts(path: FilePath) -> dict[str, Profile | InputError]:
 
 
 def _check_one_sample(table: Table, rows: list[Row], labels: list[int], blocks: int) -> None:
-    """Without positions, the rows of two samples or isoforms would pass for one long gene."""
+    """Refuse the rows of two samples or isoforms, which without positions would pass for one long gene."""
     if blocks > 1:
         cause = "the gene's rows are not together. Keep one sample, or add a column 'position'."
         raise table.fault(rows[-1], cause)
@@ -120,7 +120,8 @@ def as_profile(given: object, codons: list[str] | None = None) -> Profile:
         counts = np.zeros(0)
     if counts.ndim != 1 or not len(counts) or not ((counts >= 0) & (counts < math.inf)).all():
         raise InputError("The counts must be a list of finite numbers, 0 or more, from codon 2 to the stop.")
-    codons, notes = codons and [codon.upper().replace("U", "T") for codon in codons], []
+    codons = codons and [codon.upper().replace("U", "T") for codon in codons]
+    notes = []
     if (counts % 1).any():
         notes.append("Its counts are not whole numbers. The errors and the prior hold only for raw reads.")
     if codons and codons[-1] not in genetic_code(1).stops:

@@ -210,11 +210,10 @@ def _printable(text: str) -> str:
 
 def _print_rows(columns: list[str], rows: list[Row], saved: bool) -> None:
     shown = rows[:_MOST_LISTED] if saved else rows
-    header = ["error" if c.removesuffix("_error") in columns and c.endswith("_error") else c for c in columns]
-    cells = [
-        [formatting.shown(row.get(c), 2 if c.endswith("_error") else 6) for c in columns] for row in shown
-    ]
-    lines = formatting.aligned([header, *([_printable(cell) for cell in row] for row in cells)]).split("\n")
+    header = ["error" if c.endswith("_error") and c.removesuffix("_error") in columns else c for c in columns]
+    digits = {column: 2 if column.endswith("_error") else 6 for column in columns}
+    cells = [[_printable(formatting.shown(row.get(c), digits[c])) for c in columns] for row in shown]
+    lines = formatting.aligned([header, *cells]).split("\n")
     notes = ["", *(row.get("failure") or "(not to be trusted)" * bool(row.get("warning")) for row in shown)]
     print("\n".join(f"{line}  {_printable(note)}".rstrip() for line, note in zip(lines, notes, strict=True)))
     if len(shown) < len(rows):

@@ -43,10 +43,10 @@ def models(options: Namespace) -> None:
         except InputError as error:
             warnings.warn(str(error), stacklevel=1)
             continue
-        parameters = (
-            f"; parameters: {display.parameters(model.structure)}" if isinstance(model, ms.Model) else ""
-        )
-        print(f"{name:<16}small: {model.small or 'none'}{parameters}")
+        line = f"{name:<16}small: {model.small or 'none'}"
+        if isinstance(model, Model):
+            line += f"; parameters: {display.parameters(model.structure)}"
+        print(line)
         print(f"{'':<16}observables: {', '.join(model.observables)}")
 
 
@@ -88,10 +88,9 @@ def closure(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     model = model_of(options)
+    values = values_of(options, model)
     settings = {key: getattr(options, key) for key in ("events", "tol", "burn_in", "seed")}
-    _report(
-        ms.simulate(model, values_of(options, model), observables=options.observable, **settings), options
-    )
+    _report(ms.simulate(model, values, observables=options.observable, **settings), options)
 
 
 def formulas(options: Namespace) -> None:
@@ -102,15 +101,12 @@ def formulas(options: Namespace) -> None:
     for name, terms in result.items():
         for place in np.ndindex(*terms.coefficients.shape[1:]):
             at = [int(axis[k]) for axis, k in zip(terms.sites, place, strict=True)]
-            rows += [
-                (ms.coefficient(n, name, *at), row) for n, row in enumerate(terms.coefficients[:, *place])
-            ]
+            for n, formula in enumerate(terms.coefficients[:, *place]):
+                rows.append((ms.coefficient(n, name, *at), formula))
     for state, column in zip(result.states, result.coefficients.T, strict=True) if options.states else ():
         label = str(state).replace("_", " ") if options.latex else state
-        rows += [
-            (rf"c_{{{n}}}(\text{{{label}}})" if options.latex else f"c{n}({label})", c)
-            for n, c in enumerate(column)
-        ]
+        for n, formula in enumerate(column):
+            rows.append((rf"c_{{{n}}}(\text{{{label}}})" if options.latex else f"c{n}({label})", formula))
     if not options.latex:
         print("\n".join(f"{left} = {right}" for left, right in rows))
         return

@@ -22,7 +22,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    """It looks the version up only when asked, which keeps --help quick."""
+    """--version, which is looked up only when asked for, to keep --help quick."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         from markovseries import __version__
@@ -80,7 +80,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--cores": {"type": int, "metavar": "N", "help": "the most cores to use (default: all)"},
     "--scheduler": {"metavar": "ADDRESS", "help": "run on this Dask cluster"},
 }
-# A ! marks a required option, and a | a choice of exactly one.
+_MARKS: dict[str, dict[str, Any]] = {"!": {"required": True}, "?": {"nargs": "?"}}
+# Each command's summary and options. A ! marks a required one, a ? an optional one, and a | a choice of one.
 _COMMANDS = {
     "models": ("list the models, or print one", "model?"),
     "solve": (
@@ -131,9 +132,8 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         for option in options.split():
             group = command.add_mutually_exclusive_group(required=True) if "|" in option else command
-            extra: dict[str, Any] = {"!": {"required": True}, "?": {"nargs": "?"}}.get(option[-1], {})  # type: ignore[assignment]
             for flag in option.rstrip("!?").split("|"):
-                group.add_argument(flag, **_OPTIONS[flag], **extra)
+                group.add_argument(flag, **_OPTIONS[flag], **_MARKS.get(option[-1], {}))
     return parser
 
 
@@ -162,8 +162,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (Error, OSError) as error:
         message = str(error)
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        if not (own := [frame for frame in frames if frame.filename == str(getattr(options, "model", None))]):
+        model_file = str(getattr(options, "model", None))
+        own = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == model_file]
+        if not own:  # Then the fault is not the user's.
             raise
         message = f"{own[-1].filename}, line {own[-1].lineno}: {type(error).__name__}: {error}"
     print(f"error: {''.join(c if c.isprintable() else ' ' for c in message)}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""From the text of options to models, values and safe paths."""
+"""Turn the text of options into models, values and safe paths."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def values_of(options: Namespace, model: Model | Chain) -> dict[str, ParameterVa
 def _compare_sites(
     model: Model, values: dict[str, ParameterValue], first_sites: dict[str, int | None]
 ) -> None:
-    """A file that numbers its sites otherwise than the model may be one site off."""
+    """Warn if a file numbers its sites otherwise than the model, since it may be one site off."""
     with contextlib.suppress(Error):  # The command itself will say what is wrong.
         spans = BoundModel(model, values, 0 if model.small else None, observables=[]).layout.spans
         for name in first_sites.keys() & spans.keys():
@@ -59,7 +59,7 @@ def _compare_sites(
 
 
 def check_outputs(options: Namespace) -> None:
-    """That none would replace an input, or another output."""
+    """Refuse an output that would replace an input, or another output."""
     given = vars(options)
     files = ("model", "fasta", "alpha", "codon_rates", "counts", "density")
     inputs = [given[key].removeprefix("@") for key in files if given.get(key)]

@@ -73,13 +73,11 @@ def _run(path: Path) -> dict[str, object]:
     try:
         exec(compile(source, str(path), "exec"), names)
     except Exception as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
         line = lines[-1] if lines else getattr(error, "lineno", 1)
-        cause = (
-            error if isinstance(error, Error) else f"{type(error).__name__}: {getattr(error, 'msg', error)}"
-        )
+        foreign = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
+        cause = error if isinstance(error, Error) else foreign
         raise InputError(f"{path}, line {line}: {cause}") from error
     finally:
         sys.path.remove(folder)

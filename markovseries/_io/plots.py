@@ -70,10 +70,10 @@ def plot(
     if not all(map(len, sites)):
         raise InputError(f"'{name}' has no entries at these sizes. Plot another observable.")
     if isinstance(result, Series):
+        if at is None and result.at is None and checks:
+            at = max(each.at or 0 for each in checks)
         series: Series | None = result
-        estimate = result.resummed(
-            max(c.at or 0 for c in checks) if at is None and result.at is None and checks else at
-        )
+        estimate = result.resummed(at)
     elif at is not None:
         raise InputError("An estimate holds one value of the small parameter. Plot a series to choose `at`.")
     else:
@@ -99,32 +99,36 @@ def plot(
     if series is not None:
         default = sorted({*range(1, min(series.order, _MOST_ORDERS)), series.order})
         for order in default if orders is None else orders:
-            ax.plot(
-                x, np.asarray(series[name](points, order), float), "--", linewidth=1, label=f"order {order}"
-            )
+            partial_sum = np.asarray(series[name](points, order), float)
+            ax.plot(x, partial_sum, "--", linewidth=1, label=f"order {order}")
     ax.plot(x, value, "k", marker="o" if len(value) == 1 else "", linewidth=1.2, label=_label(estimate))
     ax.fill_between(x, value - error, value + error, color="k", alpha=0.18, linewidth=0, label="error")
-    shown = [value, *(np.atleast_1d(each[name].value) for each in checks)]
-    for k, each in enumerate(checks):
-        if sites and not np.isclose(each.at or 0, small, rtol=1e-9, atol=0):
-            raise InputError(
-                f"The check is at {each.small} = {each.at or 0:g}, not {small:g}. Use one value."
-            )
-        where = each[name].sites[0] if sites else each.at or 0
-        label = None if each.method in [other.method for other in checks[:k]] else _label(each)
-        ax.errorbar(
-            where, each[name].value, each[name].error, fmt="o", color="crimson", markersize=2.5, label=label
-        )
-    # A diverging partial sum must not flatten the curves that matter.
-    low, high = np.concatenate(shown).min(), np.concatenate(shown).max()
-    margin, (bottom, top) = max(high - low, 0.4 * abs(high)), ax.get_ylim()
-    if margin:
-        ax.set_ylim(max(bottom, low - 0.3 * margin), min(top, high + 0.7 * margin))
+    _draw_checks(ax, checks, name, small if sites else None)
+    _frame(ax, np.concatenate([value, *(np.atleast_1d(each[name].value) for each in checks)]))
     ax.locator_params("x", integer=bool(sites))
     ax.set_xlabel("site" if sites else result.small or "", parse_math=False)
     ax.set_ylabel(name, parse_math=False)
     ax.legend(fontsize="small", ncols=3, framealpha=0.7)
     return ax
+
+
+def _draw_checks(ax: Axes, checks: list[Estimate], name: str, small: float | None) -> None:
+    """Add each check as points: against the sites at this `small`, or with None at its own value."""
+    for k, check in enumerate(checks):
+        found, at = check[name], check.at or 0
+        if small is not None and not np.isclose(at, small, rtol=1e-9, atol=0):
+            raise InputError(f"The check is at {check.small} = {at:g}, not {small:g}. Use one value.")
+        x = at if small is None else found.sites[0]
+        label = None if check.method in [other.method for other in checks[:k]] else _label(check)
+        ax.errorbar(x, found.value, found.error, fmt="o", color="crimson", markersize=2.5, label=label)
+
+
+def _frame(ax: Axes, values: Floats) -> None:
+    """Keep the vertical axis near `values`, so that a diverging partial sum does not flatten them."""
+    low, high = values.min(), values.max()
+    if margin := max(high - low, 0.4 * abs(high)):
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, low - 0.3 * margin), min(top, high + 0.7 * margin))
 
 
 def _curve(series: Series, name: str, points: Floats) -> Floats:

@@ -32,9 +32,8 @@ def _encoded(rows: Iterable[Iterable[object]]) -> bytes:
     for row in rows:
         cells = [_cell(value) for value in row]
         # Where semicolons separate cells, an unquoted one would start a new cell.
-        quoting = (
-            csv.QUOTE_ALL if any(re.search(r";\s*[=+\-@]", cell) for cell in cells) else csv.QUOTE_MINIMAL
-        )
+        hides_formula = any(re.search(r";\s*[=+\-@]", cell) for cell in cells)
+        quoting = csv.QUOTE_ALL if hides_formula else csv.QUOTE_MINIMAL
         csv.writer(text, lineterminator="\n", quoting=quoting).writerow(cells)  # type: ignore[arg-type]
     return text.getvalue().encode()
 
@@ -50,7 +49,7 @@ def write_csv(path: FilePath, columns: Sequence[str], rows: Iterable[Mapping[str
 def csv_writer(
     path: FilePath, columns: Sequence[str]
 ) -> Iterator[Callable[[Iterable[Iterable[object]]], object]]:
-    """For a table too long to hold: a function that adds rows. The file is replaced only at the end."""
+    """A function that adds rows to a table too long to hold. The file is replaced only at the end."""
     with replacing(path) as stream:
         stream.write(_encoded([columns]))
         yield lambda rows: stream.write(_encoded(rows))
@@ -85,10 +84,8 @@ class Journal:
             raise InputError(f"{path} is in the way, and is not from an earlier run. Move it.")
         header = [cell.removeprefix("'") for cell in lines[0]] if lines else []
         if header == self.columns:
-            whole = (cells for cells in lines[1:] if len(cells) == len(header))
-            self.rows = {
-                cells[-1]: dict(zip(header, map(_value, cells[:-1]), strict=False)) for cells in whole
-            }
+            for *cells, key in (line for line in lines[1:] if len(line) == len(header)):
+                self.rows[key] = dict(zip(header[:-1], map(_value, cells), strict=True))
         with replacing(path) as stream:
             stream.write(data if header == self.columns else _encoded([self.columns]))
 

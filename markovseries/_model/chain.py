@@ -74,7 +74,7 @@ class Chain:
         *,
         rate: str = "rate",
     ) -> Chain:
-        """From a directed networkx graph whose edges have the attribute `rate`."""
+        """Make a chain from a directed networkx graph whose edges have the attribute `rate`."""
         if not hasattr(graph, "is_directed") or not graph.is_directed() or not len(graph):
             raise InputError("The graph must be a networkx DiGraph or MultiDiGraph with at least one node.")
         edges: dict[State, list[tuple[State, Rate]]] = {node: [] for node in graph}
@@ -93,9 +93,9 @@ class Chain:
         small: Parameter = "epsilon",
         observables: Mapping[str, Callable[[Any], ArrayLike]] | None = None,
     ) -> Chain:
-        """From Q0, Q1, ..., sparse or dense, with entry [a, b] the rate from state a to state b.
+        """Make the chain with the generator Q0 + small * Q1 + ..., from sparse or dense matrices.
 
-        Each matrix has rows that sum to zero, or an empty diagonal.
+        Entry [a, b] is the rate from state a to state b. Rows sum to zero, or the diagonal is empty.
         """
         shapes = {np.shape(matrix) for matrix in matrices} if isinstance(matrices, list | tuple) else set()
         shape = shapes.pop() if len(shapes) == 1 else ()

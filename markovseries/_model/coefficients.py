@@ -1,4 +1,4 @@
-"""Symbols for the steady state and for the coefficients of its series, to write claims and equations with."""
+"""Symbols for the steady state P = sum_n c_n * small**n and its coefficients, for claims and equations."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .variables import Count, Kind, Occupancy, expression, reactants_of
 
 
 class Coefficient(sympy.Expr):
-    """Arguments: the order, then an observable's name and indices, or particles and counters."""
+    """The symbol c_n(...). Its arguments are n, then an observable's name and indices, or a state's parts."""
 
     is_commutative = True
     is_number = False
@@ -108,7 +108,8 @@ def coefficient(order: int, *what: str | Formula) -> Coefficient:
     particles, counters = [], []
     for part in what:
         found = reactants_of(expression(part, "A state"), "A state")
-        particles += (own := [variable for _, variable in found if not isinstance(variable, Count)])
+        own = [variable for _, variable in found if not isinstance(variable, Count)]
+        particles += own
         counters += [amount * variable for amount, variable in found if isinstance(variable, Count)]
         if len(own) > 1 or not all(isinstance(variable, Occupancy) for variable in own):
             raise InputError("List particles one by one, from rear to front: coefficient(2, R[i], R[j]).")

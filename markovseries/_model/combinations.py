@@ -28,7 +28,7 @@ class Combination(Arithmetic):
 
     @cached_property
     def in_parts(self) -> Expression:
-        """With each parameter as the mean of a constant, so that all else is a rational number."""
+        """The formula with each parameter as the mean of a constant, so that all else is a rational."""
         return _in_parts(self.formula)
 
     @property
@@ -36,7 +36,7 @@ class Combination(Arithmetic):
         return sorted(self.in_parts.atoms(Part), key=str)
 
     def mapped(self, change: Callable[[Mean | Flux], Mean | Flux | None]) -> Combination | None:
-        """With each part changed. None if one is dropped."""
+        """This combination with `change` applied to each part, or None if that drops one."""
         changed = {part: change(part.observable) for part in self.parts}
         if None in changed.values():
             return None

@@ -19,7 +19,7 @@ from .variables import condition, expression, nothing, reactants_of
 
 
 def name_of(parameter: Parameter) -> str:
-    """A parameter may be given by its name or by its symbol."""
+    """The name of a parameter, which may be given by that name or by its symbol."""
     if isinstance(parameter, str):
         return parameter
     if isinstance(parameter, sympy.Symbol | sympy.IndexedBase):

@@ -112,7 +112,7 @@ class Network:
 
 
 def _numbered(nodes: list[Any]) -> dict[Hashable, int]:
-    """Whole numbers stay as they are, since `P[3]` must not mean a node other than 3."""
+    """The site of each node. Whole numbers stay as they are, since `P[3]` must mean node 3."""
     whole = sorted(int(node) for node in nodes if isinstance(node, numbers.Integral))
     if not whole:
         return {node: site for site, node in enumerate(nodes, 1)}
@@ -125,7 +125,7 @@ def _numbered(nodes: list[Any]) -> dict[Hashable, int]:
 
 
 def _looked_up(name: str, values: Iterable[tuple[Sites, object]], *sites: Expression) -> Expression:
-    """Values that are formulas get a table of coefficients for each distinct term."""
+    """The value at `sites`, as the sum of term * table(sites) over the distinct terms of the values."""
     tables: dict[Expression, dict[Sites, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
     for own, value in values:
         for term in sympy.Add.make_args(_as_formula(value, name)):

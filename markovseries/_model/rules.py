@@ -1,4 +1,4 @@
-"""Rules and observables."""
+"""Rules, and the plain observables: means, probabilities and fluxes."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class Rule:
 
 
 class Arithmetic:
-    """Observables add, multiply and divide as SymPy's expressions do."""
+    """The base of observables, which add, multiply and divide as SymPy's expressions do."""
 
     __array_ufunc__ = None  # A NumPy number then leaves the operation to this class.
 
@@ -114,6 +114,8 @@ class Arithmetic:
 
 @dataclass(frozen=True)
 class Mean(Arithmetic):
+    """The sum of P(C) * quantity(C) over all states C."""
+
     quantity: Expression
     over: tuple[sympy.Symbol, Expression, Expression] | None
     is_probability: bool = False
@@ -130,6 +132,8 @@ class Mean(Arithmetic):
 
 @dataclass(frozen=True)
 class Flux(Arithmetic):
+    """The limit of kappa(N(t)) / t, where the rules fire N(t) times and kappa is this cumulant."""
+
     rules: tuple[str, ...]
     per_site: bool
     cumulant: int = 1

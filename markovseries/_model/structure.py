@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 
 import sympy
@@ -54,7 +55,7 @@ class Structure:
         self.symbols |= {item.base.name: item.base for item in indexed}
 
     def _name_parts(self) -> dict[Mean | Flux, str]:
-        """One that is not declared by itself is called as it prints, and joins the `observables`."""
+        """The name of each mean and flux. An undeclared one is called as it prints, and joins the rest."""
         names = {observable: name for name, observable in self.observables.items()}
         for part in (part.observable for each in self.combinations.values() for part in each.parts):
             if part not in names:
@@ -81,12 +82,13 @@ class Structure:
         return [self.initial, *(expr for owner in owners for expr in owner.expressions())]
 
     def indices(self, owner: Rule | Mean | Flux) -> list[str]:
-        """A symbol in a site is an index unless it is declared as a parameter."""
+        """The indices of a rule or observable: the symbols in its sites, but for declared parameters."""
         if isinstance(owner, Flux):
             return []
-        whole = (
-            sympy.Tuple(owner.change.takes, owner.change.puts) if isinstance(owner, Rule) else owner.quantity
-        )
+        if isinstance(owner, Rule):
+            whole = sympy.Tuple(owner.change.takes, owner.change.puts)
+        else:
+            whole = owner.quantity
         sites = [atom.site for atom in whole.atoms(Occupancy)]
         found = (names_in(*sites) & names_in(whole)) - self._declared
         if owner.over:
@@ -101,7 +103,7 @@ class Structure:
         return int(observable.per_site) if isinstance(observable, Flux) else len(self.indices(observable))
 
     def axes_of_parts(self, name: str) -> tuple[tuple[int, ...], ...]:
-        """Of a combination, whose indices are in alphabetical order. A flux by site takes the first."""
+        """Each part's axes in a combination, whose indices are sorted. A flux by site takes the first."""
         parts = [part.observable for part in self.combinations[name].parts]
         indices = sorted(set().union(*map(self.indices, parts)))
         return tuple(
@@ -128,19 +130,17 @@ class Structure:
     def _find_kinds(self) -> tuple[Kind, ...]:
         mentioned = set().union(*(expr.atoms(Kind) for expr in self.expressions()))
         kinds = sorted((kind for kind in mentioned if kind.name), key=lambda kind: kind.name)
-        for one, other in zip(kinds, kinds[1:], strict=False):
+        for one, other in itertools.pairwise(kinds):
             if one.name == other.name:
                 raise InputError(
                     f"Two different particles or counters are called '{one.name}'. Rename one, or, "
                     "in a variant, import the base model's own instead of declaring it again."
                 )
-        changed = [self.initial] + [
-            side for rule in self.rules for side in (rule.change.takes, rule.change.puts)
-        ]
+        sides = [side for rule in self.rules for side in (rule.change.takes, rule.change.puts)]
         for kind in mentioned:
             if kind.lattice and not any(each.lattice == kind.lattice for each in kinds):
                 raise InputError(f"{kind.lattice} is used, but no particle of this model lives on it.")
-            if kind.name and not any(side.has(kind) for side in changed):
+            if kind.name and not any(side.has(kind) for side in (self.initial, *sides)):
                 owners = {rule.name: rule for rule in self.rules} | dict(self.observables)
                 user = next(
                     key for key, owner in owners.items() if sympy.Tuple(*owner.expressions()).has(kind)

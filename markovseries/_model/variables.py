@@ -62,14 +62,14 @@ class Kind(sympy.Atom):
         return Quantity(Occupancy(self, _site(self.lattice, site, f"The site of '{self}'")))
 
     def __mul__(self, count: Formula) -> Quantity:
-        """So many of them, for an initial state."""
+        """`count` particles of this kind, for an initial state."""
         return Quantity(Unplaced(self)) * count
 
     __rmul__ = __mul__
 
     @property
     def all(self) -> Quantity:
-        """Their number in a formula. A rule takes them all, or puts one wherever one fits."""
+        """All these particles: in a formula, their number. A rule takes all, or puts one wherever it fits."""
         return Quantity(Total(self))
 
 
@@ -123,14 +123,14 @@ class Occupancy(Variable):
 
 
 class Quantity(sympy.Expr):
-    """Keeps `>>` available on sums and multiples, which SymPy's own classes lack."""
+    """A wrapper that keeps `>>` available on sums and multiples, which SymPy's own classes lack."""
 
     is_commutative = True
     is_number = False
     _op_priority = 20.0
 
     def _eval_is_real(self) -> bool | None:
-        """SymPy asks this of I * quantity too, as in `floor`."""
+        """Whether the wrapped formula is real. SymPy asks this of I * quantity too, as in `floor`."""
         return self.args[0].is_real
 
     def __add__(self, other: Formula) -> Quantity:
@@ -309,7 +309,7 @@ class Lattice:
 
 
 def _site(lattice: Lattice, site: Formula | Hashable, what: str) -> Expression:
-    """A formula, or the number of a graph's node."""
+    """A site as an expression: a formula, or the number of a graph's node."""
     if lattice.network and not isinstance(site, sympy.Basic):
         site = lattice.network.site(site)
     return expression(site, what)
@@ -420,7 +420,7 @@ def reactants_of(pattern: Expression, what: str) -> list[tuple[Expression, Varia
 
 
 def as_rational(number: Expression) -> sympy.Rational:
-    """A float is the decimal that it prints as, with all the digits that it was given."""
+    """A number as a rational. A float is the decimal that it prints as, with all the digits it was given."""
     if not number.is_Float:
         return number
     is_double = math.isfinite(float(number)) and sympy.Rational(float(number)) == sympy.Rational(number)

@@ -1,1 +1,1 @@
-"""The one reader for rate lists, codon tables and tables of alpha. docs/input-files.md lists the forms."""
+"""The one reader for tables of rates, codons, counts and densities. docs/input-files.md lists the forms."""

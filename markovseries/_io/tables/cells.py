@@ -1,4 +1,4 @@
-"""From the text of a file to rows of cells: separators, quotes, comments and numbers."""
+"""Split the text of a file into rows of cells: separators, quotes, comments and numbers."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def is_number(text: str) -> bool:
 
 
 def plain_number(text: str) -> str:
-    """With a decimal point and a plain exponent. It stays text, so that exact arithmetic loses nothing."""
+    """A number with a decimal point and an e. It stays text, so that exact arithmetic loses nothing."""
     return re.sub("[dD]", "e", text.replace(",", ".")) if is_number(text) else text
 
 
@@ -49,7 +49,7 @@ def number_and_unit(cell: str) -> tuple[str, str] | None:
 
 
 def are_consecutive(cells: list[str]) -> bool:
-    """In any order."""
+    """Whether the cells are consecutive whole numbers, in any order."""
     return all(map(str.isdecimal, cells)) and counts_up(sorted(cells, key=int))
 
 
@@ -69,21 +69,19 @@ class Row:
 
     @property
     def is_quoted(self) -> bool:
-        """Its first cell."""
+        """Whether the first cell is in quotes."""
         return self.text.lstrip().startswith('"')
 
     @property
     def prose(self) -> str:
         """All of a line that holds no data, and otherwise its remark."""
-        return (
-            self.text
-            if self.is_comment or "number" not in self.shape
-            else "".join(self.text.partition("#")[1:])
-        )
+        if self.is_comment or "number" not in self.shape:
+            return self.text
+        return "".join(self.text.partition("#")[1:])
 
     @cached_property
     def shape(self) -> tuple[str, ...]:
-        """For each cell "number", "codon", "text", or "" if it is empty."""
+        """The kind of each cell: "number", "codon", "text", or "" if it is empty."""
         return tuple(map(_kind, self.cells))
 
 
@@ -121,12 +119,12 @@ def _row(path: FilePath, number: int, text: str, delimiter: str) -> Row:
 
 
 def _on_one_line(row: re.Match[str]) -> str:
-    """Blank lines follow it, so that later rows keep their numbers."""
+    """A row with line breaks as one line, and then blank lines, so that later rows keep their numbers."""
     return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
 
 
 def _is_list(line: str) -> bool:
-    """Such as [1.5, 2, 3], and unlike the unit (1/min)."""
+    """Whether a line is a list such as [1.5, 2, 3], and not a unit such as (1/min)."""
     return bool(re.match(r"\s*[\[({]+\s*(['\"]|$|[+-]?\.?\d(?!/[^\W\d]))", line))
 
 
@@ -136,7 +134,7 @@ def _without_remark(line: str) -> str:
 
 
 def _up_to_remark(cells: list[str]) -> list[str]:
-    """A remark starts only after a number, or in the last cell."""
+    """The cells before a remark, which starts only after a number or in the last cell."""
     for k, cell in enumerate(cells):
         if (remark := _REMARK.search(cell)) and (k == len(cells) - 1 or is_number(cell[: remark.start()])):
             return [*cells[:k], cell[: remark.start()]]
@@ -144,7 +142,7 @@ def _up_to_remark(cells: list[str]) -> list[str]:
 
 
 def _with_units_joined(words: list[str]) -> list[str]:
-    """Between spaces, `alpha (1/min)` and `alpha per minute` are each one cell."""
+    """The cells of a line that spaces divide: `alpha (1/min)` and `alpha per minute` are each one."""
     cells: list[str] = []
     for word in words:
         if cells and word and _continues(cells[-1], word):
@@ -155,9 +153,8 @@ def _with_units_joined(words: list[str]) -> list[str]:
 
 
 def _continues(cell: str, word: str) -> bool:
-    if cell.count("(") + cell.count("[") > cell.count(")") + cell.count("]") or re.search(
-        r"(?i)(^| )per$", cell
-    ):
+    is_open = cell.count("(") + cell.count("[") > cell.count(")") + cell.count("]")
+    if is_open or re.search(r"(?i)(^| )per$", cell):
         return True
     if cell.lower() in MISSING or cell[0] in "([":  # a row of units
         return False
@@ -167,15 +164,14 @@ def _continues(cell: str, word: str) -> bool:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Judged on the later lines, which no title reaches."""
+    """The character between cells, judged on the later lines, which no title reaches."""
     late = [_QUOTED.sub("x", line) for line in lines[len(lines) // 2 :][-200:]]
     for mark in "\t;|":
-        # A gene's name may hold a bar, but then no number stands next to it alone.
         marked = [line for line in late if mark in (line.strip() if mark == "\t" else line)]
-        common = marked and 2 * len(marked) >= len(late)
-        if common and (
-            mark != "|" or all(is_number(line.strip("| ").split("|")[-1].strip()) for line in marked)
-        ):
+        if not marked or 2 * len(marked) < len(late):
+            continue
+        # A gene's name may hold a bar, but then no number stands next to it alone.
+        if mark != "|" or all(is_number(line.strip("| ").split("|")[-1].strip()) for line in marked):
             return mark
     if any("," in word and not number_and_unit(word) for line in late for word in line.split()):
         return ","

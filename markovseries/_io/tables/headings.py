@@ -81,7 +81,7 @@ class Heading(NamedTuple):
 
     @property
     def is_transformed(self) -> bool:
-        """A logarithm, a multiple, an inverse, or a count of something other than codons."""
+        """Whether it heads a logarithm, a multiple, an inverse, or a count of something other than codons."""
         return bool(_TRANSFORMED.search(self.name))
 
 

@@ -30,14 +30,14 @@ Cell = TypeVar("Cell", str, float)
 
 
 class RateList(NamedTuple):
-    """`values` stay text, so that exact arithmetic loses nothing."""
+    """The values of one parameter. They stay text, so that exact arithmetic loses nothing."""
 
     values: list[str]
     first_site: int | None  # if the file names its sites
 
 
 def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]:
-    """A time is inverted, unless `keeps_times`."""
+    """Each row's rate per second. A time t gives the rate 1 / t, or with `keeps_times` t in seconds."""
     title = table.heading(column)
     if title.is_transformed:
         cause = f"'{title.text}' seems to hold logarithms, multiples or inverses of the rates for a codon."
@@ -68,7 +68,7 @@ def rates_in(table: Table, column: int, keeps_times: bool = False) -> list[Rate]
 
 
 def numbers_in(table: Table, column: int, what: str, units: Container[str]) -> list[float | InputError]:
-    """Of a quantity that is never converted. Its header may name one of these `units`."""
+    """Each row's number, for a quantity that is never converted. Its header may name one of `units`."""
     title = table.heading(column)
     if title.is_transformed or (title.unit and title.unit.lower().replace("_", " ") not in units):
         raise table.fault(
@@ -100,7 +100,7 @@ def _read_cells(table: Table, column: int, read: Callable[[Row], Cell]) -> list[
 
 
 def rate_column(table: Table, what: str, other_than: int | None = None) -> int:
-    """With a warning if the header gives the column a name that may mean something else."""
+    """The column of the rates, with a warning if its heading may mean something else."""
     column = table.value_column(other_than)
     title = table.heading(column)
     is_nameless = bool(re.fullmatch(r"x|v\d+|\d*", title.name))
@@ -168,7 +168,7 @@ def read_list(path: FilePath, name: str) -> RateList:
 
 
 def _warn_of_order(table: Table, column: int) -> None:
-    """Another column may number the sites, as `from` does, or names such as omega3."""
+    """Warn if the rows are out of order by a column that may number the sites, as `from` or omega3 do."""
     for k in range(table.width):
         numbers = [re.sub(r"[^\d.]", "", cell) for cell in table.cells(k)]
         if k != column and are_consecutive(numbers) and not counts_up(numbers):
@@ -234,7 +234,7 @@ def _converted(table: Table, row: Row, number: str, factor: Fraction, invert: bo
 
 
 def _check_titles(table: Table) -> None:
-    """A unit, or a header that does not line up with the columns, must not be passed over in silence."""
+    """Refuse a title that gives a unit or speaks of times, which must not be passed over in silence."""
     for row in table.titles:
         if found := _UNIT_IN_A_TITLE.search(" ".join(row.cells)):
             remedy = "Give the column's own unit in its header, as in 'rate (1/min)' or 'rate (1/s)'."
@@ -246,7 +246,7 @@ def _check_titles(table: Table) -> None:
 
 
 def _warn_of_asides(table: Table, column: int) -> None:
-    """Prose is too loose to convert by, or to refuse a file for."""
+    """Warn of prose that mentions a unit or a time. It is too loose to convert by, or to refuse for."""
     asides = [(row, row.prose) for row in table.asides]
     # In a melted table the heading of the values is a label that every row repeats.
     labels = [table.rows[0][k] for k in range(table.width) if len(set(table.cells(k))) == 1]

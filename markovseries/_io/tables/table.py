@@ -22,7 +22,7 @@ Key = TypeVar("Key", str, int)
 
 
 class Table:
-    """`values` are the header names of the wanted column, best first, and `keys` those of its keys."""
+    """A file's header and rows. `values` may name the wanted column, best first, and `keys` its keys."""
 
     def __init__(self, path: FilePath, values: Sequence[str], keys: Sequence[str]) -> None:
         self.path, self.value_names, self._keys = path, values, keys
@@ -30,7 +30,7 @@ class Table:
         data = [row for row in every_row if not row.is_comment]
         if not (shapes := Counter(row.shape for row in reversed(data) if "number" in row.shape)):
             raise InputError(f"{path} holds no numbers. Give a table with one in each row.")
-        ((usual, _),) = shapes.most_common(1)
+        ((usual, _),) = shapes.most_common(1)  # the shape of a row of data
         self.header: list[Heading] = []
         if (top := self._named_header(every_row, usual)) is not None:
             self.rows = [row for row in data if row.line > top.line]
@@ -94,9 +94,9 @@ class Table:
         mentioned = [k for k in free if self.heading(k).mentions(*specific)]
         numeric = [k for k in self.holding("number") if k in free and not self.heading(k).is_derived]
         # A title can mention a name too, above whatever column.
-        unfit = (
-            self.holding("text") + self.holding("codon") + [0] * (len(numeric) > 1 and self.is_numbering(0))
-        )
+        unfit = self.holding("text") + self.holding("codon")
+        if len(numeric) > 1 and self.is_numbering(0):
+            unfit.append(0)
         candidates = [k for k in mentioned if k not in unfit] or numeric
         if len(candidates) > 1 and len(self.rows) > 1 and self.is_numbering(candidates[0]):
             candidates = candidates[1:]
@@ -108,7 +108,7 @@ class Table:
         return candidates[0]
 
     def unit_column(self, column: int) -> int | None:
-        """One that is called so, or the next one if it holds nothing else."""
+        """The column with the units of `column`: one called so, or the next if it holds only units."""
         own = {*self.heading(column).name.split("_"), "of", "measure", *UNITS}
         for k, each in enumerate(self.header):
             if each.has_word(*UNITS) and own.issuperset(each.name.split("_")):
@@ -131,7 +131,7 @@ class Table:
         }
 
     def is_numbering(self, column: int) -> bool:
-        """Whether it holds consecutive whole numbers, in any order."""
+        """Whether a column holds consecutive whole numbers, in any order."""
         return are_consecutive(self.cells(column))
 
     def is_key(self, column: int) -> bool:
@@ -157,7 +157,7 @@ class Table:
         return best
 
     def _fits(self, row: Row, rows: list[Row], width: int) -> bool:
-        """Words that may be prose name the columns only if there is one for each."""
+        """Whether `row` is wide enough for a header. Words that may be prose need one for each column."""
         if self.delimiter != " ":
             return len(row.cells) >= width - 1 and (len(row.cells) > 1 or width <= 2)
         widths = {len(each.cells) for each in rows if each.line > row.line and not each.is_comment}
@@ -174,24 +174,22 @@ class Table:
         self.header_row, self.header = top, list(map(heading, top.cells))
         units = self.rows.pop(0) if len(self.rows) > 1 and self._is_unit_row(self.rows[0]) else None
         longest = max(len(row.cells) for row in self.rows)
-        if longest == len(self.header) + 1 and self._has_row_names():
+        has_unnamed_numbers = any("number" in row.shape[len(self.header) :] for row in self.rows)
+        if longest == len(self.header) + 1 and self._has_row_names(has_unnamed_numbers):
             self.header.insert(0, heading(""))
-        elif len(self.header) < self.width and not any(
-            "number" in row.shape[len(self.header) :] for row in self.rows
-        ):
+        elif len(self.header) < self.width and not has_unnamed_numbers:
             self.header += [heading("")] * (self.width - len(self.header))
         self.width = len(self.header)
         if units:
             self._take_units(units)
 
-    def _has_row_names(self) -> bool:
-        """R leaves the column of row names out of the header. A decimal comma must not pass for that."""
+    def _has_row_names(self, last_is_number: bool) -> bool:
+        """Whether rows begin with names that the header omits, as R's do. A decimal comma must not pass."""
         first = self.cells(0)
         is_text = all(row.shape[0] != "number" for row in self.rows)
         is_marked = all(row.is_quoted for row in self.rows) or (self.delimiter != "," and counts_up(first))
         shifted_keys = (k + 1 for k, each in enumerate(self.header) if each.name in self._keys)
         keys_are_text = all(row.shape[k : k + 1] != ("number",) for k in shifted_keys for row in self.rows)
-        last_is_number = any("number" in row.shape[len(self.header) :] for row in self.rows)
         is_full = all(len(row.cells) > len(self.header) for row in self.rows)
         has_sites = self.header[0].name in SITES and not all(map(str.isdecimal, self.cells(1)))
         is_likely = (is_text or is_marked) and len(set(first)) == len(first) and (last_is_number or is_full)
@@ -200,21 +198,19 @@ class Table:
     def _is_unit_row(self, row: Row) -> bool:
         if "number" in row.shape or any(each.has_word(*UNITS) for each in self.header):
             return False
-        unnamed = row[0].lower() in {*MISSING, *UNITS} and any(
-            c.lower() not in MISSING for c in row.cells[1:]
-        )
+        is_filled = any(cell.lower() not in MISSING for cell in row.cells[1:])
+        unnamed = is_filled and row[0].lower() in {*MISSING, *UNITS}
         is_blank = len(row.cells) > 1 and all(cell.lower() in ("", "-", *UNITS) for cell in row.cells)
         return unnamed or is_blank or any(map(looks_like_a_unit, row.cells))
 
     def _take_units(self, row: Row) -> None:
         cells = row.cells
         if self.delimiter == " " and len(cells) != self.width:  # Blank cells have left no trace.
-            if len(found := re.findall(r"[(\[].*?[)\]]", " ".join(cells)) or cells[-1:]) == self.width:
+            found = re.findall(r"[(\[].*?[)\]]", " ".join(cells)) or cells[-1:]
+            numeric = self.holding("number")
+            if len(found) == self.width:
                 cells = found
-            elif (
-                len(found) == 1
-                and len(self.holding("number")) - any(map(self.is_key, self.holding("number"))) <= 1
-            ):
+            elif len(found) == 1 and len(numeric) - any(map(self.is_key, numeric)) <= 1:
                 cells = found * self.width
             else:
                 raise self.fault(row, "these units do not line up with the columns. Put each in its header.")
@@ -224,11 +220,11 @@ class Table:
                 self.header[k] = old._replace(unit=f"{old.unit}\n{cell}".strip())
 
     def is_time(self, column: int) -> bool:
-        """Whether the header calls it one."""
+        """Whether the header calls this column a time."""
         return self.heading(column).mentions(*TIMES)
 
     def is_rate(self, column: int) -> bool:
-        """Whether the header calls it one."""
+        """Whether the header calls this column a rate."""
         rates = (name for name in self.value_names if name not in (*TIMES, "value", "values"))
         return not self.is_time(column) and self.heading(column).mentions(*rates)
 
@@ -243,7 +239,7 @@ class Table:
 
 
 def _is_numbered_by_pandas(row: Row, rows: list[Row]) -> bool:
-    """It heads unnamed columns 0, 1, ..., and leaves the cell above its index empty."""
+    """Whether `row` is pandas' header for unnamed columns: an empty cell, and then 0, 1, ..."""
     return row.cells[:2] == ["", "0"] and counts_up(row.cells[1:]) and all(each[0] for each in rows[1:])
 
 

@@ -48,7 +48,7 @@ def parse_unit(text: str) -> Unit | None:
 
 
 def looks_like_a_unit(text: str) -> bool:
-    """Whether it is meant as one, known or not."""
+    """Whether `text` is meant as a unit, known or not."""
     marked = re.fullmatch(
         r"[(\[].*[)\]]|per[\s_].+|[^/]*/\s*[^\W\d].*|.*[^\W\d](\^?-1|⁻¹)", text.strip(), re.I
     )
