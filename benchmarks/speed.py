@@ -286,7 +286,7 @@ def simulation(options: argparse.Namespace) -> None:
         costs = []
         for balance in (gillespie.control_variates_of, lambda bound: None):
             runs = []
-            with mock.patch.object(gillespie, "balance_of", balance):
+            with mock.patch.object(gillespie, "control_variates_of", balance):
                 seconds = timed(
                     lambda: runs.append(ms.simulate(translation.model, values, events=8_000_000)), 1
                 )

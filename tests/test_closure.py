@@ -260,7 +260,7 @@ def test_the_balance_of_flows_takes_out_most_of_the_noise(monkeypatch):
         ].relative_error
 
     quiet = error()
-    monkeypatch.setattr(gillespie, "balance_of", lambda bound: None)
+    monkeypatch.setattr(gillespie, "control_variates_of", lambda bound: None)
     assert error() ** 2 > 10 * quiet**2
 
 

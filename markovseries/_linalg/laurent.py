@@ -85,16 +85,15 @@ class Laurent:
 class MatrixPolynomial:
     """M = sum(M_k * small ** k). `terms[k]` is the map x -> x M_k, for each k that has entries."""
 
-    def __init__(self, entries: Transitions, width: int = 0) -> None:
+    def __init__(self, entries: Transitions, width: int | None = None) -> None:
         """With no `width`, each term ends at its last entry, and can only be added to a row."""
         entries = entries._replace(value=to_flint(entries.value, entries.value.dtype == object))
-        self.width, self.terms = width, {}
+        self.width, self.terms = width or 0, {}
         powers = np.flatnonzero(np.bincount(entries.power)).tolist() if entries.power.any() else [0]
         for power in powers:
             own = entries.only(entries.power == power) if len(powers) > 1 else entries
-            self.terms[power] = SparseMap(
-                own.source, own.target, own.value, width or own.target.max(initial=0) + 1
-            )
+            columns = own.target.max(initial=0) + 1 if width is None else width
+            self.terms[power] = SparseMap(own.source, own.target, own.value, columns)
 
     def __call__(self, vector: Laurent) -> Laurent:
         """The series of x M."""
