@@ -89,7 +89,7 @@ class MatrixPolynomial:
         """With no `width`, each term ends at its last entry, and can only be added to a row."""
         entries = entries._replace(value=to_flint(entries.value, entries.value.dtype == object))
         self.width, self.terms = width or 0, {}
-        powers = np.flatnonzero(np.bincount(entries.power)).tolist() if entries.power.any() else [0]
+        powers = np.flatnonzero(np.bincount(entries.power)).tolist()
         for power in powers:
             own = entries.only(entries.power == power) if len(powers) > 1 else entries
             columns = own.target.max(initial=0) + 1 if width is None else width

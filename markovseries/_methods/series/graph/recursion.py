@@ -75,7 +75,7 @@ class Recursion:
         if source is not None:
             row += source[: len(row)]
         for k, matrix in self._perturbation.terms.items():
-            if 0 < k <= n:
+            if k <= n:
                 matrix.add_to(row, lower[n - k], self.noise)
         self.blocks.solve(row, self.noise)
         inflow = row[self.roots]
