@@ -19,7 +19,7 @@ The input is a graph as from `state_graph`: nodes in the order of their `depth`,
 import networkx as nx
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
 
 
 def coefficients(graph: nx.MultiDiGraph, order: int) -> np.ndarray:
@@ -71,10 +71,15 @@ def system(generator: list[sparse.csr_array], lower: np.ndarray) -> tuple[sparse
 
 
 def solve(matrix: sparse.csc_array, right_side: np.ndarray) -> np.ndarray:
-    """The solution of such a system, by sparse LU."""
-    # This ordering puts the full row of the normalisation last, and pivots on the diagonal keep it there.
-    factors = linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    return factors.solve(right_side)
+    """The solution of such a system, by sparse LU.
+
+    Q0 is triangular but for its cycles, if the states are put in the order of its strongly connected
+    components. With the full row of the normalisation last, and pivots on the diagonal, only cycles fill in.
+    """
+    _, components = csgraph.connected_components(matrix[1:, 1:], connection="strong")
+    order = np.append(1 + np.argsort(components, kind="stable"), 0)
+    factors = linalg.splu(matrix[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=0)
+    return factors.solve(right_side[order])[np.argsort(order)]
 
 
 def has_one_closed_class(graph: nx.MultiDiGraph) -> bool:

@@ -12,8 +12,8 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 
-from markovseries._base import progress
-from markovseries._base.errors import AccuracyWarning, ConvergenceError, InputError, LimitError
+from markovseries._base import costs, progress
+from markovseries._base.errors import AccuracyWarning, ConvergenceError, InputError
 from markovseries._base.types import Floats
 from markovseries._compile.layout import places_of
 from markovseries._linalg.laurent import Laurent
@@ -28,20 +28,18 @@ from .graph.perturbation import cumulants_on
 from .graph.solution import Solution, solve_on_graph
 from .naming import as_series
 
-_MOST_STATES = 30_000  # The fill of an LU factorisation grows far faster than the states do.
 _SHOWN = 1e-6  # A result prints six digits.
 _CAUSE = "Its plain LU subtracts, which rates over many decades do not allow. Use the graph engine."
 
 
 def by_reference(problem: Problem, order: int) -> Series:
     solution = solve_on_graph(problem.dynamics(order), order, problem.limit)
-    dynamics, states = solution.dynamics, len(solution.space)
-    if states > _MOST_STATES:
-        raise LimitError(
-            f"Order {order} has {states:,} states, and the reference engine takes {_MOST_STATES:,}. "
-            "Use the graph engine."
-        )
-    graph = as_networkx(dynamics, solution.space)
+    dynamics, space = solution.dynamics, solution.space
+    needed = costs.NETWORKX.state * len(space) + costs.NETWORKX.edge * len(space.target)
+    needed += costs.BYTES_PER_PAIR_IN_CYCLE * int((space.components.cycle_sizes() ** 2).sum())
+    job = f"Order {order} has {len(space):,} states on the reference engine,"
+    problem.limit.reserve(needed, job, "Use the graph engine.")
+    graph = as_networkx(dynamics, space)
     if not reference.has_one_closed_class(graph):
         raise InputError(
             "With the small parameter at 0 this model has several closed classes, and the reference engine "
