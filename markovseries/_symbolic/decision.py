@@ -8,10 +8,12 @@ import sympy
 
 from markovseries._base import progress
 from markovseries._base.errors import Error
+from markovseries._base.types import Expression
 from .algebra.positivity import factors_that_may_vanish
+from .algebra.rational_functions import Field
 from .algebra.regions import Region, Undecided
 from .check.counterexamples import MOST_SIZES, Search
-from .check.spot_checks import prove_identity
+from .check.spot_checks import Check
 from .claims.claim import Claim
 from .claims.provable_formulas import check_fragment, denominators
 from .claims.verdict import Verdict
@@ -86,7 +88,7 @@ def prove(claim: Claim, given: list[Claim], search: Search) -> tuple[list[Region
     )
     if is_small and search.held and not setting.wholes:
         try:
-            return [setting.region], [f"{factor} != 0" for factor in prove_identity(claim)]
+            return [setting.region], [f"{factor} != 0" for factor in _prove_identity(claim)]
         except Undecided as reason:
             reasons.append(str(reason))
     try:
@@ -113,3 +115,22 @@ def _assumptions(claim: Claim, given: list[Claim], assumed: list[str]) -> list[s
             f"{factor.xreplace({each: sympy.Symbol(each.name) for each in factor.atoms(sympy.Dummy)})} != 0"
         )
     return list(dict.fromkeys([*found, *assumed]))
+
+
+def _prove_identity(claim: Claim) -> list[Expression]:
+    """With no size to vary, an identity in symbolic rates is a proof. Returns what it takes not to be 0."""
+
+    def job(field: Field) -> list[Expression]:
+        check = Check(claim, {}, field)
+        instances = check.instances(claim.domain)
+        if not check.candidates.is_complete or check.candidates.is_sample:
+            raise Undecided("it ranges over a counter with no maximum, or over too many sites")
+        if not instances or check.mismatch(instances, needs_value=True):
+            raise Undecided("it is no identity in the rates" if instances else "it applies to no state")
+        rates = {field.formula(rate) for rate in check.solved.solution.space.value}
+        return factors_that_may_vanish(sorted(rates, key=str), claim.setting.region)
+
+    try:
+        return Field.run(job)
+    except Error as error:
+        raise Undecided(str(error).rstrip(".")) from None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -331,3 +331,27 @@ def merged(found: list[tuple[Region, Expression]]) -> list[tuple[Region, Express
             if all(hull.within(-f - 1).implies(g) for f in one.forms if f not in shared for g in other.forms):
                 return merged([*found[:a], (hull, form), *found[a + 1 : b], *found[b + 1 :]])
     return found
+
+
+def match(
+    gaps: list[Expression], indices: Iterable[sympy.Symbol]
+) -> tuple[dict[sympy.Symbol, Expression], Condition]:
+    """Values of `indices` that close the gaps between sites, and the condition that the rest close too."""
+    solved: dict[sympy.Symbol, Expression] = {}
+    tests = []
+    for gap in gaps:
+        gap = sympy.expand(gap.xreplace(solved))
+        if units := [k for k in indices if abs(gap.coeff(k)) == 1 and not (gap - gap.coeff(k) * k).has(k)]:
+            value = {units[0]: units[0] - gap / gap.coeff(units[0])}
+            solved = {k: old.xreplace(value) for k, old in solved.items()} | value
+        else:
+            tests.append(sympy.Eq(gap, 0))
+    return solved, sympy.And(*tests).xreplace(solved)
+
+
+def gaps_in(expr: sympy.Basic) -> Iterator[Expression]:
+    """The differences whose sign it asks for."""
+    for part in expr.atoms(sympy.Rel, sympy.Min, sympy.Max, sympy.KroneckerDelta, sympy.Mod):
+        if all(isinstance(arg, sympy.Expr) for arg in part.args):
+            yield from (a - b for a, b in itertools.combinations(part.args, 2))
+    yield from (part.args[0] for part in expr.atoms(sympy.Abs, sympy.sign, sympy.Heaviside))

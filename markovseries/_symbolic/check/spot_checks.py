@@ -12,7 +12,6 @@ from markovseries._base.errors import Error
 from markovseries._base.types import Expression
 from markovseries._model.coefficients import AnyState, Coefficient, Stationary
 from markovseries._model.variables import Count, Occupancy
-from markovseries._symbolic.algebra.positivity import factors_that_may_vanish
 from markovseries._symbolic.algebra.rational_functions import Field
 from markovseries._symbolic.algebra.regions import Undecided
 from markovseries._symbolic.claims.claim import Claim
@@ -101,22 +100,3 @@ def residual_formula(claim: Claim, size: Bindings, instance: Bindings) -> Expres
         return Field.run(job)
     except (Undecided, Error, TypeError):
         return None
-
-
-def prove_identity(claim: Claim) -> list[Expression]:
-    """With no size to vary, an identity in symbolic rates is a proof. Returns what it takes not to be 0."""
-
-    def job(field: Field) -> list[Expression]:
-        check = Check(claim, {}, field)
-        instances = check.instances(claim.domain)
-        if not check.candidates.is_complete or check.candidates.is_sample:
-            raise Undecided("it ranges over a counter with no maximum, or over too many sites")
-        if not instances or check.mismatch(instances, needs_value=True):
-            raise Undecided("it is no identity in the rates" if instances else "it applies to no state")
-        rates = {field.formula(rate) for rate in check.solved.solution.space.value}
-        return factors_that_may_vanish(sorted(rates, key=str), claim.setting.region)
-
-    try:
-        return Field.run(job)
-    except Error as error:
-        raise Undecided(str(error).rstrip(".")) from None

@@ -11,9 +11,9 @@ import sympy
 
 from markovseries._base.types import Expression
 from markovseries._model.variables import Variable, names_in
+from markovseries._symbolic.algebra.regions import gaps_in
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.evaluation import Bindings, Evaluator, Undefined
-from markovseries._symbolic.claims.whole_parameters import gaps_in
 
 _PRIME = 10_007
 _BELOW, _ABOVE, _FAR_BELOW = (1000, _PRIME), (_PRIME + 1, 4 * _PRIME), (500, 2500)  # numerators

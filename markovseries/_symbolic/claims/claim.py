@@ -12,8 +12,7 @@ from markovseries._base.types import Condition, Expression, Values
 from markovseries._model.coefficients import AnyState, Coefficient, Stationary
 from markovseries._model.model import Model
 from markovseries._model.variables import Kind, Variable, by_name, condition, expression, names_in
-from .setting import Setting, setting_of
-from .whole_parameters import geometry_of
+from .setting import Setting, geometry_of, setting_of
 
 EMPTY = Stationary(sympy.S.Zero)
 

@@ -9,8 +9,7 @@ import sympy
 from markovseries._base.types import Expression
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.variables import Occupancy, Variable, names_in
-from markovseries._symbolic.algebra.regions import Undecided, when, with_when
-from .whole_parameters import gaps_in
+from markovseries._symbolic.algebra.regions import Undecided, gaps_in, when, with_when
 
 _LOOPS = (sympy.Sum, sympy.Product)
 _BRANCHING = (sympy.Piecewise, sympy.KroneckerDelta, sympy.Heaviside, sympy.Min, sympy.Max)

@@ -12,16 +12,15 @@ from markovseries._base.errors import InputError
 from markovseries._base.types import Condition, Expression, Values
 from markovseries._compile.values import named
 from markovseries._model.model import Model
-from markovseries._model.variables import by_name, names_in
+from markovseries._model.variables import Count, Occupancy, Total, Variable, by_name, names_in
 from markovseries._symbolic.algebra.positivity import has_one_sign
-from markovseries._symbolic.algebra.regions import Region
+from markovseries._symbolic.algebra.regions import Region, gaps_in
 from markovseries._symbolic.algebra.symbolic_values import (
     as_formula,
     in_one_another,
     substituted,
     with_small_in_rules,
 )
-from .whole_parameters import whole_parameters
 
 
 @dataclass(frozen=True)
@@ -133,3 +132,37 @@ def _whole_rates(model: Model, given: dict[str, Expression]) -> list[Expression]
     """The values of the parameters that are all of a rule's rate."""
     rates = (by_name(rule.rate) for rule in model.rules)
     return [substituted(rate, given) for rate in rates if rate.is_Symbol or rate.is_Indexed]
+
+
+def geometry_of(model: Model) -> list[Expression]:
+    kinds = model.structure.kinds
+    return [*(end for kind in kinds if kind.lattice for end in kind.ends), *(kind.size for kind in kinds)]
+
+
+def whole_parameters(model: Model) -> set[str]:
+    """Sizes, sites, amounts, limits and exponents, and what is compared with one of them or with a count."""
+    everything = sympy.Tuple(*model.structure.expressions())
+    owners = (*model.rules, *model.structure.observables.values())
+    places = [*geometry_of(model), model.structure.initial]
+    places += [side for rule in model.rules for side in (rule.change.takes, rule.change.puts)]
+    places += [end for owner in owners for end in getattr(owner, "over", None) or ()]
+    places += [atom.site for atom in everything.atoms(Occupancy)]
+    places += [index for item in everything.atoms(sympy.Indexed) for index in item.indices]
+    places += [limit for loop in everything.atoms(sympy.Sum, sympy.Product) for limit in loop.limits]
+    places += [power.exp for power in everything.atoms(sympy.Pow) if not power.exp.has(sympy.Indexed)]
+    places += [symbol for symbol in everything.atoms(sympy.Symbol) if symbol.is_integer]
+    whole = names_in(*places)
+    # What a count is taken from is a capacity, as in (N - n).
+    capacities = (each for each in everything.atoms(sympy.Add) if any(map(_is_minus_a_count, each.args)))
+    gaps = [sympy.expand(gap).as_coefficients_dict() for gap in (*gaps_in(everything), *capacities)]
+    for terms in gaps * 2:
+        counts = [term for term in terms if term.free_symbols or term.has(Variable)]
+        is_plain = all(term.is_Symbol or isinstance(term, Variable | sympy.Sum) for term in counts)
+        if is_plain and any(term.has(Variable) or names_in(term) & whole for term in counts):
+            whole |= names_in(*(term for term in counts if term.is_Symbol))
+    return whole & set(model.parameters) - model.structure.per_site
+
+
+def _is_minus_a_count(term: Expression) -> bool:
+    factor, rest = term.as_coeff_Mul()
+    return factor < 0 and isinstance(rest, Count | Total)

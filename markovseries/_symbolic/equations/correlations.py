@@ -18,8 +18,8 @@ from markovseries._compile.preparation import summands
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.rules import Flux, Mean, Rule
 from markovseries._model.variables import Occupancy
-from markovseries._symbolic.algebra.regions import when
-from .lattice_balance import Balance, Counts, match
+from markovseries._symbolic.algebra.regions import match, when
+from .lattice_balance import Balance, Counts
 
 Particles = Sequence[Occupancy]
 

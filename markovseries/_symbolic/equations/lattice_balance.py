@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from markovseries._model.coefficients import Coefficient
 from markovseries._model.rules import Flux, Rule
 from markovseries._model.variables import Count, Kind, Occupancy, Total, Unplaced, Variable
 from markovseries._symbolic.algebra.positivity import is_positive
-from markovseries._symbolic.algebra.regions import Undecided, when, with_when
+from markovseries._symbolic.algebra.regions import Undecided, match, when, with_when
 from markovseries._symbolic.claims.provable_formulas import guarded, leading_divisors
 from markovseries._symbolic.claims.setting import Setting
 
@@ -328,19 +328,3 @@ class Balance:
         )
         parts = sympy.And.make_args(matches & whole.xreplace(fresh).xreplace(solved))
         return sympy.And(*(p for p in parts if not p.has(Occupancy, Count, sympy.Indexed, *fresh.values())))
-
-
-def match(
-    gaps: list[Expression], indices: Iterable[sympy.Symbol]
-) -> tuple[dict[sympy.Symbol, Expression], Condition]:
-    """Values of `indices` that close the gaps between sites, and the condition that the rest close too."""
-    solved: dict[sympy.Symbol, Expression] = {}
-    tests = []
-    for gap in gaps:
-        gap = sympy.expand(gap.xreplace(solved))
-        if units := [k for k in indices if abs(gap.coeff(k)) == 1 and not (gap - gap.coeff(k) * k).has(k)]:
-            value = {units[0]: units[0] - gap / gap.coeff(units[0])}
-            solved = {k: old.xreplace(value) for k, old in solved.items()} | value
-        else:
-            tests.append(sympy.Eq(gap, 0))
-    return solved, sympy.And(*tests).xreplace(solved)

@@ -19,11 +19,11 @@ from markovseries._model.rules import Mean
 from markovseries._model.variables import Occupancy
 from markovseries._symbolic.algebra.identities import tidy, vanishes
 from markovseries._symbolic.algebra.positivity import is_positive
-from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when, where, with_when
+from markovseries._symbolic.algebra.regions import Region, Undecided, cases, match, when, where, with_when
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.provable_formulas import guarded
 from markovseries._symbolic.equations.correlations import Correlation, Correlations, Particles
-from markovseries._symbolic.equations.lattice_balance import Counts, match
+from markovseries._symbolic.equations.lattice_balance import Counts
 from .first_order import FirstOrder, zeroth_order
 from .uniform_guesses import by_pattern
 
