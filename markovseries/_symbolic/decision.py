@@ -15,7 +15,7 @@ from .algebra.regions import Region, Undecided
 from .check.counterexamples import MOST_SIZES, Search
 from .check.spot_checks import Check
 from .claims.claim import Claim
-from .claims.provable_formulas import check_fragment, denominators
+from .claims.provable_formulas import check_provable, denominators
 from .claims.verdict import Verdict
 from .equations.local_generator import LocalGenerator
 from .prove.coefficient_proofs import prove_coefficients
@@ -81,7 +81,7 @@ def prove(claim: Claim, given: list[Claim], search: Search) -> tuple[list[Region
         sizes = generator.sizes(claim.sizes)
         return sizes, [*telescope(generator, claim.algebra, sizes), "the weights do not add up to 0"]
     for each in (claim, *given):
-        check_fragment(sympy.Tuple(each.lhs, each.rhs, each.domain), setting.rates)
+        check_provable(sympy.Tuple(each.lhs, each.rhs, each.domain), setting.rates)
     reasons = []
     is_small = search.is_exact and search.states <= (
         _SMALL_WHOLE_STATES if claim.order is None else _SMALL_STATES

@@ -47,7 +47,7 @@ class Power(sympy.Expr):
     is_number = False
 
 
-def tidy(expr: Expression) -> Expression:
+def factored(expr: Expression) -> Expression:
     """A rational expression, factored."""
     return Field.run(lambda field: field.formula(field(expr)))
 
@@ -146,7 +146,7 @@ def _power(base: Expression, exponent: Expression) -> Expression:
     terms = sympy.expand(exponent).as_coefficients_dict()
     if not all(value.is_Integer and (key == 1 or key.is_Symbol) for key, value in terms.items()):
         return base**exponent
-    if (base := tidy(base)) == 0:
+    if (base := factored(base)) == 0:
         raise Undecided("it has a power of 0")
     factors = [each for factor in sympy.Mul.make_args(base) for each in _primes(*factor.as_base_exp())]
     return sympy.Mul(
@@ -177,7 +177,7 @@ def _offset(term: Expression) -> Expression:
 
 def _product(body: Expression, low: Expression, high: Expression) -> Expression:
     factors = []
-    for part, power in (factor.as_base_exp() for factor in sympy.Mul.make_args(tidy(body))):
+    for part, power in (factor.as_base_exp() for factor in sympy.Mul.make_args(factored(body))):
         if _STEP not in part.free_symbols:
             factors.append(_power(part, power * (high - low + 1)))
         elif not part.has(sympy.Indexed):
@@ -200,14 +200,14 @@ def _sum(body: Expression, low: Expression, high: Expression) -> Expression:
         return constant * sum(_sum(term * (varying / sums[0]), low, high) for term in sums[0].args)
     if varying == 1 or varying.as_base_exp()[0] == _STEP and varying.is_polynomial(_STEP):
         return constant * sympy.summation(varying, (_STEP, low, high))
-    ratio = tidy(_totals(_replaced(varying, {_STEP: _STEP + 1})) / varying)
+    ratio = factored(_totals(_replaced(varying, {_STEP: _STEP + 1})) / varying)
     if _STEP not in ratio.free_symbols and ratio != 1:
         ends = _totals(_replaced(varying, {_STEP: high + 1}) - _replaced(varying, {_STEP: low}))
         return constant * ends / (ratio - 1)
     bare = _replaced(varying, dict.fromkeys(_outermost(varying, Running), sympy.S.One))
     shift = _offset(bare)
     term = _totals(_replaced(varying, {_STEP: _STEP - shift}))
-    scale, term = _separated(tidy(_replaced(term, _shifts(_outermost(term, RunningProduct), _STEP))))
+    scale, term = _separated(factored(_replaced(term, _shifts(_outermost(term, RunningProduct), _STEP))))
     return constant * scale * (RunningSum(term, high + shift) - RunningSum(term, low - 1 + shift))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import sympy
 
 from markovseries._base.types import Expression
-from .identities import tidy
+from .identities import factored
 from .regions import Region
 
 _MOST_TERMS = 4  # SymPy seeks the roots of a sum, which can take a minute for a longer one.
@@ -31,7 +31,7 @@ def is_positive(rate: Expression, region: Region) -> bool:
         return region.excludes(-rate)
     signs = {x: sympy.Dummy(**_sign_of(x, region)) for x in rate.free_symbols & set(region.variables)}
     return any(
-        _is_above_zero(_with_signs(rate if known == 1 else tidy(rate / known), signs))
+        _is_above_zero(_with_signs(rate if known == 1 else factored(rate / known), signs))
         for known in (1, *region.positive)
     )
 
@@ -65,7 +65,7 @@ def factors_that_may_vanish(formulas: Iterable[Expression], region: Region) -> l
     found: dict[Expression, None] = {}
     for formula in formulas:
         is_rational = not formula.has(sympy.Sum, sympy.Product, sympy.Piecewise)
-        for factor in sympy.Mul.make_args(tidy(formula) if is_rational else formula):
+        for factor in sympy.Mul.make_args(factored(formula) if is_rational else formula):
             base, power = factor.as_base_exp()
             if power.is_negative or has_one_sign(base) or isinstance(base, sympy.factorial):
                 continue

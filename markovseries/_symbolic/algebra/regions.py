@@ -272,7 +272,9 @@ def _resolve_loop(loop: Expression, region: Region) -> Expression:
         # Parts that add nothing need no decision about their limits.
         sides = ((lower, cut - 1 - index), (upper, index - cut))
         parts = [
-            resolve(part, region) for part, side in sides if not _is_idle(body, inside.within(side), is_sum)
+            resolve(part, region)
+            for part, side in sides
+            if not _is_neutral(body, inside.within(side), is_sum)
         ]
         return sympy.Add(*parts) if is_sum else sympy.Mul(*parts)
     if body == int(not is_sum) or not region.holds(high - low + 1):
@@ -297,7 +299,7 @@ def _product(factor: Expression, limits: sympy.Tuple, region: Region) -> Express
     return sympy.Product(factor, limits)
 
 
-def _is_idle(body: Expression, region: Region, is_sum: bool) -> bool:
+def _is_neutral(body: Expression, region: Region, is_sum: bool) -> bool:
     try:
         return resolve(body, region) == int(not is_sum)
     except _Split:
@@ -349,7 +351,7 @@ def match(
     return solved, sympy.And(*tests).xreplace(solved)
 
 
-def gaps_in(expr: sympy.Basic) -> Iterator[Expression]:
+def compared_differences(expr: sympy.Basic) -> Iterator[Expression]:
     """The differences whose sign it asks for."""
     for part in expr.atoms(sympy.Rel, sympy.Min, sympy.Max, sympy.KroneckerDelta, sympy.Mod):
         if all(isinstance(arg, sympy.Expr) for arg in part.args):

@@ -18,7 +18,7 @@ from .trial_rates import Draw, Point, draws_for
 
 MOST_SIZES = 24
 _MOST_STATES, _MOST_WHOLE_STATES = 150, 30  # Past these, the next size is not tried.
-_LARGEST_HINT = 2000  # a length to the power of the order
+_LARGEST_FAR_SIZE = 2000  # a length to the power of the order
 _LARGEST_OTHER, _LARGEST_WHOLE_LATTICE = 150, 8
 _MOST_RATES = 500  # A model that reads more at a small size is too slow to go on with.
 _THOROUGH = (0, 4)  # After so many sizes have held, the next one gets every draw.
@@ -75,7 +75,7 @@ class Search:
     def _is_in_reach(self, first: int) -> bool:
         if self.claim.order is None:
             return first <= (_LARGEST_OTHER if self.claim.setting.length is None else _LARGEST_WHOLE_LATTICE)
-        return first ** max(self.claim.order, 1) <= _LARGEST_HINT
+        return first ** max(self.claim.order, 1) <= _LARGEST_FAR_SIZE
 
     def _lowest(self, refuted: Verdict, first: int) -> Verdict:
         """It may already fail between the sizes that were tried."""

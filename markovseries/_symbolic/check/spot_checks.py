@@ -16,7 +16,7 @@ from markovseries._symbolic.algebra.rational_functions import Field
 from markovseries._symbolic.algebra.regions import Undecided
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.evaluation import Bindings, Evaluator, Undefined
-from markovseries._symbolic.claims.provable_formulas import check_fragment
+from markovseries._symbolic.claims.provable_formulas import check_provable
 from .solved_model import Solved, Unresolved
 from .trial_indices import Instances
 
@@ -96,7 +96,7 @@ def residual_formula(claim: Claim, size: Bindings, instance: Bindings) -> Expres
         return None if value is None or value == 0 else field.formula(value)
 
     try:
-        check_fragment(claim.lhs - claim.rhs, claim.setting.rates)
+        check_provable(claim.lhs - claim.rhs, claim.setting.rates)
         return Field.run(job)
     except (Undecided, Error, TypeError):
         return None

@@ -11,7 +11,7 @@ import sympy
 
 from markovseries._base.types import Expression
 from markovseries._model.variables import Variable, names_in
-from markovseries._symbolic.algebra.regions import gaps_in
+from markovseries._symbolic.algebra.regions import compared_differences
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.evaluation import Bindings, Evaluator, Undefined
 
@@ -86,7 +86,7 @@ def draws_for(claim: Claim) -> tuple[list[Draw], list[Draw]]:
         generic.insert(0, stable)
     rates = setting.rates - ({setting.model.small} if claim.order is not None else set())
     asked = sympy.Tuple(claim.everything, *setting.conditions)
-    gaps = {_in_rates(gap, claim) for gap in gaps_in(asked) if names_in(gap) & rates}
+    gaps = {_in_rates(gap, claim) for gap in compared_differences(asked) if names_in(gap) & rates}
     parts = {part.as_base_exp()[0] for gap in gaps for part in sympy.Mul.make_args(sympy.factor(gap))}
     # So near to the end of its stability, a queue would be too long to solve.
     factors = _AROUND if claim.order is None else _AROUND + _NEAR

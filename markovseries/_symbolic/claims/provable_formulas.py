@@ -9,14 +9,14 @@ import sympy
 from markovseries._base.types import Expression
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.variables import Occupancy, Variable, names_in
-from markovseries._symbolic.algebra.regions import Undecided, gaps_in, when, with_when
+from markovseries._symbolic.algebra.regions import Undecided, compared_differences, when, with_when
 
 _LOOPS = (sympy.Sum, sympy.Product)
 _BRANCHING = (sympy.Piecewise, sympy.KroneckerDelta, sympy.Heaviside, sympy.Min, sympy.Max)
 _PLAIN = (sympy.Rational, sympy.Symbol, sympy.Indexed, sympy.Add, sympy.Mul, sympy.Pow, Coefficient, Variable)
 
 
-def check_fragment(expr: Expression, rates: Collection[str]) -> None:
+def check_provable(expr: Expression, rates: Collection[str]) -> None:
     """Raises Undecided. Every symbol that is none of the `rates` is a whole number."""
     for part in expr.atoms(sympy.Expr) - expr.atoms(sympy.IndexedBase):
         if not isinstance(part, (*_PLAIN, *_LOOPS, *_BRANCHING, sympy.factorial)):
@@ -30,7 +30,7 @@ def check_fragment(expr: Expression, rates: Collection[str]) -> None:
     for place in places:
         if not _is_linear(place, rates, whole=True):
             raise Undecided(f"{place} is no whole, linear formula in sites, sizes and counts")
-    for gap in gaps_in(expr):
+    for gap in compared_differences(expr):
         if not _is_linear(gap, rates, whole=False):
             raise Undecided(f"it asks for the sign of {gap}, which is not linear in sites, sizes and counts")
 
@@ -55,14 +55,16 @@ def guarded(expr: Expression, rates: Collection[str]) -> Expression:
             return part
         if isinstance(part, sympy.factorial):
             return when(part.args[0] >= 0, part, sympy.nan)
-        factors = (factor.as_base_exp()[0] for factor in sympy.Mul.make_args(_factored(part.base, rates)))
+        factors = (
+            factor.as_base_exp()[0] for factor in sympy.Mul.make_args(_with_linear_factors(part.base, rates))
+        )
         tests = [sympy.Ne(each, 0) for each in factors if _is_linear(each, rates, whole=False)]
         return when(sympy.And(*tests), part, sympy.nan)
 
     return with_when(expr).replace(lambda part: _divides(part) or isinstance(part, sympy.factorial), guard)
 
 
-def _factored(base: Expression, rates: Collection[str]) -> Expression:
+def _with_linear_factors(base: Expression, rates: Collection[str]) -> Expression:
     is_polynomial = base.is_Add and base.is_polynomial() and not base.has(Coefficient, sympy.Indexed)
     return sympy.factor(base) if is_polynomial and names_in(base) - set(rates) else base
 
@@ -74,7 +76,7 @@ def _divides(part: sympy.Basic) -> bool:
 def denominators(expr: Expression, rates: Collection[str]) -> list[Expression]:
     """Those that `guarded` cannot decide."""
     bases = (power.base for power in expr.atoms(sympy.Pow) if _divides(power))
-    factors = (factor for base in bases for factor in sympy.Mul.make_args(_factored(base, rates)))
+    factors = (factor for base in bases for factor in sympy.Mul.make_args(_with_linear_factors(base, rates)))
     return sorted(
         {each for each in factors if not _is_linear(each.as_base_exp()[0], rates, whole=False)}, key=str
     )

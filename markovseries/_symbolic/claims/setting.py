@@ -14,7 +14,7 @@ from markovseries._compile.values import named
 from markovseries._model.model import Model
 from markovseries._model.variables import Count, Occupancy, Total, Variable, by_name, names_in
 from markovseries._symbolic.algebra.positivity import has_one_sign
-from markovseries._symbolic.algebra.regions import Region, gaps_in
+from markovseries._symbolic.algebra.regions import Region, compared_differences
 from markovseries._symbolic.algebra.symbolic_values import (
     as_formula,
     in_one_another,
@@ -78,7 +78,7 @@ def setting_of(
         map(sympy.Symbol, sorted(counts & (in_use | mentioned), key=lambda n: (n not in lengths, n)))
     )
     tests = [substituted(test, given) for test in (*sympy.And.make_args(when), *model.structure.requires)]
-    tests += [value > 0 for value in _whole_rates(model, given) if not has_one_sign(value)]
+    tests += [value > 0 for value in _bare_rates(model, given) if not has_one_sign(value)]
     own = rates - model.structure.per_site - ({model.small} if is_expanded else set())
     conditions = tuple(dict.fromkeys(test for test in tests if _is_about(test, own)))
     kept = with_small_in_rules(model, given)[0] if is_expanded else model
@@ -128,7 +128,7 @@ def _solved(test: Condition, rates: set[str], small: str | None) -> dict[str, Ex
     return {}
 
 
-def _whole_rates(model: Model, given: dict[str, Expression]) -> list[Expression]:
+def _bare_rates(model: Model, given: dict[str, Expression]) -> list[Expression]:
     """The values of the parameters that are all of a rule's rate."""
     rates = (by_name(rule.rate) for rule in model.rules)
     return [substituted(rate, given) for rate in rates if rate.is_Symbol or rate.is_Indexed]
@@ -154,7 +154,9 @@ def whole_parameters(model: Model) -> set[str]:
     whole = names_in(*places)
     # What a count is taken from is a capacity, as in (N - n).
     capacities = (each for each in everything.atoms(sympy.Add) if any(map(_is_minus_a_count, each.args)))
-    gaps = [sympy.expand(gap).as_coefficients_dict() for gap in (*gaps_in(everything), *capacities)]
+    gaps = [
+        sympy.expand(gap).as_coefficients_dict() for gap in (*compared_differences(everything), *capacities)
+    ]
     for terms in gaps * 2:
         counts = [term for term in terms if term.free_symbols or term.has(Variable)]
         is_plain = all(term.is_Symbol or isinstance(term, Variable | sympy.Sum) for term in counts)

@@ -17,7 +17,7 @@ from markovseries._model.model import Model
 from markovseries._model.variables import Occupancy
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, merged, where
 from markovseries._symbolic.claims.setting import setting_of
-from .emptying import check_draining
+from .emptying import check_emptying
 from .lattice_balance import Balance
 
 
@@ -118,7 +118,7 @@ def _listed(balance: Balance, order: int) -> Equations:
     long = balance.region.within(
         *(length for length in lengths if not balance.region.within(length).is_empty)
     )
-    check_draining(balance, long)
+    check_emptying(balance, long)
     found = Equations()
     found.assuming = sympy.And(*long.conditions(Region(long.variables)))
     for count in range(order, -1, -1):

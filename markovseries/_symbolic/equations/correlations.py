@@ -57,7 +57,7 @@ class Correlations:
         own = balance.symbol(order, particles, counts)
         if len(particles) >= order or own == 0:
             return own
-        if not particles and counts == balance.home:
+        if not particles and counts == balance.initial:
             return -sympy.Add(*(self.symbol(order, (), other) for other in balance.environments[1:]))
         return Correlation(*own.args)
 
@@ -144,14 +144,19 @@ class Correlations:
         return _Event(takes, puts, rates, list(fresh.values()))
 
     def _flux(
-        self, order: int, event: _Event, watching: Particles, counts: Counts, weight: Expression = sympy.S.One
+        self,
+        order: int,
+        event: _Event,
+        spectators: Particles,
+        counts: Counts,
+        weight: Expression = sympy.S.One,
     ) -> Expression:
-        """Over all free indices, while the `watching` particles are there and take no part."""
-        balance, needed = self.balance, (*event.takes, *watching)
+        """Over all free indices, while the `spectators` particles are there and take no part."""
+        balance, needed = self.balance, (*event.takes, *spectators)
 
         def at_rate(rate: Expression) -> Callable[[Particles], Expression]:
             return lambda others: when(
-                balance.has_room(event.puts, (*watching, *others)),
+                balance.has_room(event.puts, (*spectators, *others)),
                 balance.at(rate, (*needed, *others), counts),
             )
 
@@ -179,8 +184,8 @@ class Correlations:
                             closed = event.closing(
                                 [a.site - b.site for a, b in zip(mine, theirs, strict=True)]
                             )
-                            watching = [each for each in particles if each not in theirs]
-                            terms.append(sign * self._flux(order, closed, watching, before))
+                            spectators = [each for each in particles if each not in theirs]
+                            terms.append(sign * self._flux(order, closed, spectators, before))
         return sympy.Add(*terms)
 
     def net_inflow(self, order: int, last: Expression | None = None) -> Expression:

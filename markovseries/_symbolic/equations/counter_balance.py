@@ -15,7 +15,7 @@ import sympy
 from markovseries._base.types import Expression
 from markovseries._model.rules import Rule
 from markovseries._model.variables import Count, Variable
-from markovseries._symbolic.algebra.identities import Power, is_zero, normal_form, tidy, vanishes
+from markovseries._symbolic.algebra.identities import Power, factored, is_zero, normal_form, vanishes
 from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when, with_when
 from markovseries._symbolic.claims.setting import Setting
@@ -106,7 +106,8 @@ class CounterBalance:
 
     def _has_one_sign(self, weight: Expression, at_zero: Expression, states: Region) -> bool:
         ratios = (
-            (part, tidy(own / first)) for part, (own, first) in cases(sympy.Tuple(weight, at_zero), states)
+            (part, factored(own / first))
+            for part, (own, first) in cases(sympy.Tuple(weight, at_zero), states)
         )
         return all(ratio == 0 or is_positive(ratio, part) for part, ratio in ratios)
 
@@ -123,16 +124,16 @@ class CounterBalance:
             if not is_zero(terms.pop(sympy.S.One, sympy.S.Zero)):
                 raise Undecided("its probabilities were not shown to add up to 1")
             ratios |= {_ratio(tail) for tail in terms if len(tail.free_symbols & set(ends.values())) == 1}
-        if any(is_positive(tidy(ratio - 1), size) for ratio in ratios):
+        if any(is_positive(factored(ratio - 1), size) for ratio in ratios):
             raise Undecided("its sum over all states diverges, so there is no steady state")
-        return sorted(f"{ratio} < 1" for ratio in ratios if not is_positive(tidy(1 - ratio), size))
+        return sorted(f"{ratio} < 1" for ratio in ratios if not is_positive(factored(1 - ratio), size))
 
 
 def _by_tail(expr: Expression, ends: list[sympy.Symbol]) -> dict[Expression, Expression]:
     """The factor of each product of powers that has the `ends` in its exponents."""
     if is_zero(expr):
         return {}
-    top, bottom = sympy.fraction(tidy(expr))
+    top, bottom = sympy.fraction(factored(expr))
     found: dict[Expression, Expression] = {}
     powers = [power for power in top.atoms(Power) if power.has(*ends)]
     for term in sympy.Add.make_args(sympy.Poly(top, *powers).as_expr() if powers else top):
@@ -147,4 +148,4 @@ def _by_tail(expr: Expression, ends: list[sympy.Symbol]) -> dict[Expression, Exp
 
 
 def _ratio(tail: Expression) -> Expression:
-    return tidy(tail.replace(Power, lambda base, _: base))
+    return factored(tail.replace(Power, lambda base, _: base))

@@ -21,19 +21,19 @@ from .lattice_balance import Balance, Counts
 _SITE = sympy.Dummy("i")
 
 
-def check_draining(balance: Balance, region: Region) -> None:
-    drained: list[Lattice | None] = []
-    while waiting := [lattice for lattice in balance.lattices if lattice not in drained]:
+def check_emptying(balance: Balance, region: Region) -> None:
+    emptied: list[Lattice | None] = []
+    while waiting := [lattice for lattice in balance.lattices if lattice not in emptied]:
         found = [
-            each for each in waiting if any(_drains(balance, region, each, way, drained) for way in (1, -1))
+            each for each in waiting if any(_empties(balance, region, each, way, emptied) for way in (1, -1))
         ]
         if not found:
             raise Undecided("the leading particle is not sure to leave when the small parameter is 0")
-        drained += found
+        emptied += found
 
 
-def _drains(
-    balance: Balance, region: Region, lattice: Lattice | None, way: int, drained: list[Lattice | None]
+def _empties(
+    balance: Balance, region: Region, lattice: Lattice | None, way: int, emptied: list[Lattice | None]
 ) -> bool:
     """A move to a lattice that is known to drain counts as an exit."""
     links: list[tuple[Hashable, Hashable]] = []
@@ -58,7 +58,7 @@ def _drains(
             if flow.power or flow.loops or not _is_decidable(flow.rate, region):
                 continue
             after = flow.other[0] if flow.other else None
-            if after is None or after.kind_of.lattice in drained:
+            if after is None or after.kind_of.lattice in emptied:
                 links.append(((kind, counts), "onward"))
                 amounts.append(when(here, flow.rate))
             elif after.kind_of.lattice == lattice and (way > 0 or after.kind_of.size == kind.size):

@@ -59,7 +59,7 @@ class Balance:
         self.region = setting.region.within(*bounds)
         self.rates = {rule.name: self._checked_rates(rule) for rule in model.rules}
         self.environments = self._environments()
-        self.home = self.environments[0]
+        self.initial = self.environments[0]
 
     def ends(self, kind: Kind) -> tuple[Expression, Expression]:
         return self.plain(kind.ends[0]), self.plain(kind.ends[1])
@@ -152,9 +152,9 @@ class Balance:
             return sympy.S.Zero
         if order == 0 and len(self.environments) == 1:
             return sympy.S.One
-        by_lane = sorted(particles, key=lambda p: self.lattices.index(p.kind_of.lattice))
+        by_lattice = sorted(particles, key=lambda p: self.lattices.index(p.kind_of.lattice))
         held = [n * Count(kind) for kind, n in zip(self.counters, counts, strict=True) if n]
-        return Coefficient(sympy.Integer(order), *by_lane, *held)
+        return Coefficient(sympy.Integer(order), *by_lattice, *held)
 
     def unordered(
         self,

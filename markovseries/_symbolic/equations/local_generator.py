@@ -10,7 +10,7 @@ import sympy
 from markovseries._base.types import Condition, Expression
 from markovseries._model.rules import Rule
 from markovseries._model.variables import Occupancy, Variable
-from markovseries._symbolic.algebra.identities import tidy
+from markovseries._symbolic.algebra.identities import factored
 from markovseries._symbolic.algebra.noncommutative import LocalState
 from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, where, with_when
@@ -90,7 +90,7 @@ class LocalGenerator:
         """Whether every state leads to the empty one: kind by kind, each can pass what is left, and exit."""
 
         def can(rates: Rates, before: tuple[LocalState, ...], after: tuple[LocalState, ...]) -> bool:
-            return is_positive(tidy(rates.get((before, after), sympy.S.Zero)), size)
+            return is_positive(factored(rates.get((before, after), sympy.S.Zero)), size)
 
         def leaves(kind: LocalState, others: set[LocalState], way: int) -> bool:
             if not can(self.right if way > 0 else self.left, (kind,), (None,)):

@@ -8,15 +8,15 @@ import sympy
 
 from markovseries._base.types import Expression
 from markovseries._model.coefficients import Coefficient
-from markovseries._symbolic.algebra.identities import is_zero, normal_form, tidy, vanishes
+from markovseries._symbolic.algebra.identities import factored, is_zero, normal_form, vanishes
 from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when, where, with_when
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.provable_formulas import guarded
 from markovseries._symbolic.equations.correlations import Correlation, Correlations
-from markovseries._symbolic.equations.emptying import check_draining
+from markovseries._symbolic.equations.emptying import check_emptying
 from markovseries._symbolic.equations.lattice_balance import Balance
-from .correlation_forms import Levels
+from .correlation_forms import ClosedForms
 
 
 def prove_coefficients(claim: Claim, given: list[Claim]) -> list[Region]:
@@ -25,7 +25,7 @@ def prove_coefficients(claim: Claim, given: list[Claim]) -> list[Region]:
     balance = Balance(claim.setting, order)
     sizes = where(with_when(claim.sizes), balance.region)
     for region in sizes:
-        check_draining(balance, region)
+        check_emptying(balance, region)
     for symbol in claim.subjects:
         _check_no_gaps(balance, symbol)
     everywhere = balance.region.within(variables=claim.indices)
@@ -33,7 +33,7 @@ def prove_coefficients(claim: Claim, given: list[Claim]) -> list[Region]:
     if not regions:
         raise Undecided("it applies to no state")
     correlations = Correlations(balance)
-    proof = _Proof(claim, correlations, Levels(correlations, [claim, *given], sizes))
+    proof = _Proof(claim, correlations, ClosedForms(correlations, [claim, *given], sizes))
     if (failed := proof.open_case(regions)) is not None:
         place = ", ".join(map(str, failed.conditions(everywhere)))
         raise Undecided(
@@ -53,8 +53,8 @@ def _check_no_gaps(balance: Balance, symbol: Coefficient) -> None:
 
 
 class _Proof:
-    def __init__(self, claim: Claim, correlations: Correlations, levels: Levels) -> None:
-        self._correlations, self._balance, self._levels = correlations, correlations.balance, levels
+    def __init__(self, claim: Claim, correlations: Correlations, forms: ClosedForms) -> None:
+        self._correlations, self._balance, self._forms = correlations, correlations.balance, forms
         self._order = claim.order or 0
         self._residual = guarded(claim.lhs - claim.rhs, claim.setting.rates)
         highest = [symbol for symbol in claim.symbols if symbol.order == self._order]
@@ -63,7 +63,7 @@ class _Proof:
     def open_case(self, regions: list[Region]) -> Region | None:
         """Closed forms cost time, so each order is only established if the claim needs it."""
         for order in range(self._order + 1):
-            if order and not self._levels.establish(order):
+            if order and not self._forms.establish(order):
                 continue
             # The equation of a state reads best in states, which closed forms of its order would undo.
             if self._is_about_states and order < self._order and not self._open_cases(regions, self._order):
@@ -76,17 +76,17 @@ class _Proof:
             return None
         return regions[0]
 
-    def _open_cases(self, regions: list[Region], keeps: int | None) -> list[Region]:
-        residual = self._levels.in_correlations(self._residual, keeps)
+    def _open_cases(self, regions: list[Region], state_order: int | None) -> list[Region]:
+        residual = self._forms.in_correlations(self._residual, state_order)
         found = [case for region in regions for case in cases(residual, region)]
         for k, (part, form) in enumerate(found):
-            if not self._follows(form, part, keeps):
+            if not self._follows(form, part, state_order):
                 return [part for part, _ in found[k:]]
         return []
 
-    def _follows(self, form: Expression, region: Region, keeps: int | None) -> bool:
+    def _follows(self, form: Expression, region: Region, state_order: int | None) -> bool:
         """Whether `form` is 0 as it stands, or by equations for what it mentions."""
-        inserted = self._levels.inserted
+        inserted = self._forms.inserted
         if vanishes(inserted(form), region):
             return True
         symbols = [
@@ -94,7 +94,7 @@ class _Proof:
             for s in form.atoms(Coefficient)
             if s.order == self._order and s.free_symbols <= set(region.variables)
         ]
-        choose = self._of_states if keeps else self._of_correlations
+        choose = self._of_states if state_order else self._of_correlations
         for equations in choose(sorted(symbols, key=str)):
             together = inserted(sympy.Tuple(form, *equations))
             if all(self._by_equations(found, part) for part, found in cases(together, region)):
@@ -103,7 +103,7 @@ class _Proof:
 
     def _of_states(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
         balance, order = self._balance, self._order
-        empty = ((), balance.home)
+        empty = ((), balance.initial)
         equations = [when(balance.exists(s), balance.residual(order, *balance.state_of(s))) for s in symbols]
         equations.append(balance.residual(order, *empty))
         equations.append(
@@ -141,7 +141,7 @@ class _Proof:
         ):
             if symbol.order == self._order and symbol.free_symbols <= set(region.variables):
                 rest = equation.xreplace({symbol: sympy.S.Zero})
-                slope = tidy(equation.xreplace({symbol: sympy.S.One}) - rest)
+                slope = factored(equation.xreplace({symbol: sympy.S.One}) - rest)
                 is_linear = is_zero(equation.xreplace({symbol: unknown}) - rest - slope * unknown)
                 # An equation says nothing of a coefficient at a site where its factor vanishes.
                 if is_linear and any(is_positive(sign * slope, region) for sign in (1, -1)):

@@ -17,7 +17,7 @@ from markovseries._base.types import Condition, Expression
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.rules import Mean
 from markovseries._model.variables import Occupancy
-from markovseries._symbolic.algebra.identities import tidy, vanishes
+from markovseries._symbolic.algebra.identities import factored, vanishes
 from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, match, when, where, with_when
 from markovseries._symbolic.claims.claim import Claim
@@ -30,7 +30,7 @@ from .uniform_guesses import by_pattern
 Guess = Callable[[Particles, Counts], Expression]
 
 
-class Levels:
+class ClosedForms:
     def __init__(self, correlations: Correlations, claims: list[Claim], sizes: list[Region]) -> None:
         """`claims` suggest closed forms. What is proved holds for these `sizes`."""
         self._correlations, self._balance = correlations, correlations.balance
@@ -41,19 +41,19 @@ class Levels:
     def inserted(self, expr: Expression, more: dict[tuple[int, int], Guess] | None = None) -> Expression:
         """A closed form may hold levels that come later in this order."""
         guesses = self._proved | (more or {})
-        for order, count in sorted(guesses, key=lambda level: (-level[0], level[1])):
-            own = (symbol for symbol in expr.atoms(Coefficient) if _level(symbol) == (order, count))
+        for order, count in sorted(guesses, key=lambda block: (-block[0], block[1])):
+            own = (symbol for symbol in expr.atoms(Coefficient) if _block_of(symbol) == (order, count))
             expr = expr.xreplace(
                 {symbol: guesses[order, count](*self._balance.state_of(symbol)) for symbol in own}
             )
         return expr.xreplace(self._zeroth)
 
-    def in_correlations(self, expr: Expression, keeps: int | None = None) -> Expression:
-        """Each coefficient is 0 where it does not exist. Those of states of the order `keeps` stay."""
+    def in_correlations(self, expr: Expression, state_order: int | None = None) -> Expression:
+        """Each coefficient is 0 where it does not exist. Those of states of the order `state_order` stay."""
         balance = self._balance
 
         def written_out(symbol: Coefficient) -> Expression:
-            if symbol.order == keeps and not symbol.observable:
+            if symbol.order == state_order and not symbol.observable:
                 return when(balance.exists(symbol), balance.symbol(symbol.order, *balance.state_of(symbol)))
             return when(balance.exists(symbol), self._correlations.of(symbol))
 
@@ -91,8 +91,8 @@ class Levels:
         forms = [
             form
             for claim in self._claims
-            for form in self._closed_forms(claim)
-            if _level(form[0]) == (order, count)
+            for form in self._as_correlation(claim)
+            if _block_of(form[0]) == (order, count)
         ]
         # Those for given sites come before those for any.
         forms.sort(key=lambda form: -len(form[0].free_symbols - set(self._balance.region.variables)))
@@ -115,7 +115,7 @@ class Levels:
 
         return self._if_solution(guess, order, count) if forms else None
 
-    def _closed_forms(self, claim: Claim) -> Iterator[tuple[Coefficient, Expression, Condition]]:
+    def _as_correlation(self, claim: Claim) -> Iterator[tuple[Coefficient, Expression, Condition]]:
         """The claim as a correlation, its formula and a condition, if its left side is one coefficient."""
         balance, symbol = self._balance, claim.lhs
         if not isinstance(symbol, Coefficient) or any(
@@ -141,7 +141,7 @@ class Levels:
                     key=lambda each: (str(each.site.as_coeff_Add()[1]), each.site.as_coeff_Add()[0]),
                 )
                 yield (
-                    self._correlations.symbol(symbol.order, in_order, balance.home),
+                    self._correlations.symbol(symbol.order, in_order, balance.initial),
                     formula,
                     with_when(claim.domain),
                 )
@@ -156,11 +156,11 @@ class Levels:
         everywhere = balance.region.within(site - first, last - site, variables=[site])
         for part, inflow in cases(self._correlations.net_inflow(order, site), everywhere):
             inflow, own = sympy.Tuple(
-                inflow, self._correlations.symbol(order, [particle], balance.home)
+                inflow, self._correlations.symbol(order, [particle], balance.initial)
             ).xreplace(part.equalities())
             rest = inflow.xreplace({own: sympy.S.Zero})
-            rate = tidy(rest - inflow.xreplace({own: sympy.S.One}))
-            if any(_level(each) == (order, 1) for each in rest.atoms(Coefficient)) or not is_positive(
+            rate = factored(rest - inflow.xreplace({own: sympy.S.One}))
+            if any(_block_of(each) == (order, 1) for each in rest.atoms(Coefficient)) or not is_positive(
                 rate, part
             ):
                 return None
@@ -182,7 +182,7 @@ class Levels:
         return self._if_solution(by_pattern(self._balance, order, count), order, count)
 
 
-def _level(symbol: Coefficient) -> tuple[int, int] | None:
+def _block_of(symbol: Coefficient) -> tuple[int, int] | None:
     """None for the coefficient of a state that is no correlation."""
     count = len(symbol.particles)
     return (symbol.order, count) if isinstance(symbol, Correlation) or count == symbol.order else None

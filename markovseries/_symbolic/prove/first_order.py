@@ -13,7 +13,7 @@ from sympy.solvers.solveset import NonlinearError
 from markovseries._base.types import Expression
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.variables import Kind, Occupancy
-from markovseries._symbolic.algebra.identities import normal_form, tidy
+from markovseries._symbolic.algebra.identities import factored, normal_form
 from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when
 from markovseries._symbolic.equations.lattice_balance import Balance, Counts
@@ -31,15 +31,17 @@ def _solve_linear(equations: list[Expression], unknowns: list[Expression]) -> di
         )
     except NonlinearError:
         raise Undecided("the first-order equations could not be solved in closed form") from None
-    rows = [[tidy(entry) for entry in row] for row in matrix.row_join(vector).tolist()]
+    rows = [[factored(entry) for entry in row] for row in matrix.row_join(vector).tolist()]
     pivots: dict[int, list[Expression]] = {}
     for column in range(len(unknowns)):
         if candidates := [row for row in rows if row[column] != 0]:
             rows.remove(pivot := min(candidates, key=lambda row: sum(entry != 0 for entry in row)))
-            pivot = [tidy(entry / pivot[column]) for entry in pivot]
+            pivot = [factored(entry / pivot[column]) for entry in pivot]
             for row in (*rows, *pivots.values()):
                 if (factor := row[column]) != 0:
-                    row[:] = [tidy(a - factor * b) if b != 0 else a for a, b in zip(row, pivot, strict=True)]
+                    row[:] = [
+                        factored(a - factor * b) if b != 0 else a for a, b in zip(row, pivot, strict=True)
+                    ]
             pivots[column] = pivot
     return {unknown: pivots[k][-1] if k in pivots else sympy.S.Zero for k, unknown in enumerate(unknowns)}
 
@@ -56,7 +58,7 @@ def zeroth_order(balance: Balance) -> dict[Expression, Expression]:
     for (target, equation), source in itertools.product(zip(unknowns, equations, strict=True), unknowns):
         rate = -equation.xreplace({each: sympy.Integer(each == source) for each in unknowns})
         # A rate that is not sure to be positive may vanish at some size, so nothing may rest on it.
-        if source != target and is_positive(tidy(rate), balance.region):
+        if source != target and is_positive(factored(rate), balance.region):
             graph.add_edge(source, target)
     if others or nx.number_attracting_components(graph) > 1:
         raise Undecided("the counters are not sure to have one steady state on the empty lattice")
@@ -149,7 +151,7 @@ class FirstOrder:
                         c: when(start < SITE, solved[before[c]].xreplace({SITE: SITE - 1}), c) for c in needs
                     }
                     source = formula.xreplace({own: sympy.S.Zero})
-                    ratio, source = tidy((formula - source) / own), source.xreplace(earlier)
+                    ratio, source = factored((formula - source) / own), source.xreplace(earlier)
                     j, m = sympy.Dummy("j"), sympy.Dummy("m")
                     carried = sympy.Product(ratio.xreplace({SITE: j}), (j, m + 1, SITE))
                     solved[kind] = (
