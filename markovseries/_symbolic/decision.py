@@ -8,7 +8,6 @@ import sympy
 
 from markovseries._base import progress
 from markovseries._base.errors import Error
-from markovseries._base.types import Expression
 from .algebra.positivity import factors_that_may_vanish
 from .algebra.rational_functions import Field
 from .algebra.regions import Region, Undecided
@@ -32,6 +31,7 @@ def decide(claim: Claim, given: list[Claim]) -> Verdict:
     search = Search(claim)
     if (refuted := search.smallest(_QUICK_SIZES)) is None:
         refuted = search.around(claim.numbers)
+    # Of a false matrix product, the failed proof names the relation that is wrong.
     if refuted is not None and not isinstance(claim, MatrixClaim):
         return refuted
     progress.stage("proving")
@@ -43,20 +43,14 @@ def decide(claim: Claim, given: list[Claim]) -> Verdict:
     progress.stage("trying the proof")
     if refuted is not None or (refuted := search.around(list(start.values()))) is not None:
         return refuted
-    if claim.order is None and not search.held and search.error and not search.is_too_large:
-        return Verdict(
-            "undecided", reason=f"the engine finds no steady state to try a proof on. {search.error}"
-        )
-    if (
-        claim.order is None
-        and search.states
-        and search.is_exact
-        and not (search.has_applied or search.is_too_large)
-    ):
-        return Verdict("undecided", reason="it applies to no state that was tried")
-    return Verdict(
-        "proved", start, _sorted(search.held), when=claim.when, assumes=_assumptions(claim, given, assumed)
-    )
+    if claim.order is None and not search.is_too_large:
+        if not search.held and search.error:
+            reason = f"the engine finds no steady state to try a proof on. {search.error}"
+            return Verdict("undecided", reason=reason)
+        if search.states and search.is_exact and not search.has_applied:
+            return Verdict("undecided", reason="it applies to no state that was tried")
+    assumes = _assumptions(claim, given, assumed)
+    return Verdict("proved", start, _sorted(search.held), when=claim.when, assumes=assumes)
 
 
 def _without_proof(claim: Claim, search: Search, refuted: Verdict | None, reason: str) -> Verdict:
@@ -78,19 +72,17 @@ def prove(claim: Claim, given: list[Claim], search: Search) -> tuple[list[Region
     setting = claim.setting
     if isinstance(claim, MatrixClaim):
         generator = LocalGenerator(setting)
-        sizes = generator.sizes(claim.sizes)
+        sizes = claim.sizes_in(generator.sizes)
         return sizes, [*telescope(generator, claim.algebra, sizes), "the weights do not add up to 0"]
     for each in (claim, *given):
         check_provable(sympy.Tuple(each.lhs, each.rhs, each.domain), setting.rates)
     reasons = []
-    is_small = search.is_exact and search.states <= (
-        _SMALL_WHOLE_STATES if claim.order is None else _SMALL_STATES
-    )
-    if is_small and search.held and not setting.wholes:
+    most_states = _SMALL_WHOLE_STATES if claim.order is None else _SMALL_STATES
+    if search.is_exact and search.states <= most_states and search.held and not setting.wholes:
         try:
-            return [setting.region], [f"{factor} != 0" for factor in _prove_identity(claim)]
-        except Undecided as reason:
-            reasons.append(str(reason))
+            return [setting.region], Field.run(lambda field: _prove_identity(claim, field))
+        except (Undecided, Error) as reason:
+            reasons.append(str(reason).rstrip("."))
     try:
         if claim.order is not None:
             return prove_coefficients(claim, given), []
@@ -101,36 +93,29 @@ def prove(claim: Claim, given: list[Claim], search: Search) -> tuple[list[Region
         raise Undecided(" and ".join([*reasons, str(reason).rstrip(".")])) from None
 
 
+def _prove_identity(claim: Claim, field: Field) -> list[str]:
+    """Prove a claim with no size to vary, by solving its model in symbolic rates. Returns the assumptions."""
+    check = Check(claim, {}, field)
+    instances = check.instances(claim.domain)
+    if not check.candidates.is_complete or check.candidates.is_sample:
+        raise Undecided("it ranges over a counter with no maximum, or over too many sites")
+    if not instances:
+        raise Undecided("it applies to no state")
+    if check.mismatch(instances, needs_value=True) is not None:
+        raise Undecided("it is no identity in the rates")
+    rates = {field.formula(rate) for rate in check.solved.solution.space.value}
+    factors = factors_that_may_vanish(sorted(rates, key=str), claim.setting.region)
+    return [f"{factor} != 0" for factor in factors]
+
+
 def _assumptions(claim: Claim, given: list[Claim], assumed: list[str]) -> list[str]:
     setting = claim.setting
     found = ["positive rates"] * bool(setting.rates)
     found += [f"{whole} = 1, 2, ..." for whole in setting.wholes[1:]]
     found += [f"{name} = {value}" for name, value in setting.values.items() if str(value) != name]
     found += [str(test) for test in setting.conditions if test not in sympy.And.make_args(claim.when)]
-    divisors = denominators(
-        sympy.Tuple(*(side for each in (claim, *given) for side in (each.lhs, each.rhs))), setting.rates
-    )
-    for factor in factors_that_may_vanish(divisors, setting.region):
-        found.append(
-            f"{factor.xreplace({each: sympy.Symbol(each.name) for each in factor.atoms(sympy.Dummy)})} != 0"
-        )
+    sides = sympy.Tuple(*(side for each in (claim, *given) for side in (each.lhs, each.rhs)))
+    for factor in factors_that_may_vanish(denominators(sides, setting.rates), setting.region):
+        names = {index: sympy.Symbol(index.name) for index in factor.atoms(sympy.Dummy)}
+        found.append(f"{factor.xreplace(names)} != 0")
     return list(dict.fromkeys([*found, *assumed]))
-
-
-def _prove_identity(claim: Claim) -> list[Expression]:
-    """With no size to vary, an identity in symbolic rates is a proof. Returns what it takes not to be 0."""
-
-    def job(field: Field) -> list[Expression]:
-        check = Check(claim, {}, field)
-        instances = check.instances(claim.domain)
-        if not check.candidates.is_complete or check.candidates.is_sample:
-            raise Undecided("it ranges over a counter with no maximum, or over too many sites")
-        if not instances or check.mismatch(instances, needs_value=True):
-            raise Undecided("it is no identity in the rates" if instances else "it applies to no state")
-        rates = {field.formula(rate) for rate in check.solved.solution.space.value}
-        return factors_that_may_vanish(sorted(rates, key=str), claim.setting.region)
-
-    try:
-        return Field.run(job)
-    except Error as error:
-        raise Undecided(str(error).rstrip(".")) from None

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import sympy
 
 from markovseries._base.errors import InputError
-from markovseries._base.types import Condition, Expression
+from markovseries._base.types import Condition, Expression, Formula
 from markovseries._compile.preparation import taylor
 from markovseries._model.coefficients import Coefficient
-from .algebra.positivity import is_positive
+from .algebra.positivity import is_nonzero
 from .check.counterexamples import Search
 from .claims.claim import Claim
 from .claims.provable_formulas import leading_divisors
@@ -27,10 +28,7 @@ _STATUSES = ("undecided", "checked", "proved")
 def coefficient_claims(claim: Claim, setting: Setting, last: int) -> Iterator[Claim]:
     """One for each order up to the `last`. `setting` is the claim's, with the small parameter free."""
     small = sympy.Symbol(setting.model.structure.expansion_parameter())
-    masks = {symbol: sympy.Dummy() for symbol in claim.symbols}
-    if claim.is_about_every_state or any(
-        each.is_polynomial(*masks.values()) is False for each in _parts(claim, masks)
-    ):
+    if claim.is_about_every_state or not _is_polynomial(claim):
         raise InputError(
             "To an order, a claim must be a polynomial in stationary values that name a state or an "
             "observable. Multiply out its denominators."
@@ -39,14 +37,12 @@ def coefficient_claims(claim: Claim, setting: Setting, last: int) -> Iterator[Cl
     def at_order(symbol: Coefficient, order: int) -> Coefficient:
         return Coefficient(sympy.Integer(order), *symbol.args[1:])
 
-    series = {
-        symbol: sum(at_order(symbol, n) * small**n for n in range(last + 1)) for symbol in claim.symbols
-    }
+    series = {each: sum(at_order(each, n) * small**n for n in range(last + 1)) for each in claim.symbols}
     lhs, rhs = (_expanded(side.xreplace(series), small, last) for side in (claim.lhs, claim.rhs))
     when = sympy.And(*(test for test in sympy.And.make_args(claim.when) if not test.has(small)))
     for divisor in leading_divisors(claim.lhs - claim.rhs, small):
         known = setting.region.within(variables=[*claim.indices, *divisor.atoms(sympy.Dummy)])
-        if any(is_positive(sign * divisor, known) for sign in (1, -1)):
+        if is_nonzero(divisor, known):
             continue
         if divisor.has(sympy.Dummy):
             raise InputError(f"The claim's series in {small} changes where {divisor} is 0. Fix its sizes.")
@@ -57,9 +53,12 @@ def coefficient_claims(claim: Claim, setting: Setting, last: int) -> Iterator[Cl
             yield Claim(setting, lhs[n], rhs[n], when, subjects)
 
 
-def _parts(claim: Claim, masks: dict[Coefficient, sympy.Symbol]) -> Iterator[Expression]:
+def _is_polynomial(claim: Claim) -> bool:
+    """Whether the claim takes only whole, positive powers of its stationary values."""
+    masks = {symbol: sympy.Dummy() for symbol in claim.symbols}
     powers = sympy.Tuple(claim.lhs, claim.rhs).xreplace(masks).atoms(sympy.Pow)
-    return (power for power in powers if power.has(*masks.values()))
+    unknowns = masks.values()
+    return all(power.is_polynomial(*unknowns) is not False for power in powers if power.has(*unknowns))
 
 
 def _expanded(expr: Expression, small: sympy.Symbol, last: int) -> list[Expression]:
@@ -106,28 +105,32 @@ def decide_to_order(claims: list[Claim], given: list[Claim]) -> Verdict:
 
 
 def _long_enough(claim: Claim, starts: dict[tuple[int, ...], int]) -> Condition:
-    """A line through the least lengths at which it holds. `starts` keeps them for the next order."""
+    """The condition length >= a + b . sizes, on or above the least lengths at which the claim holds.
+
+    `starts` has those lengths by the other sizes, and carries them from one order to the next.
+    """
     length, *others = claim.setting.wholes
     search, base = Search(claim, is_thorough=False), (1,) * len(others)
     rows = [[(*base[:k], n, *base[k + 1 :]) for n in _OTHER_SIZES] for k in range(len(others))]
-    for sizes in dict.fromkeys([base, *(each for row in rows for each in row)]):
-        kinds = claim.setting.model.structure.kinds
+    kinds = [kind for kind in claim.setting.model.structure.kinds if kind.lattice]
+    for sizes in dict.fromkeys([base, *itertools.chain(*rows)]):
         known = dict(zip(others, map(sympy.Integer, sizes), strict=True))
-        widths = (claim.setting.plain(kind.size).xreplace(known) for kind in kinds if kind.lattice)
+        widths = (claim.setting.plain(kind.size).xreplace(known) for kind in kinds)
         longest = ((claim.order or 0) + 1) * max(int(each) if each.is_Integer else 1 for each in widths) + 2
         failing = (n for n in range(longest + _SPARE_SITES, 0, -1) if search.at((n, *sizes)) is not None)
-        starts[sizes] = max(min(next(failing, 0), longest) + 1, starts.get(sizes, 0))
-    slopes = [max(0, *(starts[b] - starts[a] for a, b in zip(row, row[1:], strict=False))) for row in rows]
-    least = max(
-        start - sum(a * b for a, b in zip(slopes, sizes, strict=True)) for sizes, start in starts.items()
-    )
-    bound = least + sum(slope * whole for slope, whole in zip(slopes, others, strict=True))
+        last_failure = min(next(failing, 0), longest)
+        starts[sizes] = max(last_failure + 1, starts.get(sizes, 0))
+    slopes = [max(0, *(starts[b] - starts[a] for a, b in itertools.pairwise(row))) for row in rows]
+
+    def rise(sizes: Iterable[Formula]) -> Expression:
+        return sum(slope * size for slope, size in zip(slopes, sizes, strict=True))
+
+    bound = max(start - rise(sizes) for sizes, start in starts.items()) + rise(others)
     return sympy.true if bound == 1 else length >= bound
 
 
 def first_failing_order(claims: list[Claim], size: dict[str, int]) -> int | None:
-    """At one size."""
-    failing = (
-        claim for claim in claims if Search(claim, is_thorough=False).at(list(size.values())) is not None
-    )
-    return next((claim.order for claim in failing), None)
+    for claim in claims:
+        if Search(claim, is_thorough=False).at(list(size.values())) is not None:
+            return claim.order
+    return None

@@ -73,20 +73,18 @@ def verify(
     if not isinstance(model, Model):
         raise InputError("Claims need a Model declared by rules. For a Chain, compare with derive.")
     forms = [given] if isinstance(given, sympy.Eq) else list(given)
-    stated = (
-        matrix_claim(model, claim, when, values)
-        if isinstance(claim, MatrixProduct)
-        else claim_of(model, claim, when, values)
-    )
+    if isinstance(claim, MatrixProduct):
+        stated: Claim = matrix_claim(model, claim, when, values)
+    else:
+        stated = claim_of(model, claim, when, values)
     if order is not None and stated.order is not None:
         raise InputError("`order` is for a claim in ms.stationary values. A coefficient has its own.")
 
     def by_orders(last: int) -> tuple[list[Claim], list[Claim]]:
         if model.structure.expansion_parameter() in stated.setting.values:
             raise InputError(f"A claim to an order is a series in '{model.small}'. Give that no value.")
-        setting = setting_of(
-            model, values, when=by_name(condition(when, "`when`")), mentioned=names_in(claim)
-        )
+        test = by_name(condition(when, "`when`"))
+        setting = setting_of(model, values, when=test, mentioned=names_in(claim))
         return list(coefficient_claims(stated, setting, last)), _closed_forms(setting, forms)
 
     with progress.job("verify"):
@@ -95,18 +93,16 @@ def verify(
                 raise InputError("A matrix product is the whole steady state, so it takes no `order`.")
             return decide_to_order(*by_orders(checked_order(order)))
         verdict = decide(stated, _closed_forms(stated.setting, forms) if stated.order is not None else [])
-        if (
-            verdict.status == "refuted"
-            and stated.order is None
-            and not (stated.is_about_every_state or distribution_in(stated))
-        ):
-            with contextlib.suppress(InputError):  # It has no series.
-                claims, hints = by_orders(_HIGHEST_FAILURE)
-                verdict = replace(verdict, order=first_failing_order(claims, verdict.size))
-                if stated.setting.length is not None and not stated.limits_length:
-                    verdict = replace(
-                        verdict, orders=decide_to_order(claims[: _USUAL_ORDER + 1], hints).orders
-                    )
+        if verdict.status != "refuted" or stated.order is not None:
+            return verdict
+        if stated.is_about_every_state or distribution_in(stated):
+            return verdict
+        # A false claim about stationary values may still hold to some order, if it has a series.
+        with contextlib.suppress(InputError):
+            claims, hints = by_orders(_HIGHEST_FAILURE)
+            verdict = replace(verdict, order=first_failing_order(claims, verdict.size))
+            if stated.setting.length is not None and not stated.limits_length:
+                verdict = replace(verdict, orders=decide_to_order(claims[: _USUAL_ORDER + 1], hints).orders)
         return verdict
 
 

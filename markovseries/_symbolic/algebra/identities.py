@@ -111,11 +111,11 @@ def _shifts(totals: set[Expression], anchor: Expression | None = None) -> dict[E
             steps = [_replaced(term, {_STEP: rest + k + 1}) for k in range(min(base, end), max(base, end))]
             if kind is RunningProduct and any(map(is_zero, steps)):
                 raise Undecided("a factor of a Product is 0")
-            start, sign = kind(term, rest + base), 1 if end > base else -1
-            if steps:
-                table[total] = (
-                    start + sign * sum(steps) if kind is RunningSum else start * sympy.Mul(*steps) ** sign
-                )
+            sign = 1 if end > base else -1
+            if steps and kind is RunningSum:
+                table[total] = kind(term, rest + base) + sign * sum(steps)
+            elif steps:
+                table[total] = kind(term, rest + base) * sympy.Mul(*steps) ** sign
     return table
 
 
@@ -148,15 +148,12 @@ def _power(base: Expression, exponent: Expression) -> Expression:
         return base**exponent
     if (base := factored(base)) == 0:
         raise Undecided("it has a power of 0")
-    factors = [each for factor in sympy.Mul.make_args(base) for each in _primes(*factor.as_base_exp())]
-    return sympy.Mul(
-        *(
-            (part if x == 1 else Power(part, x)) ** (n * m)
-            for part, n in factors
-            if part != 1
-            for x, m in terms.items()
-        )
-    )
+    primes = [each for factor in sympy.Mul.make_args(base) for each in _primes(*factor.as_base_exp())]
+    powers = []
+    for (prime, n), (x, m) in itertools.product(primes, terms.items()):
+        if prime != 1:
+            powers.append((prime if x == 1 else Power(prime, x)) ** (n * m))
+    return sympy.Mul(*powers)
 
 
 def _primes(factor: Expression, power: Expression) -> list[tuple[Expression, Expression]]:
@@ -198,16 +195,22 @@ def _sum(body: Expression, low: Expression, high: Expression) -> Expression:
         return constant * sum(_sum(term, low, high) for term in varying.args)
     if sums := [f for f in sympy.Mul.make_args(varying) if f.is_Add and f.has(Running, Power)]:
         return constant * sum(_sum(term * (varying / sums[0]), low, high) for term in sums[0].args)
-    if varying == 1 or varying.as_base_exp()[0] == _STEP and varying.is_polynomial(_STEP):
+    is_monomial = varying.as_base_exp()[0] == _STEP and varying.is_polynomial(_STEP)
+    if varying == 1 or is_monomial:
         return constant * sympy.summation(varying, (_STEP, low, high))
-    ratio = factored(_totals(_replaced(varying, {_STEP: _STEP + 1})) / varying)
+
+    def at(step: Expression) -> Expression:
+        return _replaced(varying, {_STEP: step})
+
+    ratio = factored(_totals(at(_STEP + 1)) / varying)
     if _STEP not in ratio.free_symbols and ratio != 1:
-        ends = _totals(_replaced(varying, {_STEP: high + 1}) - _replaced(varying, {_STEP: low}))
-        return constant * ends / (ratio - 1)
-    bare = _replaced(varying, dict.fromkeys(_outermost(varying, Running), sympy.S.One))
-    shift = _offset(bare)
-    term = _totals(_replaced(varying, {_STEP: _STEP - shift}))
-    scale, term = _separated(factored(_replaced(term, _shifts(_outermost(term, RunningProduct), _STEP))))
+        return constant * _totals(at(high + 1) - at(low)) / (ratio - 1)
+    # Sums that differ only by a shift of the step, or by a constant factor, must get the same S.
+    without_totals = _replaced(varying, dict.fromkeys(_outermost(varying, Running), sympy.S.One))
+    shift = _offset(without_totals)
+    term = _totals(at(_STEP - shift))
+    term = _replaced(term, _shifts(_outermost(term, RunningProduct), anchor=_STEP))
+    scale, term = _separated(factored(term))
     return constant * scale * (RunningSum(term, high + shift) - RunningSum(term, low - 1 + shift))
 
 

@@ -13,6 +13,7 @@ from markovseries._base.errors import InputError, LimitError
 from markovseries._base.types import Expression
 from markovseries._model.variables import Kind
 
+LocalState = Kind | None  # None is an empty site
 Word = tuple[sympy.Symbol, ...]
 Key = TypeVar("Key", bound=Hashable)
 _MOST_WORDS = 600
@@ -67,13 +68,11 @@ class Algebra:
     ) -> None:
         self.matrices, self.left, self.right = dict(matrices), left, right
         self.relations = [(relation, words_of(relation)) for relation in relations]
-        words = [word for terms in self._polynomials() for word in terms]
+        in_matrices = [word for each in self.matrices.values() for word in words_of(each)]
+        words = in_matrices + [word for _, terms in self.relations for word in terms]
         self.letters = sorted({letter for word in words for letter in word} - {left, right}, key=str)
-        self.matrix_degree = max(len(word) for each in self.matrices.values() for word in words_of(each))
+        self.matrix_degree = max(map(len, in_matrices))
         self.relation_degree = max((self._degree(terms) for _, terms in self.relations), default=0)
-
-    def _polynomials(self) -> list[dict[Word, Expression]]:
-        return [*map(words_of, self.matrices.values()), *(terms for _, terms in self.relations)]
 
     def _degree(self, terms: Iterable[Word]) -> int:
         return max(sum(letter in self.letters for letter in word) for word in terms)
@@ -110,6 +109,3 @@ class Algebra:
 
     def product(self, states: Iterable[LocalState]) -> Expression:
         return sympy.Mul(*(self.matrices[state] for state in states))
-
-
-LocalState = Kind | None  # None is an empty site

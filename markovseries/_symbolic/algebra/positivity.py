@@ -19,10 +19,9 @@ def is_positive(rate: Expression, region: Region) -> bool:
         return is_positive(rate.args[0] + 1, region)
     if isinstance(rate, sympy.Product) and len(rate.limits) == 1:
         ((index, low, high),) = rate.limits
-        bounds = [
-            form for form in (index - low, high - index) if region.within(variables=[index]).is_linear(form)
-        ]
-        return is_positive(rate.function, region.within(*bounds, variables=[index]))
+        wider = region.within(variables=[index])
+        bounds = filter(wider.is_linear, (index - low, high - index))
+        return is_positive(rate.function, wider.within(*bounds))
     if (rate.is_Mul or rate.is_Add) and all(is_positive(part, region) for part in rate.args):
         return True
     if rate.is_Pow and is_positive(rate.base, region):
@@ -30,10 +29,12 @@ def is_positive(rate: Expression, region: Region) -> bool:
     if region.is_linear(rate):
         return region.excludes(-rate)
     signs = {x: sympy.Dummy(**_sign_of(x, region)) for x in rate.free_symbols & set(region.variables)}
-    return any(
-        _is_above_zero(_with_signs(rate if known == 1 else factored(rate / known), signs))
-        for known in (1, *region.positive)
-    )
+    quotients = (rate if known == 1 else factored(rate / known) for known in (1, *region.positive))
+    return any(_is_above_zero(_with_signs(quotient, signs)) for quotient in quotients)
+
+
+def is_nonzero(expr: Expression, region: Region) -> bool:
+    return is_positive(expr, region) or is_positive(-expr, region)
 
 
 def _is_above_zero(signed: Expression) -> bool:
@@ -69,6 +70,6 @@ def factors_that_may_vanish(formulas: Iterable[Expression], region: Region) -> l
             base, power = factor.as_base_exp()
             if power.is_negative or has_one_sign(base) or isinstance(base, sympy.factorial):
                 continue
-            if -base not in found and not any(is_positive(each, region) for each in (base, -base)):
+            if -base not in found and not is_nonzero(base, region):
                 found[base] = None
     return list(found)

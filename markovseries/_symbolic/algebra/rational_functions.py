@@ -108,10 +108,9 @@ class Ratio:
             raise ZeroDivisionError
         top, bottom = (self.top, self.bottom) if power >= 0 else (self.bottom, self.top)
         for polynomial in (top, bottom):
-            _check(
-                min(_choices(len(polynomial), abs(power)), _box(*[polynomial] * min(abs(power), 1000))),
-                _BYTES_PER_TERM,
-            )
+            by_terms = _choices(len(polynomial), abs(power))
+            by_degrees = _box(*[polynomial] * min(abs(power), 1000))
+            _check(min(by_terms, by_degrees), _BYTES_PER_TERM)
         return Ratio(top ** abs(power), bottom ** abs(power))
 
     def __neg__(self) -> Ratio:
@@ -206,8 +205,6 @@ class Field:
     def _expanded(self, polynomial: flint.fmpq_mpoly) -> Expression:
         terms = []
         for powers, coefficient in polynomial.terms():
-            factors = [
-                symbol ** int(power) for symbol, power in zip(self.symbols, powers, strict=False) if power
-            ]
+            factors = [x ** int(power) for x, power in zip(self.symbols, powers, strict=False) if power]
             terms.append(sympy.Mul(self.formula(coefficient), *factors))
         return sympy.Add(*terms)

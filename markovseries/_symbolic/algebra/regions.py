@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
@@ -14,8 +15,10 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 from markovseries._base.types import Condition, Expression, Formula
 
 Row = frozenset[tuple[Expression, int]]  # sum(coefficient * variable) >= 0, with the constant under the key 1
+Substitution = dict[Expression, Expression]
 
 _FARTHEST = 2**20
+_MOST_FORMS = 60
 
 
 class Undecided(Exception):
@@ -71,11 +74,11 @@ def _is_empty(rows: frozenset[Row]) -> bool:
         return False
     x = min(variables, key=lambda key: (sum(key in row for row in systems), key.name))
     kept = [row for row in systems if x not in row]
-    for low in (row for row in systems if row.get(x, 0) > 0):
-        for high in (row for row in systems if row.get(x, 0) < 0):
-            kept.append(
-                dict(_tight({k: low.get(k, 0) * -high[x] + high.get(k, 0) * low[x] for k in low | high}))
-            )
+    lower_bounds = [row for row in systems if row.get(x, 0) > 0]
+    upper_bounds = [row for row in systems if row.get(x, 0) < 0]
+    for low, high in itertools.product(lower_bounds, upper_bounds):
+        without_x = {k: low.get(k, 0) * -high[x] + high.get(k, 0) * low[x] for k in low | high}
+        kept.append(dict(_tight(without_x)))
     # Of parallel rows only the strictest matters.
     kept.sort(key=lambda row: -row.get(1, 0))
     strictest = {frozenset(item for item in row.items() if not isinstance(item[0], int)): row for row in kept}
@@ -83,6 +86,8 @@ def _is_empty(rows: frozenset[Row]) -> bool:
 
 
 class _Split(Exception):
+    """The sign of the linear `form` varies in the region, so `cases` must split it."""
+
     def __init__(self, form: Expression) -> None:
         self.form = form
 
@@ -93,15 +98,14 @@ class Region:
 
     variables: tuple[sympy.Symbol, ...]
     forms: tuple[Expression, ...] = ()
-    positive: tuple[Expression, ...] = ()  # formulas in the rates
+    positive: tuple[Expression, ...] = ()  # formulas in the rates that are known to be positive
 
     def within(self, *forms: Expression, variables: Iterable[sympy.Symbol] = ()) -> Region:
         return Region((*variables, *self.variables), (*self.forms, *map(sympy.sympify, forms)), self.positive)
 
     def is_linear(self, form: Expression) -> bool:
-        return (row := _row(form)) is not None and all(
-            isinstance(x, int) or x in self.variables for x, _ in row
-        )
+        row = _row(form)
+        return row is not None and all(isinstance(x, int) or x in self.variables for x, _ in row)
 
     def _checked_row(self, form: Expression) -> Row | None:
         if not self.is_linear(form):
@@ -143,14 +147,9 @@ class Region:
         raise _Split(form)
 
     def equalities(self) -> dict[sympy.Symbol, Expression]:
-        """The variables that the region pins, in terms of the others."""
-        solved: dict[sympy.Symbol, Expression] = {}
-        for form in (form for form in self.forms if self.implies(-form)):
-            form = sympy.expand(form.xreplace(solved))
-            if units := [x for x in self.variables if abs(form.coeff(x)) == 1]:
-                value = {units[0]: units[0] - form / form.coeff(units[0])}
-                solved = {x: sympy.expand(old.xreplace(value)) for x, old in solved.items()} | value
-        return solved
+        """The variables that the region fixes, in terms of the others."""
+        zeros = [form for form in self.forms if self.implies(-form)]
+        return match(zeros, self.variables)[0]
 
     def conditions(self, known: Region) -> list[Condition]:
         """The region in few relations, leaving out what `known` implies."""
@@ -189,30 +188,41 @@ def _whole(form: Expression) -> Expression:
 _sort_key = lru_cache(maxsize=100_000)(sympy.default_sort_key)
 
 
+def _short_circuit(
+    evaluate: Callable[[Any, Region], Any], parts: Iterable[sympy.Basic], region: Region, decisive: object
+) -> list[Any]:
+    """The values of `parts`, or one `decisive` value alone, which spares the cases of the others."""
+    found, pending = [], None
+    for part in parts:
+        try:
+            found.append(evaluate(part, region))
+        except _Split as split:
+            pending = pending or split
+        if found[-1:] == [decisive]:
+            return found[-1:]
+    if pending:
+        raise pending
+    return found
+
+
 def _truth(test: Condition, region: Region) -> bool:
     if test in (sympy.true, sympy.false):
         return bool(test)
-    if isinstance(test, sympy.And | sympy.Or):
-        decisive, pending = isinstance(test, sympy.Or), None
-        for part in sorted(test.args, key=_sort_key):
-            try:
-                if _truth(part, region) == decisive:
-                    return decisive
-            except _Split as split:
-                pending = pending or split
-        if pending:
-            raise pending
-        return not decisive
+    if isinstance(test, sympy.And):
+        return all(_short_circuit(_truth, sorted(test.args, key=_sort_key), region, decisive=False))
+    if isinstance(test, sympy.Or):
+        return any(_short_circuit(_truth, sorted(test.args, key=_sort_key), region, decisive=True))
     if isinstance(test, sympy.Not):
         return not _truth(test.args[0], region)
     if not test.is_Relational:
         return _truth(test.to_nnf(), region)
     gap = _whole(resolve(test.lhs, region) - resolve(test.rhs, region))
     if test.rel_op in ("==", "!="):
-        apart = region.implies(gap - 1) or region.implies(-gap - 1)
-        return (not apart and region.holds(gap) and region.holds(-gap)) == (test.rel_op == "==")
-    lead = gap if test.rel_op[0] == ">" else -gap
-    return region.holds(lead if test.rel_op[-1] == "=" else lead - 1)
+        is_apart = region.implies(gap - 1) or region.implies(-gap - 1)
+        is_equal = not is_apart and region.holds(gap) and region.holds(-gap)
+        return is_equal == (test.rel_op == "==")
+    lead = gap if test.rel_op in (">", ">=") else -gap
+    return region.holds(lead if test.rel_op in (">=", "<=") else lead - 1)
 
 
 def resolve(expr: Expression, region: Region) -> Expression:
@@ -230,34 +240,22 @@ def resolve(expr: Expression, region: Region) -> Expression:
     if isinstance(expr, sympy.Sum | sympy.Product):
         return _resolve_loop(expr, region)
     if expr.is_Mul:
-        return _resolve_product(expr.args, region)
+        return sympy.Mul(*_short_circuit(resolve, expr.args, region, decisive=0))
     return expr.func(*(resolve(arg, region) for arg in expr.args))
 
 
-def _resolve_product(factors: Iterable[Expression], region: Region) -> Expression:
-    """One factor of 0 spares the cases of the others."""
-    found, pending = [], None
-    for factor in factors:
-        try:
-            found.append(resolve(factor, region))
-        except _Split as split:
-            pending = pending or split
-        if found[-1:] == [0]:
-            return sympy.S.Zero
-    if pending:
-        raise pending
-    return sympy.Mul(*found)
-
-
 def _resolve_loop(loop: Expression, region: Region) -> Expression:
+    """A Sum or Product, cut in two wherever a condition in its body changes along its index."""
     *inner, (index, low, high) = loop.limits
     body = loop.func(loop.function, *inner) if inner else loop.function
     if index in region.variables:
-        body, index = body.xreplace({index: (fresh := sympy.Dummy(index.name))}), fresh
-    low, high, is_sum = resolve(low, region), resolve(high, region), isinstance(loop, sympy.Sum)
+        fresh = sympy.Dummy(index.name)
+        body, index = body.xreplace({index: fresh}), fresh
+    low, high = resolve(low, region), resolve(high, region)
+    join = sympy.Add if isinstance(loop, sympy.Sum) else sympy.Mul
     inside = region.within(index - low, high - index, variables=[index])
     if inside.is_empty:
-        return sympy.Integer(not is_sum)
+        return join.identity
     try:
         body = resolve(body, inside)
     except _Split as split:
@@ -266,22 +264,18 @@ def _resolve_loop(loop: Expression, region: Region) -> Expression:
             raise
         if abs(slope) != 1:
             raise Undecided(f"{split.form} >= 0 does not cut a Sum or Product at a site") from None
-        cut = index - split.form / slope + (1 if slope < 0 else 0)
+        cut = index - split.form / slope + (1 if slope < 0 else 0)  # the first index past the change
         lower = loop.func(body, (index, low, sympy.Min(high, cut - 1, evaluate=False)))
         upper = loop.func(body, (index, sympy.Max(low, cut, evaluate=False), high))
         # Parts that add nothing need no decision about their limits.
-        sides = ((lower, cut - 1 - index), (upper, index - cut))
-        parts = [
-            resolve(part, region)
-            for part, side in sides
-            if not _is_neutral(body, inside.within(side), is_sum)
-        ]
-        return sympy.Add(*parts) if is_sum else sympy.Mul(*parts)
-    if body == int(not is_sum) or not region.holds(high - low + 1):
-        return sympy.Integer(not is_sum)
+        sides = ((lower, inside.within(cut - 1 - index)), (upper, inside.within(index - cut)))
+        parts = (part for part, side in sides if not _is_always(body, join.identity, side))
+        return join(*(resolve(part, region) for part in parts))
+    if body == join.identity or not region.holds(high - low + 1):
+        return join.identity
     if region.implies(high - low) and region.implies(low - high):
         return body.xreplace({index: low})
-    if not is_sum:
+    if join is sympy.Mul:
         return sympy.Mul(*(_product(each, (index, low, high), region) for each in sympy.Mul.make_args(body)))
     return loop.func(body, (index, low, high)) if body.has(index) else body * (high - low + 1)
 
@@ -299,9 +293,9 @@ def _product(factor: Expression, limits: sympy.Tuple, region: Region) -> Express
     return sympy.Product(factor, limits)
 
 
-def _is_neutral(body: Expression, region: Region, is_sum: bool) -> bool:
+def _is_always(expr: Expression, value: Expression, region: Region) -> bool:
     try:
-        return resolve(body, region) == int(not is_sum)
+        return resolve(expr, region) == value
     except _Split:
         return False
 
@@ -313,7 +307,7 @@ def cases(expr: Expression, region: Region) -> list[tuple[Region, Expression]]:
     try:
         return [(region, resolve(expr, region))]
     except _Split as split:
-        if len(region.forms) > 60:
+        if len(region.forms) > _MOST_FORMS:
             raise Undecided("there are too many cases") from None
         found = cases(expr, region.within(-split.form - 1)) + cases(expr, region.within(split.form))
     return [(region, found[0][1])] if len(found) > 1 and len({form for _, form in found}) == 1 else found
@@ -335,10 +329,8 @@ def merged(found: list[tuple[Region, Expression]]) -> list[tuple[Region, Express
     return found
 
 
-def match(
-    gaps: list[Expression], indices: Iterable[sympy.Symbol]
-) -> tuple[dict[sympy.Symbol, Expression], Condition]:
-    """Values of `indices` that close the gaps between sites, and the condition that the rest close too."""
+def match(gaps: list[Expression], indices: Collection[sympy.Symbol]) -> tuple[Substitution, Condition]:
+    """Solve gap = 0 for `indices` with a factor of 1 or -1. The gaps that are left become a condition."""
     solved: dict[sympy.Symbol, Expression] = {}
     tests = []
     for gap in gaps:

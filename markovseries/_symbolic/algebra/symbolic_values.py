@@ -60,9 +60,8 @@ def in_one_another(values: Mapping[str, ParameterValue]) -> dict[str, ParameterV
         others = names_in(value) & values.keys() - {chain[-1]}
         for name in others & set(chain):
             raise InputError(f"The values of '{name}' and '{chain[-1]}' depend on each other. Drop one.")
-        return _put_in(
-            value, {name: as_formula(name, resolved(values[name], (*chain, name))) for name in others}
-        )
+        inner = {name: as_formula(name, resolved(values[name], (*chain, name))) for name in others}
+        return _put_in(value, inner)
 
     return {name: resolved(value, (name,)) for name, value in values.items()}
 

@@ -13,7 +13,7 @@ from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.evaluation import Bindings, Evaluator, Undefined
 from markovseries._symbolic.claims.verdict import Verdict
 from .solved_model import Unresolved
-from .spot_checks import Check, Mismatch, residual_formula, state_at
+from .spot_checks import Check, residual_formula, state_at
 from .trial_rates import Draw, Point, draws_for
 
 MOST_SIZES = 24
@@ -28,10 +28,12 @@ _MOST_SYMBOLS, _MOST_COEFFICIENTS = 12, 24  # Beyond these, a residual is given 
 class Search:
     def __init__(self, claim: Claim, is_thorough: bool = True) -> None:
         self.claim, self._wholes, self._is_thorough = claim, claim.setting.wholes, is_thorough
-        self.held: list[dict[str, int]] = []
+        self.held: list[dict[str, int]] = []  # the sizes at which the engine agreed
         self.error = ""  # why the engine failed, if it did at every size
         self.states = 0  # the most that one size has had
-        self.is_exact, self.is_too_large, self.has_applied = True, False, False
+        self.is_exact = True  # until some size needs floats
+        self.is_too_large = False  # for the engine, at one of the smallest sizes
+        self.has_applied = False  # to some state or index
         self._generic, self._special = draws_for(claim)
         self._tried: dict[tuple[int, ...], Verdict | None] = {}
         self._first = 0 if claim.setting.length is None else -1  # The sizes up to this one are done.
@@ -64,11 +66,8 @@ class Search:
         near = sorted({n + k for n in numbers for k in (-1, 0, 1) if 3 < n + k < _LARGEST_OTHER})
         for other, place in itertools.product(near, range(1, len(self._wholes))):
             firsts = filter(self._is_in_reach, dict.fromkeys((1, 2, 3, other, other + 2, 2 * other + 3)))
-            sizes = (
-                [first, *(other if k == place else 1 for k in range(1, len(self._wholes)))]
-                for first in firsts
-            )
-            if (refuted := self._first_failure(sizes)) is not None:
+            others = [other if k == place else 1 for k in range(1, len(self._wholes))]
+            if (refuted := self._first_failure([first, *others] for first in firsts)) is not None:
                 return refuted
         return None
 
@@ -79,12 +78,8 @@ class Search:
 
     def _lowest(self, refuted: Verdict, first: int) -> Verdict:
         """It may already fail between the sizes that were tried."""
-        low = max(
-            [
-                self._first,
-                *(size[0] for size, found in self._tried.items() if found is None and size[0] < first),
-            ]
-        )
+        passed = [size[0] for size, found in self._tried.items() if found is None and size[0] < first]
+        low = max([self._first, *passed])
         while first - low > 1:
             middle = (low + first) // 2
             if (lower := self._first_failure(self._sizes(middle))) is None:
@@ -106,42 +101,39 @@ class Search:
         """A refutation at these values of the whole parameters."""
         if (key := tuple(numbers)) not in self._tried:
             size = dict(zip(self._wholes, numbers, strict=True))
-            self._tried[key] = (
-                self._draw_by_draw(size) if _holds([self.claim.sizes], size, Point(Draw(), size)) else None
-            )
+            is_claimed = _holds([self.claim.sizes], size, Point(Draw(), size))
+            self._tried[key] = self._draw_by_draw(size) if is_claimed else None
         return self._tried[key]
 
     def _draw_by_draw(self, size: Bindings) -> Verdict | None:
+        """Try one size. Most sizes get one draw that applies, and the generic draws take turns at that."""
         claim, has_held = self.claim, False
         turn = len(self.held) % len(self._generic) if self.is_exact else 0
         for draw in (*self._generic[turn:], *self._generic[:turn], *self._special):
-            if not _holds(claim.setting.conditions, size, point := Point(draw, size)):
+            point = Point(draw, size)
+            if not _holds(claim.setting.conditions, size, point):
                 continue
             try:
                 check = Check(claim, size, point.__getitem__)
                 instances = check.instances(claim.when)
                 self._note(check, point, instances)
-                found = check.mismatch(
-                    instances,
-                    needs_value=draw.is_generic and self._stays_undefined(check, size, draw, instances),
-                )
-            except (
-                Error,
-                Undefined,
-                Unresolved,
-            ) as error:  # such as a size too small for the model, or a negative rate
+                needs_value = draw.is_generic and self._stays_undefined(check, size, draw, instances)
+                failing = check.mismatch(instances, needs_value)
+            except (Error, Undefined, Unresolved) as error:  # such as too small a size, or a negative rate
                 is_limit = isinstance(error, LimitError)
-                self.error = "" if self._has_solved else (is_limit and self.error) or str(error)
+                if not self._has_solved and not (is_limit and self.error):
+                    self.error = str(error)
                 if is_limit and self.is_exact and claim.setting.length is not None:
                     self.is_too_large |= self._is_growing
                     break
                 continue
             self._has_solved, self.error = True, ""
-            if found:
-                return self._refutation(check, size, point, found)
+            if failing is not None:
+                return self._refutation(check, size, point, failing)
             has_held |= bool(instances) and not check.candidates.is_sample
             is_thorough = self._is_thorough and len(self.held) in _THOROUGH[: 2 if self.is_exact else 1]
-            if not is_thorough if instances else not names_in(claim.when) & claim.setting.rates:
+            depends_on_rates = names_in(claim.when) & claim.setting.rates
+            if not (is_thorough if instances else depends_on_rates):
                 break
         self.held += [_by_name(size)] * has_held
         return None
@@ -161,13 +153,13 @@ class Search:
             return False
         return Check(self.claim, size, Point(draw, size, seed=1).__getitem__).residual(undefined) is None
 
-    def _refutation(self, check: Check, size: Bindings, point: Point, found: Mismatch) -> Verdict:
-        claim, values = self.claim, check.solved.values()
-        residual = sympy.nan if found.residual is None else sympy.sympify(found.residual)
+    def _refutation(self, check: Check, size: Bindings, point: Point, instance: Bindings) -> Verdict:
+        claim, values, value = self.claim, check.solved.values(), check.residual(instance)
+        residual = sympy.nan if value is None else sympy.sympify(value)
         coefficients = len(check.solved.states) * (3 if claim.order is None else claim.order)
         if residual.is_Rational and len(point) <= _MOST_SYMBOLS and coefficients <= _MOST_COEFFICIENTS:
-            residual = residual_formula(claim, size, found.instance) or residual
-        state = state_at(claim, found.instance)
+            residual = residual_formula(claim, size, instance) or residual
+        state = state_at(claim, instance)
         return Verdict(
             "refuted", _by_name(size), list(self.held), state, residual, dict(point), values=values
         )

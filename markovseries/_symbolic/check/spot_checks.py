@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import sympy
@@ -20,14 +19,8 @@ from markovseries._symbolic.claims.provable_formulas import check_provable
 from .solved_model import Solved, Unresolved
 from .trial_indices import Instances
 
-# Of floats: a steady state below ceilings, or a function such as exp.
+# Of floats: a truncated steady state, or a function such as exp.
 _RELATIVE, _ABSOLUTE = 1e-7, 1e-10
-
-
-@dataclass
-class Mismatch:
-    instance: Bindings
-    residual: Any  # None where the claim has no value
 
 
 class Check:
@@ -72,11 +65,13 @@ class Check:
         except (Undefined, OverflowError):
             return None
 
-    def mismatch(self, instances: list[Bindings], needs_value: bool) -> Mismatch | None:
-        found = (Mismatch(instance, self.residual(instance)) for instance in instances)
-        return next(
-            (each for each in found if (needs_value if each.residual is None else each.residual != 0)), None
-        )
+    def mismatch(self, instances: list[Bindings], needs_value: bool) -> Bindings | None:
+        """The first instance at which the sides differ, or with `needs_value` have no value."""
+        for instance in instances:
+            residual = self.residual(instance)
+            if needs_value if residual is None else residual != 0:
+                return instance
+        return None
 
 
 def state_at(claim: Claim, instance: Bindings) -> Expression:

@@ -16,7 +16,7 @@ from markovseries._symbolic.claims.evaluation import Bindings
 from .solved_model import Solved
 
 _MARGIN = 3
-_LOW_COUNTS = 12  # of a counter whose ceiling was chosen by the engine
+_LOW_COUNTS = 12  # of a counter that the engine truncates
 _LONG, _HIGHEST_COUNT, _MOST_INSTANCES = 100, 10_000, 20_000
 
 
@@ -37,18 +37,18 @@ class Instances:
     def all(self) -> list[Bindings]:
         states = self._states() if self._claim.is_about_every_state else [{}]
         pairs = itertools.product(self._assignments({}), itertools.islice(states, _MOST_INSTANCES + 1))
-        found = [{**self._size, **a, **b} for a, b in itertools.islice(pairs, _MOST_INSTANCES + 1)]
+        first_pairs = itertools.islice(pairs, _MOST_INSTANCES + 1)
+        found: list[Bindings] = [{**self._size, **indices, **state} for indices, state in first_pairs]
         if len(found) > _MOST_INSTANCES:
             raise LimitError(f"The claim has over {_MOST_INSTANCES:,} cases at one size.")
-        return list(found)
+        return found
 
     def _ranges(self, subject: Coefficient) -> list[Sequence[int]]:
         if subject.observable:
             return [self._sampled(axis) for axis in self._solved.axes[subject.observable]]
         sites = (self._sampled(self._sites(particle.kind_of)) for particle in subject.particles)
-        counts = (
-            self._counts(kind) if n.has(*self._claim.indices) else () for kind, n in subject.counts.items()
-        )
+        indices = self._claim.indices
+        counts = (self._counts(kind) if n.has(*indices) else () for kind, n in subject.counts.items())
         return [*sites, *counts]
 
     def _sampled(self, sites: Sequence[int]) -> Sequence[int]:
@@ -62,10 +62,8 @@ class Instances:
 
     def _counts(self, kind: Kind) -> list[int]:
         column = self._solved.space.counters.index(kind.name)
-        reached, most = (
-            max(counts[column] for _, counts in self._solved.states),
-            self._solved.space.maxima[column],
-        )
+        reached = max(counts[column] for _, counts in self._solved.states)
+        most = self._solved.space.maxima[column]
         low = range(_MARGIN + (reached if self._solved.is_exact else _LOW_COUNTS))
         self.is_complete &= most < len(low)
         return sorted(n for n in {*low, *self._near} if 0 <= n <= min(most, _HIGHEST_COUNT))
@@ -89,7 +87,8 @@ class Instances:
                     return index, sorted(int(each) for each in solutions if each.is_Integer)
         self.is_complete = False
         widest = max(abs(n) for _, values in self._places for n in (0, *values)) + _LOW_COUNTS
-        window = {*range(-min(widest, _LONG), min(widest, _LONG) + 1), *self._near, *(-n for n in self._near)}
+        reach = min(widest, _LONG)
+        window = {*range(-reach, reach + 1), *self._near, *(-n for n in self._near)}
         return next(index for index in self._claim.indices if index not in chosen), sorted(window)
 
     def _states(self) -> Iterator[dict[sympy.Basic, int]]:
@@ -105,9 +104,6 @@ class Instances:
 
         all_counts = list(itertools.product(*map(self._counts, counters)))
         for cells in arrangements(()):
-            occupied = {
-                Occupancy(kinds[space.kind[cell]], sympy.Integer(space.site[cell])): 1 for cell in cells
-            }
-            yield from (
-                occupied | dict(zip(map(Count, counters), counts, strict=True)) for counts in all_counts
-            )
+            occupied = [Occupancy(kinds[space.kind[cell]], sympy.Integer(space.site[cell])) for cell in cells]
+            for counts in all_counts:
+                yield dict.fromkeys(occupied, 1) | dict(zip(map(Count, counters), counts, strict=True))

@@ -75,36 +75,29 @@ class Point(dict[Expression, Fraction]):
 
 
 def draws_for(claim: Claim) -> tuple[list[Draw], list[Draw]]:
-    """The generic ones, and the special ones."""
-    setting = claim.setting
-    inflows = (
-        setting.plain(rule.rate) for rule in setting.model.rules if len(rule.products) > len(rule.reactants)
-    )
-    stable = Draw((_ABOVE,), slow=frozenset(names_in(*inflows)))
+    """The generic draws, and the special ones: around each comparison of rates, and with rates equal."""
+    setting, rates = claim.setting, claim.setting.rates
     generic = [Draw(), Draw((_BELOW,)), Draw((_ABOVE,))]
     if claim.order is None:
-        generic.insert(0, stable)
-    rates = setting.rates - ({setting.model.small} if claim.order is not None else set())
+        arrivals = (rule for rule in setting.model.rules if len(rule.products) > len(rule.reactants))
+        slow = names_in(*(setting.plain(rule.rate) for rule in arrivals))
+        generic.insert(0, Draw((_ABOVE,), slow=frozenset(slow)))  # so that a queue is stable
+    else:
+        rates -= {setting.model.small}
     asked = sympy.Tuple(claim.everything, *setting.conditions)
     gaps = {_in_rates(gap, claim) for gap in compared_differences(asked) if names_in(gap) & rates}
     parts = {part.as_base_exp()[0] for gap in gaps for part in sympy.Mul.make_args(sympy.factor(gap))}
+    varying = sorted((part for part in parts if part.free_symbols), key=str)
     # So near to the end of its stability, a queue would be too long to solve.
     factors = _AROUND if claim.order is None else _AROUND + _NEAR
-    special = [
-        Draw(gap=gap, factor=factor)
-        for gap in sorted(parts, key=str)
-        if gap.free_symbols
-        for factor in factors
-    ]
+    special = [Draw(gap=gap, factor=factor) for gap in varying for factor in factors]
     symbols = sorted(map(sympy.Symbol, rates), key=lambda each: (not claim.rhs.has(each), each.name))
     special += [Draw(gap=a - b) for a, b in itertools.islice(itertools.combinations(symbols, 2), _MOST_PAIRS)]
     return generic, [*special, Draw(all_equal=True)] if rates else []
 
 
 def _in_rates(gap: Expression, claim: Claim) -> Expression:
-    """With one value for a whole list, and 1 for every index and count."""
+    """`gap` with one symbol for all entries of a per-site rate, and 1 for every index and count."""
     gap = gap.replace(sympy.Indexed, lambda base, *_: base.label)
-    others = [
-        each for each in gap.free_symbols - set(claim.setting.wholes) if each.name not in claim.setting.rates
-    ]
-    return gap.xreplace(dict.fromkeys([*others, *gap.atoms(Variable), *claim.symbols], sympy.S.One))
+    indices = [x for x in gap.free_symbols - set(claim.setting.wholes) if x.name not in claim.setting.rates]
+    return gap.xreplace(dict.fromkeys([*indices, *gap.atoms(Variable), *claim.symbols], sympy.S.One))

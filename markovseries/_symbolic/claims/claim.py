@@ -12,6 +12,7 @@ from markovseries._base.types import Condition, Expression, Values
 from markovseries._model.coefficients import AnyState, Coefficient, Stationary
 from markovseries._model.model import Model
 from markovseries._model.variables import Kind, Variable, by_name, condition, expression, names_in
+from markovseries._symbolic.algebra.regions import Region, Undecided, where, with_when
 from .setting import Setting, geometry_of, setting_of
 
 EMPTY = Stationary(sympy.S.Zero)
@@ -59,6 +60,11 @@ class Claim:
         tests = sympy.And.make_args(self.domain)
         return sympy.And(*(test for test in tests if not test.has(Variable, Coefficient, *self.indices)))
 
+    def sizes_in(self, region: Region) -> list[Region]:
+        if not (found := where(with_when(self.sizes), region)):
+            raise Undecided("it applies to no size")
+        return found
+
     @property
     def limits_length(self) -> bool:
         tests = (test for test in sympy.And.make_args(self.sizes) if not isinstance(test, sympy.Ne))
@@ -95,9 +101,8 @@ def claim_in(setting: Setting, equation: object, when: Condition = sympy.true) -
     for symbol in sympy.Tuple(*sides, when).atoms(Coefficient):
         _check_symbol(model, symbol)
     for kind in sympy.Tuple(*sides, when).atoms(Kind):
-        if kind not in model.structure.kinds and not (
-            kind.lattice and model.structure.kinds_of(kind) and not kind.name
-        ):
+        is_any_particle = kind.lattice and not kind.name and model.structure.kinds_of(kind)
+        if kind not in model.structure.kinds and not is_any_particle:
             raise InputError(f"'{kind}' in the claim is not one of this model's own particles or counters.")
     lhs, rhs, when = map(setting.plain, (*sides, when))
     when = when.replace(
@@ -106,11 +111,10 @@ def claim_in(setting: Setting, equation: object, when: Condition = sympy.true) -
     )
     if not lhs.has(Coefficient):
         lhs, rhs = rhs, lhs
-    if isinstance(lhs * EMPTY, Stationary):
+    if isinstance(lhs * EMPTY, Stationary):  # The left side is P(C) / P(empty).
         lhs, rhs = lhs * EMPTY, rhs * EMPTY
-    subjects = sorted(
-        (s for s in lhs.atoms(Coefficient) if not s.has(sympy.Dummy)), key=lambda s: (-s.order, str(s))
-    )
+    subjects = [symbol for symbol in lhs.atoms(Coefficient) if not symbol.has(sympy.Dummy)]
+    subjects.sort(key=lambda symbol: (-symbol.order, str(symbol)))
     claim = Claim(setting, lhs, rhs, when, tuple(subjects))
     _check_names(claim)
     return claim

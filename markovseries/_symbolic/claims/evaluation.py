@@ -17,9 +17,7 @@ from markovseries._model.coefficients import Coefficient
 from markovseries._model.variables import Count, Occupancy, Variable
 from markovseries._symbolic.algebra.rational_functions import Ratio
 
-Bindings = Mapping[
-    sympy.Basic, int
-]  # of sizes and indices, and of the counters and occupied sites of a state
+Bindings = Mapping[sympy.Basic, int]  # the sizes and indices, and a state's counters and occupied sites
 _RELATIONS: dict[str, Callable[[Any, Any], bool]] = {
     "<": operator.lt,
     "<=": operator.le,
@@ -93,12 +91,9 @@ class Evaluator:
 
     def _power(self, expr: sympy.Pow, bound: Bindings) -> Any:
         exponent = self._value(expr.exp, bound)
-        if (
-            isinstance(expr.base, sympy.factorial)
-            and exponent < 0
-            and self._whole(expr.base.args[0], bound) < 0
-        ):
-            return 0
+        divides_by_factorial = isinstance(expr.base, sympy.factorial) and exponent < 0
+        if divides_by_factorial and self._whole(expr.base.args[0], bound) < 0:
+            return 0  # 1/(-1)! = 0
         base = self._value(expr.base, bound)
         if abs(exponent) > _LARGEST_EXPONENT:
             raise InputError(f"The exponent of {expr} is too large to check.")

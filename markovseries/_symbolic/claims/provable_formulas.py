@@ -77,9 +77,8 @@ def denominators(expr: Expression, rates: Collection[str]) -> list[Expression]:
     """Those that `guarded` cannot decide."""
     bases = (power.base for power in expr.atoms(sympy.Pow) if _divides(power))
     factors = (factor for base in bases for factor in sympy.Mul.make_args(_with_linear_factors(base, rates)))
-    return sorted(
-        {each for each in factors if not _is_linear(each.as_base_exp()[0], rates, whole=False)}, key=str
-    )
+    nonlinear = {each for each in factors if not _is_linear(each.as_base_exp()[0], rates, whole=False)}
+    return sorted(nonlinear, key=str)
 
 
 def leading_divisors(expr: Expression, small: sympy.Symbol) -> list[Expression]:

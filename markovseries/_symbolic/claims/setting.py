@@ -9,9 +9,10 @@ from functools import cached_property
 import sympy
 
 from markovseries._base.errors import InputError
-from markovseries._base.types import Condition, Expression, Values
+from markovseries._base.types import Condition, Expression, ParameterValue, Values
 from markovseries._compile.values import named
 from markovseries._model.model import Model
+from markovseries._model.rules import Flux, Mean, Rule
 from markovseries._model.variables import Count, Occupancy, Total, Variable, by_name, names_in
 from markovseries._symbolic.algebra.positivity import has_one_sign
 from markovseries._symbolic.algebra.regions import Region, compared_differences
@@ -32,7 +33,16 @@ class Setting:
     conditions: tuple[Condition, ...]  # on the rates alone
 
     def plain(self, expr: Expression) -> Expression:
+        """`expr` with the values put in, and with `lattice[i]` and `.all` written as sums."""
         return substituted(self.model.structure.spelled_out(expr), self.values)
+
+    def indices(self, owner: Rule | Mean | Flux) -> list[sympy.Symbol]:
+        return [sympy.Symbol(name) for name in self.model.structure.indices(owner)]
+
+    def amounts(self, side: list[tuple[Expression, Variable]]) -> list[Expression]:
+        """How much of each counter stands on one side of a rule."""
+        counts = (Count(kind) for kind in self.model.structure.kinds if not kind.lattice)
+        return [self.plain(sympy.Add(*(n for n, each in side if each == count))) for count in counts]
 
     @cached_property
     def length(self) -> sympy.Symbol | None:
@@ -41,14 +51,11 @@ class Setting:
 
     @cached_property
     def region(self) -> Region:
-        """Every whole parameter but the length is 1 or more."""
-        strict = (
-            test
-            for test in self.conditions
-            if isinstance(test, sympy.StrictGreaterThan | sympy.StrictLessThan)
-        )
+        """The sizes at which every whole parameter but the length is 1 or more."""
         least = tuple(whole - 1 for whole in self.wholes if whole != self.length)
-        return Region(self.wholes, least, tuple(test.gts - test.lts for test in strict))
+        strict = (sympy.StrictGreaterThan, sympy.StrictLessThan)
+        positive = tuple(test.gts - test.lts for test in self.conditions if isinstance(test, strict))
+        return Region(self.wholes, least, positive)
 
 
 def setting_of(
@@ -61,43 +68,38 @@ def setting_of(
 ) -> Setting:
     """`mentioned` are the names in a claim. An equation between rates in `when` becomes a value."""
     whole, mentioned = whole_parameters(model), set(mentioned) | names_in(when)
-    given = {
-        name: _checked(model, name, as_formula(name, value)) for name, value in named(model, values).items()
-    }
+    given = {name: _checked(model, name, value) for name, value in named(model, values).items()}
     if is_expanded:
         given.pop(model.structure.expansion_parameter(), None)
     given = in_one_another(given | _implied_defaults(model, given, mentioned))
+    solvable = set(model.parameters) - whole - model.structure.per_site
     for test in sympy.And.make_args(when):
-        solvable = set(model.parameters) - whole - model.structure.per_site
         given = in_one_another(given | _solved(substituted(test, given), solvable, model.small))
     counts = names_in(*(given.get(name, sympy.Symbol(name)) for name in whole))
     in_use = names_in(*(given.get(name, sympy.Symbol(name)) for name in model.structure.used))
-    rates = frozenset((in_use | mentioned & set(model.parameters) - given.keys()) - counts)
+    without_value = set(model.parameters) - given.keys()
+    rates = frozenset((in_use | (mentioned & without_value)) - counts)
     lengths = names_in(*(substituted(kind.ends[1], given) for kind in model.structure.kinds if kind.lattice))
-    wholes = tuple(
-        map(sympy.Symbol, sorted(counts & (in_use | mentioned), key=lambda n: (n not in lengths, n)))
-    )
+    whole_names = sorted(counts & (in_use | mentioned), key=lambda name: (name not in lengths, name))
     tests = [substituted(test, given) for test in (*sympy.And.make_args(when), *model.structure.requires)]
     tests += [value > 0 for value in _bare_rates(model, given) if not has_one_sign(value)]
     own = rates - model.structure.per_site - ({model.small} if is_expanded else set())
     conditions = tuple(dict.fromkeys(test for test in tests if _is_about(test, own)))
     kept = with_small_in_rules(model, given)[0] if is_expanded else model
-    return Setting(kept, given, wholes, rates, conditions)
+    return Setting(kept, given, tuple(map(sympy.Symbol, whole_names)), rates, conditions)
 
 
 def _is_about(test: Condition, names: frozenset[str]) -> bool:
-    return (
-        bool(test.free_symbols)
-        and names_in(test) <= names
-        and not test.atoms(sympy.Expr)
-        - test.atoms(sympy.Symbol, sympy.Number, sympy.Add, sympy.Mul, sympy.Pow)
-    )
+    """Whether `test` is a condition on `names` alone, in sums, products and powers."""
+    arithmetic = test.atoms(sympy.Symbol, sympy.Number, sympy.Add, sympy.Mul, sympy.Pow)
+    return bool(test.free_symbols) and names_in(test) <= names and test.atoms(sympy.Expr) <= arithmetic
 
 
-def _checked(model: Model, name: str, value: Expression) -> Expression:
-    for index in names_in(value) & {i for rule in model.rules for i in model.structure.indices(rule)}:
+def _checked(model: Model, name: str, value: ParameterValue) -> Expression:
+    formula = as_formula(name, value)
+    for index in names_in(formula) & {i for rule in model.rules for i in model.structure.indices(rule)}:
         raise InputError(f"The value of '{name}' uses the site index '{index}'. Put it in the rule.")
-    return substituted(value, {})
+    return substituted(formula, {})
 
 
 def _implied_defaults(
@@ -157,12 +159,12 @@ def whole_parameters(model: Model) -> set[str]:
     gaps = [
         sympy.expand(gap).as_coefficients_dict() for gap in (*compared_differences(everything), *capacities)
     ]
-    for terms in gaps * 2:
+    for terms in gaps * 2:  # The second pass finds what is compared with a parameter from the first.
         counts = [term for term in terms if term.free_symbols or term.has(Variable)]
         is_plain = all(term.is_Symbol or isinstance(term, Variable | sympy.Sum) for term in counts)
         if is_plain and any(term.has(Variable) or names_in(term) & whole for term in counts):
             whole |= names_in(*(term for term in counts if term.is_Symbol))
-    return whole & set(model.parameters) - model.structure.per_site
+    return (whole & set(model.parameters)) - model.structure.per_site
 
 
 def _is_minus_a_count(term: Expression) -> bool:

@@ -71,20 +71,16 @@ class Verdict:
         lines = [self._headline() + (f", assuming {'; '.join(self.assumes)}" if self.assumes else "")]
         if self.orders and self.status == "refuted":
             lines.append("Order by order:")
-        return "\n".join(
-            [*lines, *(f"  order {n}: {each._headline()}" for n, each in enumerate(self.orders))]
-        )
+        lines += [f"  order {n}: {each._headline()}" for n, each in enumerate(self.orders)]
+        return "\n".join(lines)
 
     def _headline(self) -> str:
         to_order = "" if self.order is None else f" to order {self.order}"
         bounds = [(sympy.Symbol(name), n) for name, n in self.size.items() if self.status == "proved"]
-        said = {test for whole, n in bounds for test in (whole >= n, whole > n - 1)}
-        tests = [
-            test
-            for test in sympy.And.make_args(self.when)
-            if test != sympy.true and getattr(test, "canonical", test) not in said
-        ]
-        where = f" where {' and '.join(sorted(map(_spelled, tests)))}" if tests else ""
+        said = {sympy.true, *(test for whole, n in bounds for test in (whole >= n, whole > n - 1))}
+        parts = sympy.And.make_args(self.when)
+        tests = [test for test in parts if getattr(test, "canonical", test) not in said]
+        where = f" where {' and '.join(sorted(map(spelled, tests)))}" if tests else ""
         if self.status == "proved":
             sizes = "".join(f" for {'every ' * (not tests)}{whole} >= {n}" for whole, n in bounds)
             return f"proved{to_order}{sizes}{where}"
@@ -105,7 +101,7 @@ class Verdict:
         return f"refuted at {place}: {outcome}" + (f". Also, {self.reason}" if self.reason else "")
 
 
-def _spelled(test: Condition) -> str:
+def spelled(test: Condition) -> str:
     if isinstance(test, sympy.Eq):
         return f"{test.lhs} = {test.rhs}"
     return str(test) if test.is_Relational else f"({test})"
@@ -116,15 +112,11 @@ def _shown(size: dict[str, int]) -> str:
 
 
 def _listed(sizes: list[dict[str, int]]) -> str:
-    """The largest box from the start as ranges, and how many more there are."""
+    """The first sizes as ranges, as far as they fill a box, and how many more there are."""
     for count in range(len(sizes), 0, -1):
-        spans = {
-            name: range(min(s[name] for s in sizes[:count]), max(s[name] for s in sizes[:count]) + 1)
-            for name in sizes[0]
-        }
+        columns = {name: [size[name] for size in sizes[:count]] for name in sizes[0]}
+        spans = {name: range(min(column), max(column) + 1) for name, column in columns.items()}
         if math.prod(map(len, spans.values())) == count:
-            box = ", ".join(
-                f"{name} = {span[0]}" + f"..{span[-1]}" * (len(span) > 1) for name, span in spans.items()
-            )
-            return box + f", and {len(sizes) - count} more" * (count < len(sizes))
+            box = (f"{name} = {span[0]}" + f"..{span[-1]}" * (len(span) > 1) for name, span in spans.items())
+            return ", ".join(box) + f", and {len(sizes) - count} more" * (count < len(sizes))
     return ""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
 from dataclasses import dataclass
 
 import sympy
@@ -14,11 +14,11 @@ from markovseries._base.types import Condition, Expression, Values
 from markovseries._model.chain import Chain
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.model import Model
-from markovseries._model.variables import Occupancy
-from markovseries._symbolic.algebra.regions import Region, Undecided, cases, merged, where
+from markovseries._symbolic.algebra.regions import Region, Substitution, Undecided, cases, merged, where
 from markovseries._symbolic.claims.setting import setting_of
+from markovseries._symbolic.claims.verdict import spelled
 from .emptying import check_emptying
-from .lattice_balance import Balance
+from .lattice_balance import Balance, Particles
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,8 @@ class Equation:
     equation: sympy.Eq
 
     def __str__(self) -> str:
-        tests = sorted(map(_relation, sympy.And.make_args(self.when))) if self.when != sympy.true else []
+        tests = sorted(map(spelled, sympy.And.make_args(self.when))) if self.when != sympy.true else []
         return f"{', '.join([self.case, *tests])}:\n  {self.equation.lhs} = {self.equation.rhs}"
-
-
-def _relation(test: Condition) -> str:
-    return f"{test.lhs} {test.rel_op.replace('==', '=')} {test.rhs}"
 
 
 class Equations(list[Equation]):
@@ -110,41 +106,40 @@ def _listed(balance: Balance, order: int) -> Equations:
     names = [n for n in ("i", "j", "m", "n", "p", "r", "s", "t") if n not in balance.model.parameters]
     if order >= len(names):
         raise Undecided("the order is too high")
-    sites = sympy.symbols(names[:order])
-    margins = [order * balance.plain(k.size) + 2 * order + 2 for k in balance.kinds]
-    lengths = [
-        balance.ends(k)[1] - balance.ends(k)[0] - m for k, m in zip(balance.kinds, margins, strict=True)
-    ]
-    long = balance.region.within(
-        *(length for length in lengths if not balance.region.within(length).is_empty)
-    )
+    symbols = sympy.symbols(names)
+    long = balance.region
+    for kind in balance.kinds:
+        first, last = balance.ends(kind)
+        spare_sites = last - first - order * balance.plain(kind.size) - 2 * order - 2
+        if not balance.region.within(spare_sites).is_empty:
+            long = long.within(spare_sites)
     check_emptying(balance, long)
     found = Equations()
     found.assuming = sympy.And(*long.conditions(Region(long.variables)))
     for count in range(order, -1, -1):
-        for particles, counts in balance.states(sites[:count]):
+        sites, spare = symbols[:count], symbols[count:]
+        for particles, counts in balance.states(sites):
             own = balance.symbol(order, particles, counts)
-            if not particles and counts == balance.environments[0]:
-                others = balance.average(
-                    order, lambda *state: sympy.Integer(state != ((), balance.environments[0]))
-                )
-                sides = sympy.Tuple(1, int(order == 0) - others)
+            if not particles and counts == balance.initial:
+                sides = sympy.Tuple(1, balance.normalisation(order))
             else:
                 sides = sympy.Tuple(*balance.sides(order, particles, counts))
-            for valid in where(balance.in_order(particles), long.within(variables=sites[:count][::-1])):
+            for valid in where(balance.in_order(particles), long.within(variables=sites[::-1])):
                 for region, (exits, rest) in merged(cases(sides, valid)):
-                    solved, rest = region.equalities(), _with_indices(rest, sympy.symbols(names[count:]))
-                    # With no way in or out, the state is never reached.
-                    sides_here = (
-                        [(exits or 1) * own, _collected(rest)] if exits != 0 or rest == 0 else [0, rest]
-                    )
-                    equation = sympy.Eq(
-                        *(sympy.sympify(s).xreplace(solved) for s in sides_here), evaluate=False
-                    )
-                    tests = sympy.And(*region.conditions(long.within(variables=sites)))
-                    state = own.xreplace(solved)
-                    found.append(Equation(state, _case(balance, particles, region), tests, equation))
+                    solved = region.equalities()
+                    equation = _equation(own, exits, _with_indices(rest, spare), solved)
+                    tests = sympy.And(*region.conditions(long.within(variables=symbols[:order])))
+                    case = _case(balance, particles, region)
+                    found.append(Equation(own.xreplace(solved), case, tests, equation))
     return found
+
+
+def _equation(own: Expression, exits: Expression, rest: Expression, solved: Substitution) -> sympy.Eq:
+    """exits * own = rest. A state with no way in or out is never reached, so then own = 0."""
+    lhs = own if exits == 0 and rest == 0 else exits * own
+    if exits != 0 and rest.is_Add:
+        rest = sympy.collect(rest, list(rest.atoms(Coefficient)))
+    return sympy.Eq(lhs.xreplace(solved), rest.xreplace(solved), evaluate=False)
 
 
 def _with_indices(expr: Expression, spare: list[sympy.Symbol]) -> Expression:
@@ -155,15 +150,11 @@ def _with_indices(expr: Expression, spare: list[sympy.Symbol]) -> Expression:
     return sympy.Sum(_with_indices(named.function, spare[len(expr.limits) :]), *named.limits)
 
 
-def _collected(expr: Expression) -> Expression:
-    return sympy.collect(expr, list(expr.atoms(Coefficient))) if expr.is_Add else expr
-
-
-def _case(balance: Balance, particles: Sequence[Occupancy], region: Region) -> str:
+def _case(balance: Balance, particles: Particles, region: Region) -> str:
     if not particles:
         return "empty"
     labels = []
-    for rear, front in zip(particles, particles[1:], strict=False):
+    for rear, front in itertools.pairwise(particles):
         if region.implies(balance.plain(rear.kind_of.size) - (front.site - rear.site)):
             labels.append("contact")
     for p in particles:

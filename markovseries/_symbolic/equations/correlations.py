@@ -7,21 +7,19 @@ are local, where those of states sum over the whole lattice.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import sympy
 from sympy.printing.printer import Printer
 
-from markovseries._base.types import Condition, Expression
+from markovseries._base.types import Expression, Formula
 from markovseries._compile.preparation import summands
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.rules import Flux, Mean, Rule
 from markovseries._model.variables import Occupancy
-from markovseries._symbolic.algebra.regions import match, when
-from .lattice_balance import Balance, Counts
-
-Particles = Sequence[Occupancy]
+from markovseries._symbolic.algebra.regions import when
+from .lattice_balance import Balance, Counts, Event, Particles
 
 
 class Correlation(Coefficient):
@@ -29,22 +27,6 @@ class Correlation(Coefficient):
 
     def _sympystr(self, printer: Printer) -> str:
         return f"m{super()._sympystr(printer)[1:]}"
-
-
-class _Event(NamedTuple):
-    """A rule with indices of its own, some of which may be solved for."""
-
-    takes: list[Occupancy]
-    puts: list[Occupancy]
-    rates: dict[int, Expression]
-    free: list[sympy.Symbol]
-    test: Condition = sympy.true
-
-    def closing(self, gaps: list[Expression]) -> _Event:
-        solved, test = match(gaps, self.free)
-        takes, puts = ([particle.xreplace(solved) for particle in side] for side in (self.takes, self.puts))
-        rates = {power: rate.xreplace(solved) for power, rate in self.rates.items()}
-        return _Event(takes, puts, rates, [index for index in self.free if index not in solved], test)
 
 
 class Correlations:
@@ -64,20 +46,15 @@ class Correlations:
     def _mean(
         self, order: int, needed: Particles, counts: Counts, value: Callable[[Particles], Expression]
     ) -> Expression:
-        """Of a value that is 0 unless the `needed` are there, and depends on which other particles are.
-
-        By Moebius inversion, each set of others adds what none of its subsets has.
-        """
+        """The mean of a quantity that is `value(others)` if the `needed` particles are there, and else 0."""
         balance, terms = self.balance, []
         for count in range(order - len(needed) + 1):
             for others in balance.arrangements([sympy.Dummy("k") for _ in range(count)]):
                 subsets = (s for n in range(count + 1) for s in itertools.combinations(others, n))
-                if (weight := sympy.Add(*((-1) ** (count - len(s)) * value(s) for s in subsets))) == 0:
-                    continue
-                joint = balance.unordered(order, (*needed, *others), counts, self.symbol)
-                term = when(balance.in_order(others), weight * joint)
-                loops = [(other.site, *balance.ends(other.kind_of)) for other in others]
-                terms.append(sympy.Sum(term, *loops) if loops and term != 0 else term)
+                weight = sympy.Add(*((-1) ** (count - len(s)) * value(s) for s in subsets))
+                if weight != 0:
+                    joint = balance.unordered((*needed, *others), partial(self.symbol, order, counts=counts))
+                    terms.append(balance.over_sites(when(balance.in_order(others), weight * joint), others))
         return sympy.Add(*terms)
 
     def of(self, symbol: Coefficient) -> Expression:
@@ -94,32 +71,26 @@ class Correlations:
 
     def _of_mean(self, observable: Mean, symbol: Coefficient) -> Expression:
         balance, terms = self.balance, []
-        names = balance.model.structure.indices(observable)
-        at = dict(zip(map(sympy.Symbol, names), symbol.places, strict=True))
+        at = dict(zip(balance.setting.indices(observable), symbol.places, strict=True))
         for summand, limits in summands(balance.plain(observable.quantity).xreplace(at)):
             factors = sympy.Mul.make_args(summand)
             # Particles that may be one and the same stay in the value.
             needed = [each for each in factors if isinstance(each, Occupancy)][:1]
             rest = balance.powers(sympy.Mul(*(each for each in factors if each not in needed)))
             for (power, formula), counts in itertools.product(rest.items(), balance.environments):
-
-                def value(
-                    others: Particles,
-                    formula: Expression = formula,
-                    counts: Counts = counts,
-                    needed: Particles = needed,
-                ) -> Expression:
-                    return balance.at(formula, (*needed, *others), counts)
-
+                value = partial(self._value, formula, needed, counts)
                 term = self._mean(symbol.order - power, needed, counts, value)
                 terms.append(sympy.Sum(term, *limits[::-1]) if limits and term != 0 else term)
         return sympy.Add(*terms)
+
+    def _value(self, formula: Expression, needed: Particles, counts: Counts, others: Particles) -> Expression:
+        return self.balance.at(formula, (*needed, *others), counts)
 
     def _of_flux(self, observable: Flux, symbol: Coefficient) -> Iterator[Expression]:
         for rule, counts, _ in self._rules():
             if rule.name not in observable.rules:
                 continue
-            event = self._event(rule)
+            event = self.balance.event(rule)
             sites = [particle.site for particle in event.takes or event.puts]
             if not symbol.places:
                 yield self._flux(symbol.order, event, (), counts)
@@ -133,73 +104,48 @@ class Correlations:
             if (after := self.balance.counts_after(rule, before)) is not None:
                 yield rule, before, after
 
-    def _event(self, rule: Rule) -> _Event:
-        balance = self.balance
-        fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in balance.model.structure.indices(rule)}
-        takes, puts = (
-            [p.xreplace(fresh) for p in balance.particles_in(side)]
-            for side in (rule.reactants, rule.products)
-        )
-        rates = {power: rate.xreplace(fresh) for power, rate in balance.rates[rule.name].items()}
-        return _Event(takes, puts, rates, list(fresh.values()))
-
     def _flux(
-        self,
-        order: int,
-        event: _Event,
-        spectators: Particles,
-        counts: Counts,
-        weight: Expression = sympy.S.One,
+        self, order: int, event: Event, spectators: Particles, counts: Counts, weight: Formula = 1
     ) -> Expression:
-        """Over all free indices, while the `spectators` particles are there and take no part."""
+        """`weight` times the mean rate of `event` with `spectators` present, summed over its free indices."""
         balance, needed = self.balance, (*event.takes, *spectators)
 
-        def at_rate(rate: Expression) -> Callable[[Particles], Expression]:
-            return lambda others: when(
-                balance.has_room(event.puts, (*spectators, *others)),
-                balance.at(rate, (*needed, *others), counts),
-            )
+        def if_room(rate: Expression, others: Particles) -> Expression:
+            has_room = balance.has_room(event.puts, (*spectators, *others))
+            return when(has_room, self._value(rate, needed, counts, others))
 
-        means = (
-            self._mean(order - power, needed, counts, at_rate(rate)) for power, rate in event.rates.items()
-        )
+        means = (self._mean(order - k, needed, counts, partial(if_room, w)) for k, w in event.rates.items())
         if (total := weight * sympy.Add(*means)) == 0:
             return total
         loops = [balance.loop(index, (*event.takes, *event.puts)) for index in event.free]
         return sympy.Sum(when(event.test, total), *loops) if loops else when(event.test, total)
 
     def change(self, order: int, particles: Particles, counts: Counts) -> Expression:
-        """How fast the correlation of particles that are in order changes, which is 0."""
+        """The coefficient of d m(particles) / dt, which is 0. The particles must be in order."""
         terms = []
         for rule, before, after in self._rules():
-            event = self._event(rule)
-            for sign, side, own in ((1, event.puts, after), (-1, event.takes, before)):
-                # An event that touches none of them matters only by its change of the counters.
-                for count in range(before == after, len(side) + 1) if own == counts else ():
-                    pairs = itertools.product(
-                        itertools.combinations(side, count), itertools.permutations(particles, count)
-                    )
-                    for mine, theirs in pairs:
-                        if [each.kind_of for each in mine] == [each.kind_of for each in theirs]:
-                            closed = event.closing(
-                                [a.site - b.site for a, b in zip(mine, theirs, strict=True)]
-                            )
-                            spectators = [each for each in particles if each not in theirs]
-                            terms.append(sign * self._flux(order, closed, spectators, before))
+            event = self.balance.event(rule)
+            # An event that touches none of the particles matters only if it changes the counters.
+            fewest = 1 if before == after else 0
+            for sign, side, environment in ((1, event.puts, after), (-1, event.takes, before)):
+                if environment != counts:
+                    continue
+                for count in range(fewest, len(side) + 1):
+                    choices = itertools.combinations(side, count)
+                    for own, touched in itertools.product(choices, itertools.permutations(particles, count)):
+                        if (placed := event.placed(own, touched)) is not None:
+                            spectators = [each for each in particles if each not in touched]
+                            terms.append(sign * self._flux(order, placed, spectators, before))
         return sympy.Add(*terms)
 
     def net_inflow(self, order: int, last: Expression | None = None) -> Expression:
-        """Of particles into the sites up to `last`, or into all, which is 0."""
+        """The net flow of particles into the sites up to `last`, or into all sites, which is 0."""
 
         def number(particles: Particles) -> Expression:
-            return sympy.Add(
-                *(sympy.S.One if last is None else when(each.site <= last, 1) for each in particles)
-            )
+            return sympy.Add(*(when(last is None or each.site <= last, 1) for each in particles))
 
-        events = ((self._event(rule), counts) for rule, counts, _ in self._rules())
-        return sympy.Add(
-            *(
-                self._flux(order, event, (), counts, number(event.puts) - number(event.takes))
-                for event, counts in events
-            )
-        )
+        terms = []
+        for rule, counts, _ in self._rules():
+            event = self.balance.event(rule)
+            terms.append(self._flux(order, event, (), counts, number(event.puts) - number(event.takes)))
+        return sympy.Add(*terms)

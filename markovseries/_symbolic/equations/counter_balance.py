@@ -14,7 +14,7 @@ import sympy
 
 from markovseries._base.types import Expression
 from markovseries._model.rules import Rule
-from markovseries._model.variables import Count, Variable
+from markovseries._model.variables import Count
 from markovseries._symbolic.algebra.identities import Power, factored, is_zero, normal_form, vanishes
 from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when, with_when
@@ -44,22 +44,14 @@ class CounterBalance:
         if rule.over:
             raise Undecided(f"rule '{rule.name}' has a range of its own")
         plain, counts = self._setting.plain, self._counts.values()
-        taken, put = self._amounts(rule.reactants), self._amounts(rule.products)
+        taken, put = self._setting.amounts(rule.reactants), self._setting.amounts(rule.products)
         steps = [b - a for a, b in zip(taken, put, strict=True)]
         tests = [n >= a for n, a in zip(counts, taken, strict=True)]
-        tests += [
-            sympy.Max(n, n + step) <= self._maxima[n]
-            for n, step in zip(counts, steps, strict=True)
-            if self._maxima[n] != sympy.oo
-        ]
+        for (n, most), step in zip(self._maxima.items(), steps, strict=True):
+            if most != sympy.oo:
+                tests.append(sympy.Max(n, n + step) <= most)
         rate = when(sympy.And(*tests), when(with_when(plain(rule.when)), with_when(plain(rule.rate))))
         return _Move(rate.xreplace(self._counts), steps)
-
-    def _amounts(self, side: list[tuple[Expression, Variable]]) -> list[Expression]:
-        return [
-            self._setting.plain(sympy.Add(*(n for n, each in side if each == count)))
-            for count in self._counts
-        ]
 
     def _states(self, size: Region) -> Region:
         tops = (most - n for n, most in self._maxima.items() if most != sympy.oo)
@@ -94,30 +86,24 @@ class CounterBalance:
 
     def _descends(self, ranks: Sequence[int], states: Region) -> bool:
         """Whether in every state but the empty one, some rule lowers the sum of the counts times `ranks`."""
-        rates = (
-            when(sum(r * s for r, s in zip(ranks, steps, strict=True)) < 0, rate)
-            for rate, steps in self._moves
-        )
-        occupied = states.within(sum(self._maxima) - 1)
-        return all(
-            any(is_positive(rate, part) for rate in found)
-            for part, found in cases(sympy.Tuple(*rates), occupied)
-        )
+        lowering = []
+        for rate, steps in self._moves:
+            change = sum(rank * step for rank, step in zip(ranks, steps, strict=True))
+            lowering.append(when(change < 0, rate))
+        found = cases(sympy.Tuple(*lowering), states.within(sum(self._maxima) - 1))
+        return all(any(is_positive(rate, part) for rate in rates) for part, rates in found)
 
     def _has_one_sign(self, weight: Expression, at_zero: Expression, states: Region) -> bool:
-        ratios = (
-            (part, factored(own / first))
-            for part, (own, first) in cases(sympy.Tuple(weight, at_zero), states)
-        )
+        found = cases(sympy.Tuple(weight, at_zero), states)
+        ratios = ((part, factored(own / first)) for part, (own, first) in found)
         return all(ratio == 0 or is_positive(ratio, part) for part, ratio in ratios)
 
     def _normalisation(self, weight: Expression, size: Region) -> list[str]:
         """The partial sums are 1 plus geometric terms. Returns the conditions on which those vanish."""
         ends = {n: sympy.Dummy("end") for n, most in self._maxima.items() if most == sympy.oo}
         total = sympy.Sum(weight, *((n, 0, ends.get(n, most)) for n, most in self._maxima.items()))
-        far = size.within(
-            *(end - _FAR * (1 + sum(size.variables)) for end in ends.values()), variables=ends.values()
-        )
+        least_end = _FAR * (1 + sum(size.variables))
+        far = size.within(*(end - least_end for end in ends.values()), variables=ends.values())
         ratios = set()
         for part, form in cases(total - 1, far):
             terms = _by_tail(normal_form(form.xreplace(part.equalities())), list(ends.values()))
@@ -137,9 +123,8 @@ def _by_tail(expr: Expression, ends: list[sympy.Symbol]) -> dict[Expression, Exp
     found: dict[Expression, Expression] = {}
     powers = [power for power in top.atoms(Power) if power.has(*ends)]
     for term in sympy.Add.make_args(sympy.Poly(top, *powers).as_expr() if powers else top):
-        factor, tail = (
-            (term / bottom).as_independent(*ends, as_Add=False) if ends else (term / bottom, sympy.S.One)
-        )
+        term /= bottom
+        factor, tail = term.as_independent(*ends, as_Add=False) if ends else (term, sympy.S.One)
         bases = (each.as_base_exp()[0] for each in sympy.Mul.make_args(tail))
         if tail != 1 and (not all(isinstance(base, Power) for base in bases) or _ratio(tail) == 1):
             raise Undecided("its sum over all states is no geometric series; state it relative to P(empty)")

@@ -4,41 +4,59 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import sympy
 
-from markovseries._base.types import Condition, Expression
+from markovseries._base.types import Condition, Expression, Span
 from markovseries._compile.preparation import taylor
 from markovseries._model.coefficients import Coefficient
 from markovseries._model.rules import Flux, Rule
 from markovseries._model.variables import Count, Kind, Occupancy, Total, Unplaced, Variable
-from markovseries._symbolic.algebra.positivity import is_positive
+from markovseries._symbolic.algebra.positivity import is_nonzero
 from markovseries._symbolic.algebra.regions import Undecided, match, when, with_when
 from markovseries._symbolic.claims.provable_formulas import guarded, leading_divisors
 from markovseries._symbolic.claims.setting import Setting
 
 MOST_ENVIRONMENTS = 16
 Counts = tuple[int, ...]
+Particles = Sequence[Occupancy]
+Guess = Callable[[Particles, Counts], Expression]  # a closed form for the coefficients of some states
+Occupation = Callable[[Kind, Expression], Expression]  # of a site, by a kind of particle
 
 
-@dataclass(frozen=True)
-class Flow:
-    """A rule's move out of or into a state. `rate` includes its conditions; `loops` are free indices."""
+class Event(NamedTuple):
+    """A rule at symbolic sites. It fires for each value of the `free` indices, if `test` holds."""
 
-    rule: str
+    takes: list[Occupancy]
+    puts: list[Occupancy]
+    rates: dict[int, Expression]  # by power of the small parameter
+    free: list[sympy.Symbol]
+    test: Condition = sympy.true
+
+    def placed(self, own: Particles, targets: Particles) -> Event | None:
+        """The event with its `own` particles at the sites of `targets`, or None if their kinds differ."""
+        if [each.kind_of for each in own] != [each.kind_of for each in targets]:
+            return None
+        solved, test = match([a.site - b.site for a, b in zip(own, targets, strict=True)], self.free)
+        takes, puts = ([particle.xreplace(solved) for particle in side] for side in (self.takes, self.puts))
+        rates = {power: rate.xreplace(solved) for power, rate in self.rates.items()}
+        return Event(takes, puts, rates, [index for index in self.free if index not in solved], test)
+
+
+class Flow(NamedTuple):
+    """A move to or from the state (`other`, `counts`), for each value of the indices in `loops`."""
+
     power: int
-    rate: Expression
-    other: tuple[Occupancy, ...]
+    rate: Expression  # 0 where the move is impossible
+    other: Particles
     counts: Counts
-    loops: tuple[sympy.Tuple, ...]
-    anchor: Expression
+    loops: list[Span]
 
     def total(self, factor: Expression) -> Expression:
-        return (
-            sympy.Sum(self.rate * factor, *self.loops) if self.loops and factor != 0 else self.rate * factor
-        )
+        term = self.rate * factor
+        return sympy.Sum(term, *self.loops) if self.loops and factor != 0 else term
 
 
 class Balance:
@@ -71,7 +89,7 @@ class Balance:
             counts = {each: sympy.Dummy(nonnegative=True) for each in divisor.atoms(Variable)}
             indices = [each for each in divisor.free_symbols if each.name not in self.setting.rates]
             anywhere = self.region.within(variables=set(indices) - set(self.region.variables))
-            if not any(is_positive(sign * divisor.xreplace(counts), anywhere) for sign in (1, -1)):
+            if not is_nonzero(divisor.xreplace(counts), anywhere):
                 raise Undecided(f"the series of {plain} changes where {divisor} is 0")
         return {power: guarded(value, self.setting.rates) for power, value in series.items() if value != 0}
 
@@ -81,9 +99,8 @@ class Balance:
         if rule.over:
             raise Undecided(f"rule '{rule.name}' has a range of its own")
         rates, guard = self.powers(self.plain(rule.rate)), self.plain(rule.when)
-        if rates and len(self.particles_in(rule.products)) - len(self.particles_in(rule.reactants)) > min(
-            rates
-        ):
+        added = len(self.particles_in(rule.products)) - len(self.particles_in(rule.reactants))
+        if rates and added > min(rates):
             raise Undecided(f"rule '{rule.name}' adds more particles than its power of the small parameter")
         return {power: when(with_when(guard), rate) for power, rate in rates.items()}
 
@@ -91,7 +108,7 @@ class Balance:
         return [self.plain(variable) for _, variable in side if isinstance(variable, Occupancy)]
 
     def _amounts(self, side: list[tuple[Expression, Variable]]) -> Counts:
-        amounts = [self.plain(sympy.Add(*(n for n, t in side if t == Count(kind)))) for kind in self.counters]
+        amounts = self.setting.amounts(side)
         if not all(amount.is_Integer for amount in amounts):
             raise Undecided("a rule changes a counter by a symbolic amount")
         return tuple(map(int, amounts))
@@ -103,9 +120,7 @@ class Balance:
         if not all(most.is_number for most in maxima):
             raise Undecided("a counter has a symbolic maximum")
         fits = all(n >= a and m <= most for n, a, m, most in zip(counts, needs, after, maxima, strict=True))
-        guard = self.plain(rule.when).xreplace(
-            {Count(k): n for k, n in zip(self.counters, counts, strict=True)}
-        )
+        guard = self.plain(rule.when).xreplace(dict(zip(map(Count, self.counters), counts, strict=True)))
         return after if fits and guard != sympy.false else None
 
     def _environments(self) -> list[Counts]:
@@ -128,25 +143,23 @@ class Balance:
     def _apart(self, rear: Occupancy, front: Occupancy) -> Condition:
         return front.site - rear.site >= self.plain(rear.kind_of.size)
 
-    def on_lattice(self, particles: Sequence[Occupancy]) -> Condition:
+    def on_lattice(self, particles: Particles) -> Condition:
         ends = [(p.site, *self.ends(p.kind_of)) for p in particles]
         return sympy.And(*(sympy.And(site >= first, site <= last) for site, first, last in ends))
 
-    def in_order(self, particles: Sequence[Occupancy]) -> Condition:
+    def in_order(self, particles: Particles) -> Condition:
         """The condition that `particles` are on their lattices, and on each follow one another."""
         lanes = ([p for p in particles if p.kind_of.lattice == lattice] for lattice in self.lattices)
         gaps = (self._apart(a, b) for lane in lanes for a, b in itertools.pairwise(lane))
         return sympy.And(self.on_lattice(particles), *gaps)
 
-    def has_room(self, new: Sequence[Occupancy], others: Sequence[Occupancy] = ()) -> Condition:
+    def has_room(self, new: Particles, others: Particles = ()) -> Condition:
         """For `new` particles on their lattices, beside each other and the `others`."""
         pairs = (*itertools.combinations(new, 2), *itertools.product(new, others))
-        tests = (
-            self._apart(a, b) | self._apart(b, a) for a, b in pairs if a.kind_of.lattice == b.kind_of.lattice
-        )
-        return sympy.And(self.on_lattice(new), *tests)
+        rivals = ((a, b) for a, b in pairs if a.kind_of.lattice == b.kind_of.lattice)
+        return sympy.And(self.on_lattice(new), *(self._apart(a, b) | self._apart(b, a) for a, b in rivals))
 
-    def symbol(self, order: int, particles: Sequence[Occupancy], counts: Counts) -> Expression:
+    def symbol(self, order: int, particles: Particles, counts: Counts) -> Expression:
         """The coefficient of a state whose particles are known to be in order."""
         if len(particles) > order or counts not in self.environments:
             return sympy.S.Zero
@@ -156,88 +169,60 @@ class Balance:
         held = [n * Count(kind) for kind, n in zip(self.counters, counts, strict=True) if n]
         return Coefficient(sympy.Integer(order), *by_lattice, *held)
 
-    def unordered(
-        self,
-        order: int,
-        particles: Sequence[Occupancy],
-        counts: Counts,
-        symbol: Callable[[int, Sequence[Occupancy], Counts], Expression] | None = None,
-    ) -> Expression:
+    def unordered(self, particles: Particles, symbol: Callable[[Particles], Expression]) -> Expression:
         """The `symbol` of particles in any order, and 0 where they overlap or are off the lattice."""
-        by_symbol = {
-            (symbol or self.symbol)(order, each, counts): each for each in itertools.permutations(particles)
-        }
+        by_symbol = {symbol(each): each for each in itertools.permutations(particles)}
         return sympy.Add(*(when(self.in_order(each), own) for own, each in by_symbol.items() if own != 0))
 
     def at(
-        self,
-        expr: Expression,
-        particles: Sequence[Occupancy],
-        counts: Counts,
-        occupancy: Callable[[Kind, Expression], Expression] | None = None,
+        self, expr: Expression, particles: Particles, counts: Counts, occupation: Occupation | None = None
     ) -> Expression:
-        """A formula in the state, with `particles` present or a function in the place of each occupancy."""
+        """The value of `expr` in a state. An `occupation` says what is where, in place of `particles`."""
 
         def present(kind: Kind, site: Expression) -> Expression:
             return sympy.Add(*(when(sympy.Eq(site, p.site), 1) for p in particles if p.kind_of == kind))
 
         held = {Count(kind): sympy.Integer(n) for kind, n in zip(self.counters, counts, strict=True)}
-        return expr.xreplace(held).replace(Occupancy, occupancy or present)
+        return expr.xreplace(held).replace(Occupancy, occupation or present)
+
+    def event(self, rule: Rule) -> Event:
+        fresh = {index: sympy.Dummy("k") for index in self.setting.indices(rule)}
+        takes = [particle.xreplace(fresh) for particle in self.particles_in(rule.reactants)]
+        puts = [particle.xreplace(fresh) for particle in self.particles_in(rule.products)]
+        rates = {power: rate.xreplace(fresh) for power, rate in self.rates[rule.name].items()}
+        return Event(takes, puts, rates, list(fresh.values()))
 
     def flows(
-        self, particles: Sequence[Occupancy], counts: Counts, inward: bool, rate_at: Any = None
+        self, particles: Particles, counts: Counts, inward: bool, occupation: Occupation | None = None
     ) -> Iterator[Flow]:
-        """Every way in which a rule leaves the state, or with `inward` arrives in it.
-
-        `rate_at` evaluates rates that depend on the state, in place of `at`.
-        """
+        """Every way in which a rule leaves the state, or with `inward` arrives in it."""
         for rule in self.model.rules:
-            fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model.structure.indices(rule)}
-            takes, puts = (
-                [p.xreplace(fresh) for p in self.particles_in(s)] for s in (rule.reactants, rule.products)
-            )
+            event = self.event(rule)
             if inward:
                 partners = [e for e in self.environments if self.counts_after(rule, e) == counts]
             else:
                 partners = [e for e in [self.counts_after(rule, counts)] if e is not None]
-            mine, theirs = (puts, takes) if inward else (takes, puts)
-            for chosen, partner in itertools.product(itertools.permutations(particles, len(mine)), partners):
-                if any(a.kind_of != b.kind_of for a, b in zip(mine, chosen, strict=True)):
+            own = event.puts if inward else event.takes
+            for chosen, partner in itertools.product(itertools.permutations(particles, len(own)), partners):
+                if (placed := event.placed(own, chosen)) is None:
                     continue
-                solved, matches = match(
-                    [a.site - b.site for a, b in zip(mine, chosen, strict=True)], fresh.values()
-                )
-                other = (*(p for p in particles if p not in chosen), *(p.xreplace(solved) for p in theirs))
-                loops = tuple(self.loop(k, other) for k in fresh.values() if k not in solved)
-                anchors = [p.site.xreplace(solved) for p in takes or puts]
-                for power, rate in self.rates[rule.name].items():
-                    source = (other, partner) if inward else (particles, counts)
-                    rate = rate.xreplace(fresh).xreplace(solved)
-                    rate = when(
-                        matches & self.has_room(other), rate_at(rate) if rate_at else self.at(rate, *source)
-                    )
-                    yield Flow(
-                        rule.name,
-                        power,
-                        rate,
-                        other,
-                        partner,
-                        loops,
-                        sympy.Min(*anchors) if anchors else None,
-                    )
+                spectators = [each for each in particles if each not in chosen]
+                other = spectators + (placed.takes if inward else placed.puts)
+                loops = [self.loop(index, other) for index in placed.free]
+                source = (other, partner) if inward else (particles, counts)
+                for power, rate in placed.rates.items():
+                    rate = when(placed.test & self.has_room(other), self.at(rate, *source, occupation))
+                    yield Flow(power, rate, other, partner, loops)
 
-    def loop(
-        self, index: sympy.Symbol, particles: Sequence[Occupancy]
-    ) -> tuple[sympy.Symbol, Expression, Expression]:
+    def loop(self, index: sympy.Symbol, particles: Particles) -> Span:
+        """The range of a rule's `index` that keeps one of its `particles` on the lattice."""
         for p in particles:
             if not (offset := p.site - index).has(sympy.Dummy):
                 first, last = self.ends(p.kind_of)
                 return index, first - offset, last - offset
         raise Undecided("a rule has sites that are not an index plus a constant")
 
-    def sides(
-        self, order: int, particles: Sequence[Occupancy], counts: Counts
-    ) -> tuple[Expression, Expression]:
+    def sides(self, order: int, particles: Particles, counts: Counts) -> tuple[Expression, Expression]:
         """(e, rest), with the equation e * c_order(state) = rest. The state must be valid."""
         exits, rest = [], []
         for flow in self.flows(particles, counts, inward=False):
@@ -247,10 +232,11 @@ class Balance:
                 rest.append(-flow.total(1) * self.symbol(order - flow.power, particles, counts))
         for flow in self.flows(particles, counts, inward=True):
             if len(flow.other) <= order - flow.power:
-                rest.append(flow.total(self.unordered(order - flow.power, flow.other, flow.counts)))
+                symbol = partial(self.symbol, order - flow.power, counts=flow.counts)
+                rest.append(flow.total(self.unordered(flow.other, symbol)))
         return sympy.Add(*exits), sympy.Add(*rest)
 
-    def residual(self, order: int, particles: Sequence[Occupancy], counts: Counts) -> Expression:
+    def residual(self, order: int, particles: Particles, counts: Counts) -> Expression:
         exits, rest = self.sides(order, particles, counts)
         return exits * self.symbol(order, particles, counts) - rest
 
@@ -263,17 +249,19 @@ class Balance:
     def states(self, sites: Sequence[Expression]) -> Iterator[tuple[tuple[Occupancy, ...], Counts]]:
         return itertools.product(self.arrangements(sites), self.environments)
 
-    def average(self, order: int, value: Any) -> Expression:
-        """The coefficient of a mean, with the first empty state left out by normalisation."""
-        base = value((), self.environments[0])
-        terms = [base] if order == 0 else []
+    def over_sites(self, term: Expression, particles: Particles) -> Expression:
+        loops = [(each.site, *self.ends(each.kind_of)) for each in particles]
+        return sympy.Sum(term, *loops) if loops and term != 0 else term
+
+    def normalisation(self, order: int) -> Expression:
+        """c_order of the initial state, from all the others, since probabilities add up to 1."""
+        others = []
         for count in range(order + 1):
             for particles, counts in self.states([sympy.Dummy("k") for _ in range(count)]):
-                weight = when(self.in_order(particles), self.symbol(order, particles, counts))
-                term = (value(particles, counts) - base) * weight
-                loops = [(p.site, *self.ends(p.kind_of)) for p in particles]
-                terms.append(sympy.Sum(term, *loops) if loops and term != 0 else term)
-        return sympy.Add(*terms)
+                if particles or counts != self.initial:
+                    weight = when(self.in_order(particles), self.symbol(order, particles, counts))
+                    others.append(self.over_sites(weight, particles))
+        return int(order == 0) - sympy.Add(*others)
 
     def state_of(self, symbol: Coefficient) -> tuple[list[Occupancy], Counts]:
         amounts = [symbol.counts.get(kind, sympy.S.Zero) for kind in self.counters]
@@ -285,29 +273,23 @@ class Balance:
         """The condition that a coefficient names a state, or an entry of its observable."""
         if not symbol.observable:
             return self.in_order(symbol.particles)
-        observable, at = self.model.structure.observables[symbol.observable], symbol.args[2:]
+        observable, at = self.model.structure.observables[symbol.observable], symbol.places
         if isinstance(observable, Flux):
-            return (
-                sympy.Or(*(self._fires_at(r, at[0]) for r in self.model.rules if r.name in observable.rules))
-                if at
-                else sympy.true
-            )
-        indices = dict(zip(map(sympy.Symbol, self.model.structure.indices(observable)), at, strict=True))
+            rules = (rule for rule in self.model.rules if rule.name in observable.rules)
+            return sympy.Or(*(self._fires_at(rule, at[0]) for rule in rules)) if at else sympy.true
         quantity = self.plain(observable.quantity)
-        sites = [
-            p
-            for p in quantity.atoms(Occupancy)
-            if not any(s.has(p) for s in quantity.atoms(sympy.Sum, sympy.Product))
-        ]
-        tests = [self.on_lattice(sites)]
+        loops = quantity.atoms(sympy.Sum, sympy.Product)
+        outside = [each for each in quantity.atoms(Occupancy) if not any(loop.has(each) for loop in loops)]
+        tests = [self.on_lattice(outside)]
         if observable.over:
             index, low, high = map(self.plain, observable.over)
             tests += [index >= low, index <= high]
-        return sympy.And(*tests).xreplace(indices)
+        return sympy.And(*tests).xreplace(dict(zip(self.setting.indices(observable), at, strict=True)))
 
     def _fires_at(self, rule: Rule, site: Expression) -> Condition:
-        takes, puts = self.particles_in(rule.reactants), self.particles_in(rule.products)
-        rearmost = ((a, sympy.And(*(p.site >= a.site for p in takes or puts))) for a in takes or puts)
+        """The condition that `rule` can fire with its rearmost particle at `site`."""
+        own = self.particles_in(rule.reactants) or self.particles_in(rule.products)
+        rearmost = ((a, sympy.And(*(p.site >= a.site for p in own))) for a in own)
         return sympy.Or(*(self._applies(rule, anchor.site, site, test) for anchor, test in rearmost))
 
     def is_put(self, particle: Occupancy) -> Condition:
@@ -321,10 +303,9 @@ class Balance:
 
     def _applies(self, rule: Rule, own: Expression, site: Expression, test: Condition) -> Condition:
         """Whether the rule has an instance with its site `own` at `site`, as far as that one site tells."""
-        fresh = {sympy.Symbol(name): sympy.Dummy("k") for name in self.model.structure.indices(rule)}
+        fresh = {index: sympy.Dummy("k") for index in self.setting.indices(rule)}
         solved, matches = match([own.xreplace(fresh) - site], fresh.values())
-        whole = (
-            test & self.on_lattice(self.particles_in(rule.reactants + rule.products)) & self.plain(rule.when)
-        )
+        fits = self.on_lattice(self.particles_in(rule.reactants + rule.products))
+        whole = test & fits & self.plain(rule.when)
         parts = sympy.And.make_args(matches & whole.xreplace(fresh).xreplace(solved))
         return sympy.And(*(p for p in parts if not p.has(Occupancy, Count, sympy.Indexed, *fresh.values())))

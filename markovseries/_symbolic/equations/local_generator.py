@@ -7,13 +7,13 @@ from collections.abc import Mapping
 
 import sympy
 
-from markovseries._base.types import Condition, Expression
+from markovseries._base.types import Expression
 from markovseries._model.rules import Rule
 from markovseries._model.variables import Occupancy, Variable
 from markovseries._symbolic.algebra.identities import factored
 from markovseries._symbolic.algebra.noncommutative import LocalState
 from markovseries._symbolic.algebra.positivity import is_positive
-from markovseries._symbolic.algebra.regions import Region, Undecided, where, with_when
+from markovseries._symbolic.algebra.regions import Region, Undecided
 from markovseries._symbolic.claims.setting import Setting
 
 Rates = dict[tuple[tuple[LocalState, ...], tuple[LocalState, ...]], Expression]  # from, to
@@ -28,17 +28,13 @@ class LocalGenerator:
         if any(setting.plain(kind.size) != 1 for kind in kinds):
             raise Undecided("its particles do not have the size 1; give that in `values`")
         self.first, self.last = map(setting.plain, kinds[0].ends)
+        self.sizes = setting.region.within(self.last - self.first)
         self.states: list[LocalState] = [None, *kinds]
         self.bulk: Rates = {}
         self.left: Rates = {}
         self.right: Rates = {}
         for rule in setting.model.rules:
             self._add(rule)
-
-    def sizes(self, test: Condition) -> list[Region]:
-        if not (found := where(with_when(test), self.setting.region.within(self.last - self.first))):
-            raise Undecided("it applies to no size")
-        return found
 
     @staticmethod
     def at(expr: Expression, states: Mapping[Expression, LocalState]) -> Expression:
@@ -50,10 +46,9 @@ class LocalGenerator:
         sides = [[self.setting.plain(each) for _, each in side] for side in (rule.reactants, rule.products)]
         if rule.over or not all(isinstance(each, Occupancy) for side in sides for each in side):
             raise Undecided(f"rule '{rule.name}' does not act on single sites")
-        sites = sorted(
-            {each.site for side in sides for each in side}, key=lambda site: site.as_coeff_Add()[0]
-        )
-        indices = list(map(sympy.Symbol, self.setting.model.structure.indices(rule)))
+        touched = {each.site for side in sides for each in side}
+        sites = sorted(touched, key=lambda site: site.as_coeff_Add()[0])
+        indices = self.setting.indices(rule)
         offsets = [site - indices[0] for site in sites] if len(indices) == 1 else []
         if not indices and sites in ([self.first], [self.last]):
             _merge(self.left if sites == [self.first] else self.right, self._rates(rule, sides, sites))
@@ -61,10 +56,10 @@ class LocalGenerator:
             _merge(self.bulk, self._rates(rule, sides, sites))
         elif len(offsets) == 1 and offsets[0].is_Integer:
             # A rule at one site belongs to the bond on its right, and the last site has none.
-            _merge(self.right, rates := self._rates(rule, sides, sites))
-            _merge(
-                self.bulk, {((*a, k), (*b, k)): rate for (a, b), rate in rates.items() for k in self.states}
-            )
+            rates = self._rates(rule, sides, sites)
+            _merge(self.right, rates)
+            for neighbour in self.states:
+                _merge(self.bulk, {((*a, neighbour), (*b, neighbour)): w for (a, b), w in rates.items()})
         else:
             raise Undecided(f"rule '{rule.name}' acts neither on every bond or site, nor on one end")
 
@@ -72,9 +67,8 @@ class LocalGenerator:
         takes, puts = ({each.site: each.kind_of for each in side} for side in sides)
         if [len(takes), len(puts)] != list(map(len, sides)):
             raise Undecided(f"rule '{rule.name}' has two particles at one site")
-        indices = map(sympy.Symbol, self.setting.model.structure.indices(rule))
         formula, found = sympy.Tuple(self.setting.plain(rule.rate), self.setting.plain(rule.when)), {}
-        unwanted = (Variable, sympy.Indexed, *indices)
+        unwanted = (Variable, sympy.Indexed, *self.setting.indices(rule))
         for before in itertools.product(self.states, repeat=len(sites)):
             states = dict(zip(sites, before, strict=True))
             if all(states[site] == takes.get(site) for site in sites):
@@ -95,20 +89,19 @@ class LocalGenerator:
         def leaves(kind: LocalState, others: set[LocalState], way: int) -> bool:
             if not can(self.right if way > 0 else self.left, (kind,), (None,)):
                 return False
-            vanishes = all(can(self.bulk, (kind, k), (None, k)) for k in self.states)
-            return (vanishes and way > 0) or all(
-                can(self.bulk, (kind, k)[::way], (k, kind)[::way]) for k in others
-            )
+            if way > 0 and all(can(self.bulk, (kind, k), (None, k)) for k in self.states):
+                return True
+            return all(can(self.bulk, (kind, k)[::way], (k, kind)[::way]) for k in others)
 
-        left = set(self.states[1:])
-        while left:
-            groups = (left, *({kind} for kind in left))
-            leaving = (
-                g for g in groups for way in (1, -1) if all(leaves(k, {None, *left} - g, way) for k in g)
-            )
-            if (group := next(leaving, None)) is None:
+        remaining = set(self.states[1:])
+        while remaining:
+            groups = (remaining, *({kind} for kind in remaining))
+            for group, way in itertools.product(groups, (1, -1)):
+                if all(leaves(kind, {None, *remaining} - group, way) for kind in group):
+                    remaining = remaining - group
+                    break
+            else:
                 return False
-            left = left - group
         return True
 
 

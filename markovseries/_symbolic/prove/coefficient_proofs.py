@@ -9,7 +9,7 @@ import sympy
 from markovseries._base.types import Expression
 from markovseries._model.coefficients import Coefficient
 from markovseries._symbolic.algebra.identities import factored, is_zero, normal_form, vanishes
-from markovseries._symbolic.algebra.positivity import is_positive
+from markovseries._symbolic.algebra.positivity import is_nonzero
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when, where, with_when
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.provable_formulas import guarded
@@ -34,8 +34,8 @@ def prove_coefficients(claim: Claim, given: list[Claim]) -> list[Region]:
         raise Undecided("it applies to no state")
     correlations = Correlations(balance)
     proof = _Proof(claim, correlations, ClosedForms(correlations, [claim, *given], sizes))
-    if (failed := proof.open_case(regions)) is not None:
-        place = ", ".join(map(str, failed.conditions(everywhere)))
+    if unproved := proof.unproved(regions):
+        place = ", ".join(map(str, unproved[0].conditions(everywhere)))
         raise Undecided(
             f"it does not reduce to the equations of balance{' for ' * bool(place)}{place}; "
             "closed forms that it rests on can be passed as `given`"
@@ -60,21 +60,18 @@ class _Proof:
         highest = [symbol for symbol in claim.symbols if symbol.order == self._order]
         self._is_about_states = self._order > 1 and not any(symbol.observable for symbol in highest)
 
-    def open_case(self, regions: list[Region]) -> Region | None:
-        """Closed forms cost time, so each order is only established if the claim needs it."""
+    def unproved(self, regions: list[Region]) -> list[Region]:
+        """The cases that stay open. Closed forms cost time, so each order's are sought only if needed."""
         for order in range(self._order + 1):
             if order and not self._forms.establish(order):
                 continue
+            if not self._is_about_states:
+                if not (regions := self._open_cases(regions, None)):
+                    return []
             # The equation of a state reads best in states, which closed forms of its order would undo.
-            if self._is_about_states and order < self._order and not self._open_cases(regions, self._order):
-                return None
-            if (not self._is_about_states or order == self._order) and not (
-                regions := self._open_cases(regions, None)
-            ):
-                return None
-        if self._is_about_states and not (regions := self._open_cases(regions, None)):
-            return None
-        return regions[0]
+            elif order < self._order and not self._open_cases(regions, self._order):
+                return []
+        return self._open_cases(regions, None) if self._is_about_states else regions
 
     def _open_cases(self, regions: list[Region], state_order: int | None) -> list[Region]:
         residual = self._forms.in_correlations(self._residual, state_order)
@@ -89,27 +86,23 @@ class _Proof:
         inserted = self._forms.inserted
         if vanishes(inserted(form), region):
             return True
-        symbols = [
-            s
-            for s in form.atoms(Coefficient)
-            if s.order == self._order and s.free_symbols <= set(region.variables)
-        ]
         choose = self._of_states if state_order else self._of_correlations
-        for equations in choose(sorted(symbols, key=str)):
+        for equations in choose(self._unknowns(form, region)):
             together = inserted(sympy.Tuple(form, *equations))
             if all(self._by_equations(found, part) for part, found in cases(together, region)):
                 return True
         return False
 
+    def _unknowns(self, expr: Expression, region: Region) -> list[Coefficient]:
+        """The coefficients of the claim's order in `expr`, except those that a Sum runs over."""
+        highest = (symbol for symbol in expr.atoms(Coefficient) if symbol.order == self._order)
+        return sorted((symbol for symbol in highest if symbol.free_symbols <= set(region.variables)), key=str)
+
     def _of_states(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
         balance, order = self._balance, self._order
-        empty = ((), balance.initial)
         equations = [when(balance.exists(s), balance.residual(order, *balance.state_of(s))) for s in symbols]
-        equations.append(balance.residual(order, *empty))
-        equations.append(
-            balance.symbol(order, *empty)
-            + balance.average(order, lambda *state: sympy.Integer(state != empty))
-        )
+        equations.append(balance.residual(order, (), balance.initial))
+        equations.append(balance.symbol(order, (), balance.initial) - balance.normalisation(order))
         for equation in equations:
             lower = [symbol for symbol in equation.atoms(Coefficient) if symbol.order < order]
             yield [equation.xreplace({symbol: self._correlations.of(symbol) for symbol in lower})]
@@ -135,15 +128,12 @@ class _Proof:
         return is_zero(form)
 
     def _solved(self, equation: Expression, region: Region) -> dict[Expression, Expression]:
+        """`equation` solved for one coefficient, a correlation if possible, or for none."""
         unknown = sympy.Dummy()
-        for symbol in sorted(
-            equation.atoms(Coefficient), key=lambda s: (not isinstance(s, Correlation), str(s))
-        ):
-            if symbol.order == self._order and symbol.free_symbols <= set(region.variables):
-                rest = equation.xreplace({symbol: sympy.S.Zero})
-                slope = factored(equation.xreplace({symbol: sympy.S.One}) - rest)
-                is_linear = is_zero(equation.xreplace({symbol: unknown}) - rest - slope * unknown)
-                # An equation says nothing of a coefficient at a site where its factor vanishes.
-                if is_linear and any(is_positive(sign * slope, region) for sign in (1, -1)):
-                    return {symbol: -rest / slope}
+        for symbol in sorted(self._unknowns(equation, region), key=lambda s: not isinstance(s, Correlation)):
+            rest = equation.xreplace({symbol: sympy.S.Zero})
+            slope = factored(equation.xreplace({symbol: sympy.S.One}) - rest)
+            is_linear = is_zero(equation.xreplace({symbol: unknown}) - rest - slope * unknown)
+            if is_linear and is_nonzero(slope, region):
+                return {symbol: -rest / slope}
         return {}

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
 
 import sympy
 
@@ -22,12 +21,10 @@ from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, match, when, where, with_when
 from markovseries._symbolic.claims.claim import Claim
 from markovseries._symbolic.claims.provable_formulas import guarded
-from markovseries._symbolic.equations.correlations import Correlation, Correlations, Particles
-from markovseries._symbolic.equations.lattice_balance import Counts
+from markovseries._symbolic.equations.correlations import Correlation, Correlations
+from markovseries._symbolic.equations.lattice_balance import Counts, Guess, Particles
 from .first_order import FirstOrder, zeroth_order
 from .uniform_guesses import by_pattern
-
-Guess = Callable[[Particles, Counts], Expression]
 
 
 class ClosedForms:
@@ -39,13 +36,11 @@ class ClosedForms:
         self._proved: dict[tuple[int, int], Guess] = {}
 
     def inserted(self, expr: Expression, more: dict[tuple[int, int], Guess] | None = None) -> Expression:
-        """A closed form may hold levels that come later in this order."""
+        """`expr` with the proved forms and `more` put in, each before the blocks that it may read."""
         guesses = self._proved | (more or {})
-        for order, count in sorted(guesses, key=lambda block: (-block[0], block[1])):
-            own = (symbol for symbol in expr.atoms(Coefficient) if _block_of(symbol) == (order, count))
-            expr = expr.xreplace(
-                {symbol: guesses[order, count](*self._balance.state_of(symbol)) for symbol in own}
-            )
+        for block in sorted(guesses, key=lambda block: (-block[0], block[1])):
+            own = (symbol for symbol in expr.atoms(Coefficient) if _block_of(symbol) == block)
+            expr = expr.xreplace({symbol: guesses[block](*self._balance.state_of(symbol)) for symbol in own})
         return expr.xreplace(self._zeroth)
 
     def in_correlations(self, expr: Expression, state_order: int | None = None) -> Expression:
@@ -78,7 +73,7 @@ class ClosedForms:
         for particles, group in itertools.product(balance.arrangements(sites), groups):
             change = sympy.Add(*(self._correlations.change(order, particles, counts) for counts in group))
             own = sympy.Add(*(self._correlations.symbol(order, particles, counts) for counts in group))
-            # Only where particles can be put are they known to drain. Elsewhere there are none.
+            # Only where particles can be put are they known to leave. Elsewhere there are none.
             is_reached = sympy.And(*map(balance.is_put, particles))
             equation = self.inserted(when(is_reached, change, own), {(order, count): guess})
             for size in self._sizes:
@@ -88,81 +83,67 @@ class ClosedForms:
         return guess
 
     def _stated(self, order: int, count: int) -> Guess | None:
-        forms = [
-            form
-            for claim in self._claims
-            for form in self._as_correlation(claim)
-            if _block_of(form[0]) == (order, count)
-        ]
-        # Those for given sites come before those for any.
-        forms.sort(key=lambda form: -len(form[0].free_symbols - set(self._balance.region.variables)))
+        """The guess that the claim and the `given` forms make together, with 0 where none applies."""
+        forms = [form for form in map(self._as_correlation, self._claims) if form is not None]
+        forms = [form for form in forms if _block_of(form[0]) == (order, count)]
+        sizes = set(self._balance.region.variables)
+        # Later forms override earlier ones, so those for particular sites come last.
+        forms.sort(key=lambda form: -len(form[0].free_symbols - sizes))
 
         def guess(particles: Particles, counts: Counts) -> Expression:
             result = sympy.S.Zero
             for symbol, formula, test in forms:
                 own, held = self._balance.state_of(symbol)
-                if held == counts and [p.kind_of for p in own] == [p.kind_of for p in particles]:
-                    fresh = {
-                        index: sympy.Dummy()
-                        for index in symbol.free_symbols - set(self._balance.region.variables)
-                    }
-                    gaps = [a.site.xreplace(fresh) - b.site for a, b in zip(own, particles, strict=True)]
-                    solved, matches = match(gaps, fresh.values())
-                    if len(solved) == len(fresh):
-                        at = {index: solved[dummy] for index, dummy in fresh.items()}
-                        result = when(matches & test.xreplace(at), formula.xreplace(at), result)
+                if held != counts or [p.kind_of for p in own] != [p.kind_of for p in particles]:
+                    continue
+                fresh = {index: sympy.Dummy() for index in symbol.free_symbols - sizes}
+                gaps = [a.site.xreplace(fresh) - b.site for a, b in zip(own, particles, strict=True)]
+                solved, matches = match(gaps, fresh.values())
+                if len(solved) == len(fresh):
+                    at = {index: solved[dummy] for index, dummy in fresh.items()}
+                    result = when(matches & test.xreplace(at), formula.xreplace(at), result)
             return result
 
         return self._if_solution(guess, order, count) if forms else None
 
-    def _as_correlation(self, claim: Claim) -> Iterator[tuple[Coefficient, Expression, Condition]]:
-        """The claim as a correlation, its formula and a condition, if its left side is one coefficient."""
+    def _as_correlation(self, claim: Claim) -> tuple[Coefficient, Expression, Condition] | None:
+        """(correlation, formula, condition), if the claim gives one coefficient in terms of lower orders."""
         balance, symbol = self._balance, claim.lhs
-        if not isinstance(symbol, Coefficient) or any(
-            s.order >= symbol.order for s in claim.rhs.atoms(Coefficient)
-        ):
-            return
+        if not isinstance(symbol, Coefficient):
+            return None
+        if any(each.order >= symbol.order for each in claim.rhs.atoms(Coefficient)):
+            return None
         formula = self.in_correlations(guarded(claim.rhs, claim.setting.rates))
         if not symbol.observable:
             own = self._correlations.symbol(symbol.order, *balance.state_of(symbol))
             if isinstance(own, Coefficient):
                 more = self._correlations.of(symbol).xreplace({own: sympy.S.Zero})
-                yield own, formula - more, with_when(claim.domain)
+                return own, formula - more, with_when(claim.domain)
         elif isinstance(observable := balance.model.structure.observables[symbol.observable], Mean):
-            at = dict(
-                zip(
-                    map(sympy.Symbol, balance.model.structure.indices(observable)), symbol.places, strict=True
-                )
-            )
+            at = dict(zip(balance.setting.indices(observable), symbol.places, strict=True))
             particles = sympy.Mul.make_args(balance.plain(observable.quantity).xreplace(at))
             if all(isinstance(each, Occupancy) for each in particles) and len(particles) <= symbol.order:
-                in_order = sorted(
-                    particles,
-                    key=lambda each: (str(each.site.as_coeff_Add()[1]), each.site.as_coeff_Add()[0]),
-                )
-                yield (
-                    self._correlations.symbol(symbol.order, in_order, balance.initial),
-                    formula,
-                    with_when(claim.domain),
-                )
+                in_order = sorted(particles, key=_by_site)
+                own = self._correlations.symbol(symbol.order, in_order, balance.initial)
+                return own, formula, with_when(claim.domain)
+        return None
 
     def _by_flow(self, order: int, count: int) -> Guess | None:
-        """The flow past a site gives its density, if all that enters must pass. That is no guess."""
+        """The density at a site, from flow in = flow out of the sites up to it. This needs no check."""
         balance, site = self._balance, sympy.Dummy("i")
         if count != 1 or len(balance.kinds) != 1 or len(balance.environments) != 1:
             return None
-        particle, formula = Occupancy(balance.kinds[0], site), sympy.nan
-        first, last = balance.ends(particle.kind_of)
+        density = self._correlations.symbol(order, [Occupancy(balance.kinds[0], site)], balance.initial)
+        first, last = balance.ends(balance.kinds[0])
         everywhere = balance.region.within(site - first, last - site, variables=[site])
+        formula = sympy.nan
         for part, inflow in cases(self._correlations.net_inflow(order, site), everywhere):
-            inflow, own = sympy.Tuple(
-                inflow, self._correlations.symbol(order, [particle], balance.initial)
-            ).xreplace(part.equalities())
+            # inflow = rest - rate * own
+            inflow, own = sympy.Tuple(inflow, density).xreplace(part.equalities())
             rest = inflow.xreplace({own: sympy.S.Zero})
             rate = factored(rest - inflow.xreplace({own: sympy.S.One}))
-            if any(_block_of(each) == (order, 1) for each in rest.atoms(Coefficient)) or not is_positive(
-                rate, part
-            ):
+            has_other_densities = any(_block_of(each) == (order, 1) for each in rest.atoms(Coefficient))
+            if has_other_densities or not is_positive(rate, part):
                 return None
             test = sympy.And(*(form >= 0 for form in part.forms[len(everywhere.forms) :]))
             formula = when(test, rest / rate, formula)
@@ -171,10 +152,8 @@ class ClosedForms:
     def _by_recurrence(self, order: int, count: int) -> Guess | None:
         if order != 1:
             return None
-        found, rates = FirstOrder(self._balance, self._zeroth).by_recurrence(), self._balance.setting.rates
-        return self._if_solution(
-            lambda particles, counts: guarded(found(particles[0], counts), rates), 1, 1, is_lumped=True
-        )
+        guess = FirstOrder(self._balance, self._zeroth).by_recurrence()
+        return self._if_solution(guess, order, count, is_lumped=True)
 
     def _by_pattern(self, order: int, count: int) -> Guess | None:
         if order == 1 or any((order, more) not in self._proved for more in range(count + 1, order + 1)):
@@ -186,3 +165,8 @@ def _block_of(symbol: Coefficient) -> tuple[int, int] | None:
     """None for the coefficient of a state that is no correlation."""
     count = len(symbol.particles)
     return (symbol.order, count) if isinstance(symbol, Correlation) or count == symbol.order else None
+
+
+def _by_site(particle: Occupancy) -> tuple[str, Expression]:
+    offset, index = particle.site.as_coeff_Add()
+    return str(index), offset

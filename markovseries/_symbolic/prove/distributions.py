@@ -11,12 +11,14 @@ from markovseries._model.coefficients import AnyState, Coefficient, Stationary
 from markovseries._model.variables import Count, Occupancy
 from markovseries._symbolic.algebra.identities import vanishes
 from markovseries._symbolic.algebra.noncommutative import Algebra
-from markovseries._symbolic.algebra.regions import Region, Undecided, when, where, with_when
+from markovseries._symbolic.algebra.regions import Region, Undecided, when, with_when
 from markovseries._symbolic.claims.claim import EMPTY, Claim
 from markovseries._symbolic.claims.provable_formulas import guarded
 from markovseries._symbolic.equations.counter_balance import CounterBalance
 from markovseries._symbolic.equations.local_generator import LocalGenerator
 from .telescoping import telescope
+
+_SITE = sympy.Dummy("j")
 
 
 class Distribution(NamedTuple):
@@ -31,9 +33,8 @@ def distribution_in(claim: Claim) -> Distribution | None:
     if not isinstance(symbol, Stationary) or symbol.observable:
         return None
     state = {} if isinstance(symbol, AnyState) else {n: Count(kind) for kind, n in symbol.counts.items()}
-    if not isinstance(symbol, AnyState) and not (
-        state.keys() == set(claim.indices) and len(state) == len(kinds)
-    ):
+    has_every_count = state.keys() == set(claim.indices) and len(state) == len(kinds)
+    if not isinstance(symbol, AnyState) and not has_every_count:
         return None
     is_relative = claim.rhs.has(EMPTY)
     weight = claim.rhs / EMPTY if is_relative else claim.rhs
@@ -50,8 +51,7 @@ def prove_distribution(claim: Claim, stated: Distribution) -> tuple[list[Region]
 
 def _of_counters(claim: Claim, stated: Distribution) -> tuple[list[Region], list[str]]:
     balance = CounterBalance(claim.setting)
-    if not (sizes := where(with_when(claim.sizes), balance.sizes)):
-        raise Undecided("it applies to no size")
+    sizes = claim.sizes_in(balance.sizes)
     weight = guarded(stated.weight, claim.setting.rates)
 
     def assumed_for(candidate: Expression) -> list[str]:
@@ -73,7 +73,7 @@ def _of_sites(claim: Claim, stated: Distribution) -> tuple[list[Region], list[st
     weights = {state: generator.at(factor, {_SITE: state}) for state in generator.states}
     if any(each.has(_SITE, Occupancy) for each in weights.values()):
         raise Undecided("it is no product of one factor for each site, the same at all")
-    sizes = generator.sizes(claim.sizes)
+    sizes = claim.sizes_in(generator.sizes)
     each_site = weights[None] if stated.is_relative else sum(weights.values())
     total = guarded(constant * each_site ** (generator.last - generator.first + 1), claim.setting.rates)
     if not all(vanishes(total - 1, size) for size in sizes):
@@ -81,16 +81,12 @@ def _of_sites(claim: Claim, stated: Distribution) -> tuple[list[Region], list[st
     return sizes, telescope(generator, Algebra(weights, (), None, None), sizes)
 
 
-_SITE = sympy.Dummy("j")
-
-
 def _factors(weight: Expression, generator: LocalGenerator) -> tuple[Expression, Expression]:
     """The weight as a constant, times the product of a factor over all sites."""
 
-    def per_site(loop: Expression, kind: type) -> Expression:
-        if not issubclass(loop.func, kind) or [limit[1:] for limit in loop.limits] != [
-            (generator.first, generator.last)
-        ]:
+    def per_site(loop: Expression, kind: type[Expression]) -> Expression:
+        all_sites = (generator.first, generator.last)
+        if not isinstance(loop, kind) or [limit[1:] for limit in loop.limits] != [all_sites]:
             raise Undecided("it is no product over all sites of the lattice")
         return loop.function.xreplace({loop.variables[0]: _SITE})
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import networkx as nx
 import sympy
@@ -16,19 +15,19 @@ from markovseries._model.variables import Kind, Occupancy
 from markovseries._symbolic.algebra.identities import factored, normal_form
 from markovseries._symbolic.algebra.positivity import is_positive
 from markovseries._symbolic.algebra.regions import Region, Undecided, cases, when
-from markovseries._symbolic.equations.lattice_balance import Balance, Counts
+from markovseries._symbolic.claims.provable_formulas import guarded
+from markovseries._symbolic.equations.lattice_balance import Balance, Counts, Guess, Particles
 
 SITE = sympy.Dummy("i")
-OneParticle = Callable[[Occupancy, Counts], Expression]
+_LONG, _MARGIN = 1000, 400  # sites of a lattice that has a bulk, and of each end that may differ from it
 
 
 def _solve_linear(equations: list[Expression], unknowns: list[Expression]) -> dict[Expression, Expression]:
     """Gauss-Jordan elimination. An unknown that no equation fixes belongs to an unreached state, and is 0."""
     plain = {unknown: sympy.Dummy() for unknown in unknowns}
+    in_symbols = [each.xreplace(plain) for each in equations]
     try:
-        matrix, vector = sympy.linear_eq_to_matrix(
-            [each.xreplace(plain) for each in equations], list(plain.values())
-        )
+        matrix, vector = sympy.linear_eq_to_matrix(in_symbols, list(plain.values()))
     except NonlinearError:
         raise Undecided("the first-order equations could not be solved in closed form") from None
     rows = [[factored(entry) for entry in row] for row in matrix.row_join(vector).tolist()]
@@ -66,135 +65,111 @@ def zeroth_order(balance: Balance) -> dict[Expression, Expression]:
 
 
 class FirstOrder:
+    """Finds x, the total of c_1 over the environments. The symbol of the initial one stands for it."""
+
     def __init__(self, balance: Balance, zeroth: dict[Expression, Expression]) -> None:
         self.balance, self._zeroth = balance, zeroth
 
-    def _inserted(self, expr: Expression, guess: OneParticle) -> Expression:
-        firsts = [symbol for symbol in expr.atoms(Coefficient) if symbol.order == 1]
-        guessed = {symbol: guess(symbol.particles[0], self.balance.state_of(symbol)[1]) for symbol in firsts}
-        return expr.xreplace(guessed | self._zeroth)
+    def _total(self, kind: Kind, site: Expression) -> Expression:
+        return self.balance.symbol(1, (Occupancy(kind, site),), self.balance.initial)
 
-    def _lumped(self, kind: Kind, site: Expression) -> Expression:
-        """The equation for one particle, summed over the counters."""
-        residuals = (self.balance.residual(1, (Occupancy(kind, site),), e) for e in self.balance.environments)
-        return sympy.Add(*residuals)
+    def _equation(self, kind: Kind, site: Expression) -> Expression:
+        """The balance of one particle, summed over the environments, with all weight in the initial one."""
+        balance, particles = self.balance, [Occupancy(kind, site)]
+        total = sympy.Add(*(balance.residual(1, particles, counts) for counts in balance.environments))
+        firsts = [symbol for symbol in total.atoms(Coefficient) if symbol.order == 1]
+        elsewhere = [symbol for symbol in firsts if balance.state_of(symbol)[1] != balance.initial]
+        return total.xreplace(dict.fromkeys(elsewhere, sympy.S.Zero) | self._zeroth)
 
-    def _sites(self, kind: Kind, region: Region) -> Region:
-        first, last = self.balance.ends(kind)
-        return region.within(SITE - first, last - SITE, variables=[SITE])
-
-    def by_recurrence(self) -> OneParticle:
-        """Solve the bulk as a recurrence from site to site, and then the few equations at the ends.
-
-        With counters it finds only their total, and so leaves the coefficients of all but the first unknown.
-        """
+    def by_recurrence(self) -> Guess:
+        """A guess for c_1 in the initial environment, as x less the unknown c_1 in all the others."""
         balance = self.balance
         first, last = balance.ends(balance.kinds[0])
         if any(balance.ends(kind) != (first, last) for kind in balance.kinds) or not last.is_Symbol:
             raise Undecided("the lattices do not share one symbolic length")
-        equations = sympy.Tuple(*(self._totals_only(self._lumped(kind, SITE)) for kind in balance.kinds))
-        long = balance.region.within(last - first - 1000)
-        pieces = cases(equations, self._sites(balance.kinds[0], long))
-        bulk = [
-            (part, found)
-            for part, found in pieces
-            if not part.within(SITE - first - 400, last - 400 - SITE).is_empty
-        ]
+        equations = sympy.Tuple(*(self._equation(kind, SITE) for kind in balance.kinds))
+        long = balance.region.within(last - first - _LONG)
+        pieces = cases(equations, long.within(SITE - first, last - SITE, variables=[SITE]))
+        middle = (SITE - first - _MARGIN, last - _MARGIN - SITE)
+        bulk = [(part, found) for part, found in pieces if not part.within(*middle).is_empty]
         if len(bulk) != 1:
             raise Undecided("the bulk equations of first order differ from place to place")
         part, found = bulk[0]
-        left = next(k for k in range(401) if not part.within(first + k - SITE).is_empty)
-        right = next(k for k in range(401) if not part.within(SITE - last + k).is_empty)
+        left = next(k for k in range(_MARGIN + 1) if not part.within(first + k - SITE).is_empty)
+        right = next(k for k in range(_MARGIN + 1) if not part.within(SITE - last + k).is_empty)
         ends = [first + k for k in range(left)] + [last - k for k in range(right)]
-        tables = [
-            (last >= first + left + right, self._ends_solved(ends, long, self._bulk(found, first + left)))
-        ]
-        for length in range(left + right):
+        in_bulk = self._bulk(found, first + left)
+        tables = [(last >= first + left + right, self._ends_solved(ends, long, in_bulk))]
+        for length in range(left + right):  # These lattices are too short to have a bulk.
             short = balance.region.within(last - first - length, first + length - last)
-            tables.append(
-                (
-                    sympy.Eq(last, first + length),
-                    self._ends_solved([first + k for k in range(length + 1)], short, {}),
-                )
-            )
+            sites = [first + k for k in range(length + 1)]
+            tables.append((sympy.Eq(last, first + length), self._ends_solved(sites, short, {})))
 
-        def guess(particle: Occupancy, counts: Counts) -> Expression:
-            if counts != balance.environments[0]:
-                return balance.symbol(1, (particle,), counts)
+        def guess(particles: Particles, counts: Counts) -> Expression:
+            if counts != balance.initial:
+                return balance.symbol(1, particles, counts)
             total = sympy.S.Zero
             for test, table in tables:
-                total = when(test, table[particle.kind_of].xreplace({SITE: particle.site}), total)
-            return total - sum(balance.symbol(1, (particle,), e) for e in balance.environments[1:])
+                total = when(test, table[particles[0].kind_of].xreplace({SITE: particles[0].site}), total)
+            others = sum(balance.symbol(1, particles, each) for each in balance.environments[1:])
+            return guarded(total - others, balance.setting.rates)
 
         return guess
 
-    def _total(self, kind: Kind, site: Expression) -> Expression:
-        return self.balance.symbol(1, (Occupancy(kind, site),), self.balance.environments[0])
-
-    def _totals_only(self, expr: Expression) -> Expression:
-        """Put all weight in the first environment, which is harmless if only the totals matter."""
-        home = self.balance.environments[0]
-        return self._inserted(expr, lambda p, counts: self._total(p.kind_of, p.site) * int(counts == home))
-
-    def _bulk(self, equations: Any, start: Expression) -> dict[Any, Expression]:
-        """Each kind's coefficient from `start` on, in terms of those at the site before it."""
+    def _bulk(self, equations: sympy.Tuple, start: Expression) -> dict[Kind, Expression]:
+        """x(SITE) of each kind, in terms of x(start - 1). A kind is solved after the kinds that feed it."""
         kinds = self.balance.kinds
         step = _solve_linear(list(equations), [self._total(kind, SITE) for kind in kinds])
-        before = {self._total(kind, SITE - 1): kind for kind in kinds}
-        solved: dict[Any, Expression] = {}
+        solved: dict[Kind, Expression] = {}
+        earlier: dict[Expression, Expression] = {}  # x(SITE - 1) of the solved kinds
         while len(solved) < len(kinds):
             for kind in (kind for kind in kinds if kind not in solved):
                 formula, own = step[self._total(kind, SITE)], self._total(kind, SITE - 1)
-                needs = {c for c in formula.atoms(Coefficient) if c.has(SITE)} - {own}
-                if all(before.get(c) in solved for c in needs):
-                    earlier = {
-                        c: when(start < SITE, solved[before[c]].xreplace({SITE: SITE - 1}), c) for c in needs
-                    }
-                    source = formula.xreplace({own: sympy.S.Zero})
-                    ratio, source = factored((formula - source) / own), source.xreplace(earlier)
-                    j, m = sympy.Dummy("j"), sympy.Dummy("m")
-                    carried = sympy.Product(ratio.xreplace({SITE: j}), (j, m + 1, SITE))
-                    solved[kind] = (
-                        source
-                        if ratio == 0
-                        else carried.xreplace({m: start - 1}) * self._total(kind, start - 1)
-                    )
-                    if ratio != 0 and source != 0:
-                        solved[kind] += sympy.Sum(source.xreplace({SITE: m}) * carried, (m, start, SITE))
+                if {each for each in formula.atoms(Coefficient) if each.has(SITE)} <= {own, *earlier}:
                     break
             else:
                 raise Undecided(
                     "the first-order equations are no simple recurrence; pass their solution as `given`"
                 )
+            source = formula.xreplace({own: sympy.S.Zero})
+            ratio = factored((formula - source) / own)
+            solved[kind] = _recurrence(ratio, source.xreplace(earlier), start, self._total(kind, start - 1))
+            earlier[own] = when(start < SITE, solved[kind].xreplace({SITE: SITE - 1}), own)
         return solved
 
     def _ends_solved(
-        self, ends: list[Expression], region: Region, bulk: dict[Any, Expression]
-    ) -> dict[Expression, Expression]:
-        """For each kind a formula in SITE, with the coefficients at `ends` solved for."""
-        kinds, pinned = self.balance.kinds, region.equalities()
-        table = {kind: bulk.get(kind, sympy.S.Zero) for kind in kinds}
+        self, ends: list[Expression], region: Region, bulk: dict[Kind, Expression]
+    ) -> dict[Kind, Expression]:
+        """x(SITE) of each kind: from their own equations at the sites `ends`, and elsewhere from `bulk`."""
+        kinds, fixed = self.balance.kinds, region.equalities()
         unknowns = {(kind, site): sympy.Dummy("end") for kind in kinds for site in ends}
 
-        def named(formula: Expression, at: Expression) -> Expression:
-            formula = formula.xreplace({SITE: at})
-            links = {
-                c: chain(c.particles[0].kind_of, c.particles[0].site, sympy.S.Zero)
-                for c in formula.atoms(Coefficient)
-            }
-            return formula.xreplace(links)
-
-        def chain(kind: Kind, at: Expression, otherwise: Expression) -> Expression:
+        def at_ends(particle: Occupancy, otherwise: Expression = sympy.S.Zero) -> Expression:
             for site in ends:
-                otherwise = when(sympy.Eq(at, site), unknowns[kind, site], otherwise)
+                otherwise = when(sympy.Eq(particle.site, site), unknowns[particle.kind_of, site], otherwise)
             return otherwise
 
-        def guess(particle: Occupancy, counts: Counts) -> Expression:
-            return chain(particle.kind_of, particle.site, named(table[particle.kind_of], particle.site))
+        def anywhere(particle: Occupancy) -> Expression:
+            formula = bulk.get(particle.kind_of, sympy.S.Zero).xreplace({SITE: particle.site})
+            return at_ends(particle, _inserted(formula, at_ends))
 
         equations = []
         for kind, site in unknowns:
-            found = cases(self._inserted(self._totals_only(self._lumped(kind, site)), guess), region)
-            equations.append(found[-1][1].xreplace(pinned))
+            found = cases(_inserted(self._equation(kind, site), anywhere), region)
+            equations.append(found[-1][1].xreplace(fixed))
         solved = _solve_linear(list(normal_form(sympy.Tuple(*equations))), list(unknowns.values()))
-        return {kind: guess(Occupancy(kind, SITE), ()).xreplace(solved) for kind in kinds}
+        return {kind: anywhere(Occupancy(kind, SITE)).xreplace(solved) for kind in kinds}
+
+
+def _inserted(expr: Expression, total: Callable[[Occupancy], Expression]) -> Expression:
+    return expr.xreplace({symbol: total(symbol.particles[0]) for symbol in expr.atoms(Coefficient)})
+
+
+def _recurrence(ratio: Expression, source: Expression, start: Expression, before: Expression) -> Expression:
+    """The solution of x(SITE) = ratio * x(SITE - 1) + source, with x(start - 1) = before."""
+    if ratio == 0:
+        return source
+    j, m = sympy.Dummy("j"), sympy.Dummy("m")
+    carried = sympy.Product(ratio.xreplace({SITE: j}), (j, m + 1, SITE))
+    fed = sympy.Sum(source.xreplace({SITE: m}) * carried, (m, start, SITE)) if source != 0 else 0
+    return carried.xreplace({m: start - 1}) * before + fed

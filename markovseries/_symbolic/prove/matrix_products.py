@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,13 +65,10 @@ class MatrixProduct:
         left: sympy.Symbol,
         right: sympy.Symbol,
     ) -> None:
-        if left == right or not all(
-            isinstance(v, sympy.Symbol) and not v.is_commutative for v in (left, right)
-        ):
+        are_vectors = all(isinstance(v, sympy.Symbol) and not v.is_commutative for v in (left, right))
+        if left == right or not are_vectors:
             raise InputError("`left` and `right` are two symbols from sympy.symbols(..., commutative=False).")
-        if not isinstance(matrices, Mapping) or not all(
-            isinstance(s, Kind) or s == nothing for s in matrices
-        ):
+        if not (isinstance(matrices, Mapping) and all(isinstance(s, Kind) or s == nothing for s in matrices)):
             raise InputError(
                 "`matrices` maps ms.nothing and each kind of particle, with no site, to a matrix."
             )
@@ -109,16 +106,14 @@ def matrix_claim(
         raise InputError("A matrix and its relations cannot depend on the state.")
 
     def plain(expr: Expression) -> Expression:
-        return sympy.Add(
-            *(setting.plain(factor) * sympy.Mul(*word) for word, factor in words_of(expr).items())
-        )
+        terms = (setting.plain(factor) * sympy.Mul(*word) for word, factor in words_of(expr).items())
+        return sympy.Add(*terms)
 
     matrices = {None if state == nothing else state: plain(each) for state, each in product.matrices.items()}
-    algebra = Algebra(
-        matrices, (each for each in map(plain, relations) if each != 0), product.left, product.right
-    )
+    nontrivial = [each for each in map(plain, relations) if each != 0]
+    algebra = Algebra(matrices, nontrivial, product.left, product.right)
     for _, terms in algebra.relations:
-        algebra.ends_of(terms)
+        algebra.ends_of(terms)  # It refuses a vector in the wrong place.
     probability = Computed("weight")
     probability.function = lambda evaluate, state: _probability(setting, algebra, evaluate, state)
     return MatrixClaim(setting, stationary(), probability, setting.plain(test), (stationary(),), algebra)
@@ -135,12 +130,11 @@ def _probability(setting: Setting, algebra: Algebra, evaluate: Evaluator, state:
     return weights[local] / sum(weights.values())
 
 
-def _weights(algebra: Algebra, length: int, number: Any) -> dict[tuple[LocalState, ...], Any]:
+def _weights(algebra: Algebra, length: int, number: Callable[..., Any]) -> dict[tuple[LocalState, ...], Any]:
     """As multiples of the one product that the relations leave open."""
     degree = max(length * algebra.matrix_degree, algebra.relation_degree) + 1
-    zero: Echelon[Word] = Echelon(
-        algebra.consequences(degree, (True, True), number), lambda word, _: -len(word)
-    )
+    consequences = algebra.consequences(degree, (True, True), number)
+    zero: Echelon[Word] = Echelon(consequences, lambda word, _: -len(word))
     found = {}
     for states in itertools.product(algebra.matrices, repeat=length):
         found[states] = zero.reduced({w: number(f) for w, f in words_of(algebra.product(states)).items()})

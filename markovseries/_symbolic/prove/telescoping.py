@@ -74,30 +74,21 @@ class _Cancellation:
         """The span of what the choices of Y can cancel, if the changes in these parts are in it."""
         generator, parts = self._generator, list(parts)
         rates = {_BULK: generator.bulk, _LEFT: generator.left, _RIGHT: generator.right}
-        cases = [
-            (part, s)
-            for part in parts
-            for s in itertools.product(generator.states, repeat=1 + (part == _BULK))
-        ]
+        sites = {_BULK: 2, _LEFT: 1, _RIGHT: 1}
+        cases = [(part, s) for part in parts for s in itertools.product(generator.states, repeat=sites[part])]
 
         def vector(polynomials: Iterable[Expression]) -> dict[Hashable, Any]:
             found: dict[Hashable, Any] = {}
             for (part, states), polynomial in zip(cases, polynomials, strict=True):
                 terms = {word: self._field(factor) for word, factor in words_of(polynomial).items()}
-                found |= {
-                    (part, states, word): value for word, value in self._zero[part].reduced(terms).items()
-                }
+                for word, value in self._zero[part].reduced(terms).items():
+                    found[part, states, word] = value
             return found
 
-        span = Echelon(
-            (vector(self._cancelled(*case, *choice) for case in cases) for choice in self._choices),
-            self._rank,
-        )
-        return (
-            None
-            if span.reduced(vector(self._change(rates[part], states) for part, states in cases))
-            else span
-        )
+        by_choice = (vector(self._cancelled(*case, *choice) for case in cases) for choice in self._choices)
+        span = Echelon(by_choice, self._rank)
+        changes = vector(self._change(rates[part], states) for part, states in cases)
+        return None if span.reduced(changes) else span
 
     def _change(self, rates: Rates, states: tuple[LocalState, ...]) -> Expression:
         flows = (
@@ -110,10 +101,8 @@ class _Cancellation:
         self, part: str, states: tuple[LocalState, ...], owner: LocalState, word: Word
     ) -> Expression:
         """If Y is this word for the `owner`, and 0 for the other states."""
-        x, y = (
-            [self._algebra.matrices[each] for each in states],
-            [sympy.Mul(*word) * int(each == owner) for each in states],
-        )
+        x = [self._algebra.matrices[each] for each in states]
+        y = [sympy.Mul(*word) * int(each == owner) for each in states]
         if part == _BULK:
             return x[0] * y[1] - y[0] * x[1]
         return y[0] if part == _LEFT else -y[0]

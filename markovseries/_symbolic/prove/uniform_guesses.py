@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
 
 import sympy
 
 from markovseries._base.errors import Error
 from markovseries._base.types import Expression
 from markovseries._methods.series.expansion import Expansion
-from markovseries._model.variables import Kind, Occupancy
+from markovseries._model.variables import Kind
 from markovseries._symbolic.algebra.regions import Undecided, when
 from markovseries._symbolic.derive import derive
-from markovseries._symbolic.equations.lattice_balance import Balance, Counts
+from markovseries._symbolic.equations.lattice_balance import Balance, Counts, Guess, Particles
 
 _MOST_LATTICES = 300
 _OTHER_SIZES = 2
 _MEMORY = 0.1  # gigabytes
 
 
-def by_pattern(
-    balance: Balance, order: int, count: int
-) -> Callable[[Sequence[Occupancy], Counts], Expression]:
+def by_pattern(balance: Balance, order: int, count: int) -> Guess:
     setting, length = balance.setting, balance.setting.length
     rates = sympy.Tuple(*(setting.plain(rule.rate) for rule in balance.model.rules))
     if length is None or len(balance.lattices) > 1 or rates.has(sympy.Indexed, length):
@@ -37,11 +34,10 @@ def by_pattern(
     def solved(last_site: int) -> Expansion:
         (value,) = sympy.solve(last.xreplace(others) - last_site, length)
         size = others | {length: value}
-        values = {name: each.xreplace(size) for name, each in setting.values.items()} | {
-            str(k): n for k, n in size.items()
-        }
+        values = {name: each.xreplace(size) for name, each in setting.values.items()}
+        values |= {str(whole): n for whole, n in size.items()}
+        used = {name: each for name, each in values.items() if name in balance.model.structure.used}
         try:
-            used = {name: each for name, each in values.items() if name in balance.model.structure.used}
             return derive(balance.model, order, used, observables=[], memory=_MEMORY)
         except Error as error:
             raise Undecided(str(error)) from None
@@ -49,21 +45,18 @@ def by_pattern(
     @functools.cache
     def correlation(kinds: tuple[Kind, ...], counts: Counts, gaps: tuple[int, ...]) -> Expression:
         steps = [first, *(balance.plain(kind.size) for kind in kinds[:-1]), sympy.S.Zero]
-        *sites, last_site = itertools.accumulate(
-            int(step.xreplace(others)) + gap for step, gap in zip(steps, gaps, strict=True)
-        )
+        distances = (int(step.xreplace(others)) + gap for step, gap in zip(steps, gaps, strict=True))
+        *sites, last_site = itertools.accumulate(distances)
         found = solved(last_site)
         needed = {(kind.name, site) for kind, site in zip(kinds, sites, strict=True)}
         held = {kind.name: n for kind, n in zip(balance.counters, counts, strict=True)}
-        rows = zip(found.states, found.coefficients[order], strict=True)
-        matching = (
-            c
-            for state, c in rows
-            if needed <= set(state) and all(dict(state).get(k, 0) == n for k, n in held.items())
-        )
+        matching = []
+        for state, coefficient in zip(found.states, found.coefficients[order], strict=True):
+            if needed <= set(state) and all(dict(state).get(name, 0) == n for name, n in held.items()):
+                matching.append(coefficient)
         return sympy.factor(sympy.Add(*matching))
 
-    def guess(particles: Sequence[Occupancy], counts: Counts) -> Expression:
+    def guess(particles: Particles, counts: Counts) -> Expression:
         kinds = tuple(each.kind_of for each in particles)
         between = (b.site - a.site - balance.plain(a.kind_of.size) for a, b in itertools.pairwise(particles))
         gaps = [particles[0].site - first, *between, last - particles[-1].site]
