@@ -68,7 +68,7 @@ def _sorted(sizes: list[dict[str, int]]) -> list[dict[str, int]]:
 
 
 def prove(claim: Claim, given: list[Claim], search: Search) -> tuple[list[Region], list[str]]:
-    """The sizes for which it holds, and what the proof assumes. Raises Undecided if there is none."""
+    """The sizes for which the claim holds, and what its proof assumes. Raises Undecided if there is none."""
     setting = claim.setting
     if isinstance(claim, MatrixClaim):
         generator = LocalGenerator(setting)

@@ -1,4 +1,8 @@
-"""A claim in the small parameter, order by order. On a lattice each order holds only from some length on."""
+"""A claim in the small parameter, order by order. On a lattice each order holds only from some length on.
+
+Each stationary value becomes sum(c_n * small ** n), and both sides are expanded. Equal powers give one claim
+about coefficients for each order. The length from which it holds is only guessed, and then proved with it.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,7 @@ _STATUSES = ("undecided", "checked", "proved")
 
 
 def coefficient_claims(claim: Claim, setting: Setting, last: int) -> Iterator[Claim]:
-    """One for each order up to the `last`. `setting` is the claim's, with the small parameter free."""
+    """A claim for each order up to the `last`. `setting` is the claim's, with the small parameter free."""
     small = sympy.Symbol(setting.model.structure.expansion_parameter())
     if claim.is_about_every_state or not _is_polynomial(claim):
         raise InputError(
@@ -62,6 +66,7 @@ def _is_polynomial(claim: Claim) -> bool:
 
 
 def _expanded(expr: Expression, small: sympy.Symbol, last: int) -> list[Expression]:
+    """The coefficients of `expr` in `small`, up to the power `last`."""
     try:
         found, _ = taylor(expr, small, last)
         return [found.get(n, sympy.S.Zero) for n in range(last + 1)]
@@ -82,7 +87,7 @@ def _expanded(expr: Expression, small: sympy.Symbol, last: int) -> list[Expressi
 
 
 def decide_to_order(claims: list[Claim], given: list[Claim]) -> Verdict:
-    """Unless `when` limits the length, each order is claimed from the length at which it begins to hold."""
+    """The weakest verdict of all orders. Unless `when` limits the length, each is claimed if long enough."""
     verdicts: list[Verdict] = []
     starts: dict[tuple[int, ...], int] = {}
     for claim in claims:

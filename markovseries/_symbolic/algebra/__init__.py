@@ -1,1 +1,1 @@
-"""Exact algebra that knows no claim: rational functions, cases, identities and signs."""
+"""Exact algebra that knows no claim: rational functions, substitution, cases, identities, signs, matrices."""

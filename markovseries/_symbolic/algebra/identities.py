@@ -1,7 +1,11 @@
 """Decide whether a formula with Sums and Products of symbolic length is identically zero.
 
-Each becomes a difference or ratio of running totals F(x), with F(x + 1) rewritten through F(x). What is
-left is a ratio of polynomials in independent symbols. A yes is a proof; a no only means none was found.
+    Sum(f, a..b) = S(b) - S(a - 1),      with S(x + 1) = S(x) + f(x + 1)
+    Product(f, a..b) = R(b) / R(a - 1),  with R(x + 1) = R(x) f(x + 1)
+
+Running totals S and R whose ends differ by a constant are rewritten through one of them. What is left is a
+ratio of polynomials. If that is 0 with each total as an independent symbol, it is 0 at their true values. So
+a yes is a proof, and a no only means that none was found.
 """
 
 from __future__ import annotations
@@ -19,7 +23,7 @@ _LONGEST_SHIFT = 200
 
 
 class Running(sympy.Expr):
-    """(term, x): the total of `term` over steps up to x, from a start that cancels in every use.
+    """Running(term, x) is the total of `term` over steps up to x, from a start that cancels in every use.
 
     The exception is the product of the steps themselves, which is the factorial.
     """
@@ -33,26 +37,27 @@ class Running(sympy.Expr):
 
 
 class RunningSum(Running):
-    pass
+    """The partial sum S(x)."""
 
 
 class RunningProduct(Running):
-    pass
+    """The partial product R(x)."""
 
 
 class Power(sympy.Expr):
-    """(base, x): base ** x for a symbol x, kept from merging with other powers."""
+    """Power(base, x) is base ** x for a symbol x, kept from merging with other powers."""
 
     is_commutative = True
     is_number = False
 
 
 def factored(expr: Expression) -> Expression:
-    """A rational expression, factored."""
+    """A rational expression in lowest terms, factored."""
     return Field.run(lambda field: field.formula(field(expr)))
 
 
 def is_zero(expr: Expression) -> bool:
+    """Whether `expr` is 0 as a rational function, with each (-1) ** x taken both as 1 and as -1."""
     signs = [power for power in expr.atoms(Power) if power.args[0] == -1 and not power.has(_STEP)]
     choices = itertools.product((sympy.S.One, sympy.S.NegativeOne), repeat=len(signs))
     forms = [expr.xreplace(dict(zip(signs, choice, strict=True))) for choice in choices]
@@ -79,13 +84,14 @@ def normal_form(expr: Expression) -> Expression:
 
 
 def _outermost(expr: Expression, kind: type) -> set[Expression]:
+    """The running totals of this `kind` that lie inside no other total."""
     if isinstance(expr, Running):
         return {expr} if isinstance(expr, kind) else set()
     return set().union(*(_outermost(arg, kind) for arg in expr.args))
 
 
 def _replaced(expr: Expression, table: dict[Expression, Expression]) -> Expression:
-    """Like xreplace, but the term of a running total, whose step is bound, is left alone."""
+    """`expr.xreplace(table)`, except that inside a running total the step and other totals stay."""
     if expr in table or not expr.args:
         return table.get(expr, expr)
     if isinstance(expr, Running):
@@ -120,6 +126,7 @@ def _shifts(totals: set[Expression], anchor: Expression | None = None) -> dict[E
 
 
 def _totals(expr: Expression) -> Expression:
+    """`expr` with its Sums, Products and factorials as running totals, and symbolic powers as Powers."""
     if isinstance(expr, RunningProduct) and expr.args[0] == _STEP and expr.args[1].is_Integer:
         return sympy.factorial(expr.args[1])
     if not expr.args or isinstance(expr, Running):
@@ -143,6 +150,7 @@ def _totals(expr: Expression) -> Expression:
 
 
 def _power(base: Expression, exponent: Expression) -> Expression:
+    """base ** exponent as a product of Powers, one for each factor and each symbol in the exponent."""
     terms = sympy.expand(exponent).as_coefficients_dict()
     if not all(value.is_Integer and (key == 1 or key.is_Symbol) for key, value in terms.items()):
         return base**exponent
@@ -157,7 +165,7 @@ def _power(base: Expression, exponent: Expression) -> Expression:
 
 
 def _primes(factor: Expression, power: Expression) -> list[tuple[Expression, Expression]]:
-    """With its sign and its number apart, so that equal bases are found equal."""
+    """factor ** power as (base, exponent) pairs, with sign and primes apart so that equal bases match."""
     number, rest = factor.as_content_primitive() if power.is_Integer else (sympy.S.One, factor)
     sign = -1 if power.is_Integer and rest.could_extract_minus_sign() else 1
     primes = sympy.factorrat(sign * number, limit=1000).items()
@@ -173,6 +181,7 @@ def _offset(term: Expression) -> Expression:
 
 
 def _product(body: Expression, low: Expression, high: Expression) -> Expression:
+    """The Product of `body` over the step: a power for each constant factor, and R for the others."""
     factors = []
     for part, power in (factor.as_base_exp() for factor in sympy.Mul.make_args(factored(body))):
         if _STEP not in part.free_symbols:
@@ -190,6 +199,7 @@ def _product(body: Expression, low: Expression, high: Expression) -> Expression:
 
 
 def _sum(body: Expression, low: Expression, high: Expression) -> Expression:
+    """The Sum of `body` over the step: in closed form if it is polynomial or geometric, else through S."""
     constant, varying = _separated(body)
     if varying.is_Add:
         return constant * sum(_sum(term, low, high) for term in varying.args)

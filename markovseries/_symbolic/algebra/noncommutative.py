@@ -1,4 +1,8 @@
-"""Polynomials in non-commuting symbols, and what they reduce to under given relations."""
+"""Polynomials in non-commuting symbols, and what they reduce to under given relations.
+
+A word is a product of matrices. If r = 0 is a relation, then u r v = 0 for all words u and v. So a polynomial
+in the linear span of these, up to some degree, is 0 in every representation of the algebra.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ _MOST_WORDS = 600
 
 
 def words_of(expr: Expression) -> dict[Word, Expression]:
-    """The factor of each product of matrices."""
+    """The coefficient of each word in `expr`."""
     found: dict[Word, Expression] = {}
     for term in sympy.Add.make_args(sympy.expand(expr) if not expr.is_commutative else expr):
         factors, matrices = term.args_cnc()
@@ -35,7 +39,7 @@ def words_of(expr: Expression) -> dict[Word, Expression]:
 
 
 class Echelon(Generic[Key]):
-    """The span of some sparse vectors. `rank` says which entry is best to divide by."""
+    """The span of sparse vectors, in row echelon form. A row's pivot is its entry of least `rank`."""
 
     def __init__(self, vectors: Iterable[Mapping[Key, Any]], rank: Callable[[Key, Any], Any]) -> None:
         self._rows: dict[Key, dict[Key, Any]] = {}
@@ -47,7 +51,7 @@ class Echelon(Generic[Key]):
                 self.pivots.append(pivot)
 
     def reduced(self, vector: Mapping[Key, Any]) -> dict[Key, Any]:
-        """Empty if the vector is in the span. Vectors that differ by one in it give the same."""
+        """The remainder of `vector` modulo the span, which is empty if it lies in the span."""
         rest = dict(vector)
         for key, row in self._rows.items():
             if (factor := rest.get(key, 0)) != 0:
@@ -96,7 +100,7 @@ class Algebra:
     def consequences(
         self, degree: int, ends: tuple[bool, bool], number: Callable[[Expression], Any]
     ) -> Iterator[dict[Word, Any]]:
-        """Each relation that these ends allow, times any matrices on its open sides, less the vectors."""
+        """Each u r v up to `degree`, without its vectors. `ends` says which vectors r may act on."""
         for _, terms in self.relations:
             on_left, on_right = self.ends_of(terms)
             if (on_left and not ends[0]) or (on_right and not ends[1]):

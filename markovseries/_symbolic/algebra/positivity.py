@@ -1,4 +1,4 @@
-"""Show that a formula is positive, or at least not 0, wherever all rates are positive."""
+"""Show that a formula is positive, or not 0, wherever all rates are positive. A no only means not shown."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _MOST_TERMS = 4  # SymPy seeks the roots of a sum, which can take a minute for a
 
 
 def is_positive(rate: Expression, region: Region) -> bool:
-    """For every site and size in `region`."""
+    """Whether `rate` is sure to be positive at every site and size in `region`."""
     if isinstance(rate, sympy.factorial):
         return is_positive(rate.args[0] + 1, region)
     if isinstance(rate, sympy.Product) and len(rate.limits) == 1:
@@ -50,14 +50,14 @@ def _sign_of(variable: sympy.Symbol, region: Region) -> dict[str, bool]:
 
 
 def _with_signs(expr: Expression, signs: dict[Expression, Expression]) -> Expression:
-    """Every rate is positive. A symbol that is only said to be 0 or more stays so."""
+    """`expr` with `signs` put in, and its other symbols positive unless they are declared nonnegative."""
     expr = expr.xreplace({item: sympy.Dummy(positive=True) for item in expr.atoms(sympy.Indexed)})
     rates = (symbol for symbol in expr.free_symbols if not symbol.is_nonnegative)
     return expr.xreplace({symbol: sympy.Dummy(positive=True) for symbol in rates} | signs)
 
 
 def has_one_sign(expr: Expression) -> bool:
-    """If all its symbols are positive."""
+    """Whether `expr` is always positive or always negative, if its symbols are positive."""
     signed = _with_signs(expr, {})
     return _is_above_zero(signed) or _is_above_zero(-signed)
 

@@ -31,7 +31,7 @@ def _usual_limit() -> Limit:
 
 
 def _check(terms: int, bytes_per_term: int) -> None:
-    """FLINT ends the process if it runs out of memory, so sizes are checked beforehand."""
+    """Refuse a polynomial that would not fit, since FLINT ends the process if it runs out of memory."""
     if (limit := _limit.get(None)) and terms * bytes_per_term > limit.bytes:
         remedy = "Give more of the rates a value, or lower the order or the size."
         raise limit.refuse(f"A formula on the way has {rounded(terms)} terms", None, remedy)
@@ -59,7 +59,7 @@ Operand: TypeAlias = "Ratio | int | Fraction | flint.fmpq"
 
 
 class Ratio:
-    """In lowest terms, with a monic denominator."""
+    """A ratio of polynomials in lowest terms, with a monic denominator."""
 
     __slots__ = ("top", "bottom")
 
@@ -153,7 +153,7 @@ class _Full(Exception):
 
 
 class Field:
-    """Ratios in symbols that are added as they turn up."""
+    """The field of rational functions, in symbols that are added as they turn up."""
 
     def __init__(self, room: int) -> None:
         self.context = flint.fmpq_mpoly_ctx.get(("x", room), "lex")

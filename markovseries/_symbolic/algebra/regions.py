@@ -1,4 +1,9 @@
-"""Split a formula into the cases that its conditions on sites and sizes make."""
+"""Split a formula into the cases that its conditions on sites and sizes make.
+
+A region is the set of integer points x with f(x) >= 0 for some linear forms f. Where a condition g >= 0
+varies, the region is split into g >= 0 and g <= -1, which cover it since g is an integer. A part is dropped
+only if Fourier-Motzkin elimination shows it to be empty, so no case is lost.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,7 @@ class Undecided(Exception):
 
 
 class When(sympy.Expr):
-    """(condition, value, otherwise). Unlike Piecewise it does not try to simplify itself."""
+    """When(condition, value, otherwise) is a Piecewise that does not try to simplify itself."""
 
     is_commutative = True
     is_number = False
@@ -58,14 +63,14 @@ def _row(form: Expression) -> Row | None:
 
 
 def _tight(terms: dict[Expression, int]) -> Row:
-    """Divide by the common factor and round the constant down, as whole numbers allow."""
+    """The row over its common factor. Since variables are integers, the constant is rounded down."""
     divisor = math.gcd(*(value for key, value in terms.items() if not isinstance(key, int))) or 1
     return frozenset((key, value // divisor) for key, value in terms.items() if value // divisor)
 
 
 @lru_cache(maxsize=100_000)
 def _is_empty(rows: frozenset[Row]) -> bool:
-    """Fourier-Motzkin elimination. True is certain; False may overlook that no whole numbers fit."""
+    """Whether no point satisfies the rows, by Fourier-Motzkin elimination. Only True is certain."""
     systems = [dict(row) for row in rows]
     if any(row.keys() == {1} and row[1] < 0 for row in systems):
         return True
@@ -94,7 +99,7 @@ class _Split(Exception):
 
 @dataclass(frozen=True)
 class Region:
-    """Whole-number `variables` for which each of `forms` is 0 or more. Earlier ones are solved for first."""
+    """The integer `variables` with each of `forms` 0 or more. Earlier variables are solved for first."""
 
     variables: tuple[sympy.Symbol, ...]
     forms: tuple[Expression, ...] = ()
@@ -125,6 +130,7 @@ class Region:
         return _is_empty(self._rows | {self._checked_row(form)})
 
     def implies(self, form: Expression) -> bool:
+        """Whether `form >= 0` everywhere."""
         return self.excludes(_opposite(form))
 
     def least(self, variable: sympy.Symbol) -> int:
@@ -140,7 +146,7 @@ class Region:
         return high
 
     def holds(self, form: Expression) -> bool:
-        """Whether `form >= 0`, splitting the region if that varies."""
+        """Whether `form >= 0`. If that varies, it raises _Split, and `cases` tries again on both sides."""
         form = _whole(form)
         if (is_implied := self.implies(form)) or self.excludes(form):
             return is_implied
@@ -169,7 +175,7 @@ class Region:
 
 @lru_cache(maxsize=100_000)
 def _opposite(form: Expression) -> Expression:
-    """It is 0 or more where `form` is not."""
+    """The form that is 0 or more exactly where `form` is negative."""
     return -_whole(form) - 1
 
 
@@ -281,7 +287,7 @@ def _resolve_loop(loop: Expression, region: Region) -> Expression:
 
 
 def _product(factor: Expression, limits: sympy.Tuple, region: Region) -> Expression:
-    """Of one factor, as a power or as factorials where it is one."""
+    """The Product of one factor, written as a power or a ratio of factorials where it is one."""
     (index, low, high), (base, power) = limits, factor.as_base_exp()
     if index not in factor.free_symbols:
         return factor ** (high - low + 1)
@@ -344,7 +350,7 @@ def match(gaps: list[Expression], indices: Collection[sympy.Symbol]) -> tuple[Su
 
 
 def compared_differences(expr: sympy.Basic) -> Iterator[Expression]:
-    """The differences whose sign it asks for."""
+    """The differences a - b on whose sign `expr` depends, as in a < b or Min(a, b)."""
     for part in expr.atoms(sympy.Rel, sympy.Min, sympy.Max, sympy.KroneckerDelta, sympy.Mod):
         if all(isinstance(arg, sympy.Expr) for arg in part.args):
             yield from (a - b for a, b in itertools.combinations(part.args, 2))

@@ -50,7 +50,7 @@ def as_formula(name: str, value: ParameterValue) -> Expression:
 
 
 def in_one_another(values: Mapping[str, ParameterValue]) -> dict[str, ParameterValue]:
-    """A formula that names another parameter gets that one's value. Its own name stays a symbol."""
+    """`values` with each put into the formulas of the others. A formula's own name stays a symbol."""
 
     def resolved(value: ParameterValue, chain: tuple[str, ...]) -> ParameterValue:
         if isinstance(value, list | tuple):
@@ -67,7 +67,7 @@ def in_one_another(values: Mapping[str, ParameterValue]) -> dict[str, ParameterV
 
 
 def with_small_in_rules(model: Model, values: Mapping[str, Value]) -> tuple[Model, dict[str, Value]]:
-    """A value that holds the small parameter is expanded like a rate, so it moves into the model."""
+    """The model with each value that holds the small parameter put in, and the values still needed."""
 
     def holds_small(value: object) -> bool:
         if isinstance(value, list | tuple):

@@ -26,6 +26,8 @@ _MOST_SYMBOLS, _MOST_COEFFICIENTS = 12, 24  # Beyond these, a residual is given 
 
 
 class Search:
+    """The sizes tried so far for one claim. Each method that tries more returns a refutation, or None."""
+
     def __init__(self, claim: Claim, is_thorough: bool = True) -> None:
         self.claim, self._wholes, self._is_thorough = claim, claim.setting.wholes, is_thorough
         self.held: list[dict[str, int]] = []  # the sizes at which the engine agreed
@@ -41,7 +43,7 @@ class Search:
         self._is_growing = True  # A far size says nothing of what the next small one costs.
 
     def smallest(self, count: int) -> Verdict | None:
-        """Go on until so many values of the first whole parameter have held."""
+        """Try the first whole parameter from its least value up, until `count` values have held."""
         while self._lengths_held < count and self._can_grow:
             self._first, self._is_growing = self._first + 1, True
             if (refuted := self._first_failure(self._sizes(self._first))) is not None or not self._wholes:
@@ -56,7 +58,7 @@ class Search:
         return is_quick and self._first < 2 * MOST_SIZES
 
     def around(self, numbers: Iterable[int]) -> Verdict | None:
-        """Something may change where a whole parameter passes one of these."""
+        """Try each whole parameter near these `numbers`, where the claim's truth may change."""
         self._is_growing = False
         if not self._wholes:
             return None
@@ -77,7 +79,7 @@ class Search:
         return first ** max(self.claim.order, 1) <= _LARGEST_FAR_SIZE
 
     def _lowest(self, refuted: Verdict, first: int) -> Verdict:
-        """It may already fail between the sizes that were tried."""
+        """A refutation at a lower size, found by bisection from the last size that held."""
         passed = [size[0] for size, found in self._tried.items() if found is None and size[0] < first]
         low = max([self._first, *passed])
         while first - low > 1:
@@ -89,7 +91,7 @@ class Search:
         return refuted
 
     def _sizes(self, first: int) -> Iterator[Sequence[int]]:
-        """The others run from 1 to 3, together while they are few, and otherwise one at a time."""
+        """Sizes that start with `first`. The others run from 1 to 3, singly or all equal if they are many."""
         for others in itertools.product((1, 2, 3), repeat=max(len(self._wholes) - 1, 0)):
             if len(others) <= 2 or others.count(1) >= len(others) - 1 or len(set(others)) == 1:
                 yield (first, *others)[: len(self._wholes)]
@@ -139,6 +141,7 @@ class Search:
         return None
 
     def _note(self, check: Check, point: Point, instances: list[Bindings]) -> None:
+        """Record what a check cost, which decides whether larger sizes are tried."""
         self.is_exact &= check.solved.is_exact
         self.has_applied |= bool(instances)
         if self._is_growing:
@@ -147,7 +150,7 @@ class Search:
             self._most_rates = max(self._most_rates, len(point))
 
     def _stays_undefined(self, check: Check, size: Bindings, draw: Draw, instances: list[Bindings]) -> bool:
-        """Random rates can make a denominator 0 by chance, but not twice."""
+        """Whether a case with no value has none at other rates too, so that its 0 was no accident."""
         undefined = next((each for each in instances if check.residual(each) is None), None)
         if undefined is None:
             return False

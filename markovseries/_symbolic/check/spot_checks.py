@@ -24,6 +24,8 @@ _RELATIVE, _ABSOLUTE = 1e-7, 1e-10
 
 
 class Check:
+    """The two sides of a claim at one size and one choice of rates."""
+
     def __init__(self, claim: Claim, size: Bindings, rate: Callable[[Expression], Any]) -> None:
         self.claim, self._evaluate = claim, Evaluator(rate, self._coefficient)
         self.solved = Solved(claim, size, self._evaluate)
@@ -34,7 +36,7 @@ class Check:
         return 0 if value is None else value
 
     def instances(self, test: sympy.Basic) -> list[Bindings]:
-        """Those at which the subjects exist and `test` holds."""
+        """The indices or states at which the claim's subjects exist and `test` holds."""
 
         def is_claimed(bound: Bindings) -> bool:
             try:
@@ -49,11 +51,11 @@ class Check:
         return list(filter(is_claimed, self.candidates.all()))
 
     def _can_tell(self, instance: Bindings) -> bool:
-        """In floats a side may overflow, and two tiny sides may differ by rounding or by mistake."""
+        """Whether floats decide this case: no side overflows, and the absolute tolerance hides nothing."""
         return self.residual(instance, 0.0) == self.residual(instance) is not None
 
     def residual(self, instance: Bindings, absolute: float = _ABSOLUTE) -> Any:
-        """Left side minus right side, or None."""
+        """Left side minus right side, or None where the claim has no value."""
         try:
             lhs, rhs = (self._evaluate(side, instance) for side in (self.claim.lhs, self.claim.rhs))
             residual = lhs - rhs
@@ -84,7 +86,7 @@ def state_at(claim: Claim, instance: Bindings) -> Expression:
 
 
 def residual_formula(claim: Claim, size: Bindings, instance: Bindings) -> Expression | None:
-    """With every rate symbolic, if the claim and its model allow that."""
+    """The residual with every rate symbolic, or None if the claim or its model does not allow that."""
 
     def job(field: Field) -> Expression | None:
         value = Check(claim, size, field).residual(instance)

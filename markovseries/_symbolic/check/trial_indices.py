@@ -21,7 +21,7 @@ _LONG, _HIGHEST_COUNT, _MOST_INSTANCES = 100, 10_000, 20_000
 
 
 class Instances:
-    """`is_complete` unless there are infinitely many, or a long lattice was only sampled."""
+    """The cases of a claim. Not `is_complete` if they are endless, and `is_sample` on a long lattice."""
 
     def __init__(self, claim: Claim, size: Bindings, solved: Solved) -> None:
         self._claim, self._size, self._solved = claim, size, solved
@@ -61,6 +61,7 @@ class Instances:
         return range(first, last + 1)
 
     def _counts(self, kind: Kind) -> list[int]:
+        """The counts to try: the low ones, and those near a number in the claim."""
         column = self._solved.space.counters.index(kind.name)
         reached = max(counts[column] for _, counts in self._solved.states)
         most = self._solved.space.maxima[column]
@@ -77,7 +78,7 @@ class Instances:
             yield from self._assignments(chosen | {index: value})
 
     def _next_index(self, chosen: dict[sympy.Basic, int]) -> tuple[sympy.Symbol, Sequence[int]]:
-        """One that a site or count determines, with every value at which that exists."""
+        """An index and its values: all that a site or count allows, or failing that a window around 0."""
         for place, values in self._places:
             rest: Expression = sympy.sympify(place.xreplace(chosen))
             if len(rest.free_symbols) == 1 and (index := min(rest.free_symbols)) in self._claim.indices:
@@ -92,7 +93,7 @@ class Instances:
         return next(index for index in self._claim.indices if index not in chosen), sorted(window)
 
     def _states(self) -> Iterator[dict[sympy.Basic, int]]:
-        """Also those that are never reached."""
+        """Every state of this size, also those that are never reached."""
         kinds, space = self._claim.setting.model.structure.kinds, self._solved.space
         counters = [kind for kind in kinds if not kind.lattice]
 

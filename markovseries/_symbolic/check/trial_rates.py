@@ -24,6 +24,8 @@ _NEAR = (1 - Fraction(1, 10**6), 1 + Fraction(1, 10**6))
 
 @dataclass(frozen=True)
 class Draw:
+    """How to draw the rates of a Point."""
+
     spans: tuple[tuple[int, int], ...] = (_BELOW, _ABOVE)  # Each rate is from one of them.
     slow: frozenset[str] = frozenset()  # rates that are far below 1
     gap: Expression | None = None  # One of its rates is set to make it 0, and then multiplied by `factor`.
@@ -36,7 +38,7 @@ class Draw:
 
 
 class Point(dict[Expression, Fraction]):
-    """Each rate is drawn when it is first read, and differs from all others unless the draw says so."""
+    """A value for each rate, drawn when first read. They all differ, unless the draw says otherwise."""
 
     def __init__(self, draw: Draw, size: Bindings, seed: int = 0) -> None:
         self._draw, self._random = draw, random.Random(f"{size} {seed} {draw.spans} {draw.gap}")
@@ -52,6 +54,7 @@ class Point(dict[Expression, Fraction]):
         return Fraction(numerator, _PRIME)
 
     def _close(self, gap: Expression) -> None:
+        """Set one rate to the value at which `gap` is 0, times the draw's factor."""
         evaluate = Evaluator(self.__getitem__)
         for symbol in sorted(gap.free_symbols, key=str):
             if not (slope := gap.diff(symbol)).has(symbol) and slope != 0:

@@ -1,1 +1,1 @@
-"""What a claim says, and the verdict on it."""
+"""What a claim says, its value at a point, whether its formulas can be proved, and the verdict on it."""

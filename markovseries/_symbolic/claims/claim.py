@@ -20,7 +20,7 @@ EMPTY = Stationary(sympy.S.Zero)
 
 @dataclass(frozen=True)
 class Claim:
-    """It is made for every index at which `when` holds and its `subjects` exist."""
+    """lhs = rhs, wherever `when` holds and the `subjects`, the coefficients on the left, exist."""
 
     setting: Setting
     lhs: Expression
@@ -34,7 +34,7 @@ class Claim:
 
     @cached_property
     def order(self) -> int | None:
-        """None if it is about the steady state itself."""
+        """The highest order of its coefficients, or None for a claim about the steady state itself."""
         if any(isinstance(symbol, Stationary) for symbol in self.symbols):
             return None
         return max(symbol.order for symbol in self.symbols)
@@ -79,7 +79,7 @@ class Claim:
 
     @cached_property
     def numbers(self) -> list[int]:
-        """Something may change at each of them."""
+        """The integers in the claim and its model: sizes near which its truth may change."""
         ratios = self.everything.atoms(sympy.Rational)
         return sorted({abs(int(n)) for ratio in ratios for n in (ratio.p, ratio.q, ratio)})
 
@@ -97,6 +97,7 @@ def claim_of(model: Model, equation: object, when: Condition | None, values: Val
 
 
 def claim_in(setting: Setting, equation: object, when: Condition = sympy.true) -> Claim:
+    """The claim that `equation` makes in a setting, with the values put in and a coefficient on the left."""
     model, sides = setting.model, _sides(equation)
     for symbol in sympy.Tuple(*sides, when).atoms(Coefficient):
         _check_symbol(model, symbol)

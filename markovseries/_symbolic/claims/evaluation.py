@@ -41,7 +41,7 @@ class Computed(sympy.Dummy):
 
 @dataclass
 class Evaluator:
-    """Numbers are fractions or ratios of polynomials, and floats only where a function has no exact value."""
+    """Evaluates formulas in fractions or Ratios, and in floats only where a function has no exact value."""
 
     rate: Callable[[Expression], Any]  # of a symbol, or of a list's entry at a site
     coefficient: Callable[[Coefficient, Sequence[Any], Bindings], Any] = lambda *_: 0
@@ -102,6 +102,7 @@ class Evaluator:
         return (Fraction(base) if isinstance(base, int) else base) ** int(exponent)
 
     def _loop(self, loop: sympy.Sum | sympy.Product, bound: Bindings) -> Any:
+        """A Sum or Product. Unless it reads the state or a coefficient, its value is cached in `known`."""
         *inner, (index, low, high) = loop.limits
         if low.is_infinite or high.is_infinite:
             return self._series(loop, bound)

@@ -17,7 +17,7 @@ _PLAIN = (sympy.Rational, sympy.Symbol, sympy.Indexed, sympy.Add, sympy.Mul, sym
 
 
 def check_provable(expr: Expression, rates: Collection[str]) -> None:
-    """Raises Undecided. Every symbol that is none of the `rates` is a whole number."""
+    """Raise Undecided unless the prover accepts `expr`. Every symbol but the `rates` is an integer."""
     for part in expr.atoms(sympy.Expr) - expr.atoms(sympy.IndexedBase):
         if not isinstance(part, (*_PLAIN, *_LOOPS, *_BRANCHING, sympy.factorial)):
             raise Undecided(f"{part} is outside the formulas that can be proved")
@@ -36,6 +36,8 @@ def check_provable(expr: Expression, rates: Collection[str]) -> None:
 
 
 def _is_linear(form: Expression, rates: Collection[str], whole: bool) -> bool:
+    """Whether `form` is linear in sites, sizes and counts, and if `whole`, with integer coefficients."""
+
     def is_count(term: Expression) -> bool:
         if isinstance(term, sympy.Min | sympy.Max):
             return all(_is_linear(arg, rates, whole) for arg in term.args)
@@ -48,7 +50,7 @@ def _is_linear(form: Expression, rates: Collection[str], whole: bool) -> bool:
 
 
 def guarded(expr: Expression, rates: Collection[str]) -> Expression:
-    """In cases, with NaN where sites or sizes make it divide by 0 or take a negative factorial."""
+    """`expr` in Whens, with NaN where sites or sizes make it divide by 0 or take a negative factorial."""
 
     def guard(part: Expression) -> Expression:
         if part.is_Pow and isinstance(part.base, sympy.factorial):
@@ -74,7 +76,7 @@ def _divides(part: sympy.Basic) -> bool:
 
 
 def denominators(expr: Expression, rates: Collection[str]) -> list[Expression]:
-    """Those that `guarded` cannot decide."""
+    """The factors of denominators that are not linear in integers, so that `guarded` lets them pass."""
     bases = (power.base for power in expr.atoms(sympy.Pow) if _divides(power))
     factors = (factor for base in bases for factor in sympy.Mul.make_args(_with_linear_factors(base, rates)))
     nonlinear = {each for each in factors if not _is_linear(each.as_base_exp()[0], rates, whole=False)}
@@ -82,7 +84,7 @@ def denominators(expr: Expression, rates: Collection[str]) -> list[Expression]:
 
 
 def leading_divisors(expr: Expression, small: sympy.Symbol) -> list[Expression]:
-    """Where one of these is 0, `expr` has another series in `small`, which its first terms may hide."""
+    """The factors of the lowest term in `small` of each denominator. Where one is 0, the series changes."""
     bases = [power.base for power in expr.atoms(sympy.Pow) if _divides(power)]
     bases += [each.args[0] for each in expr.atoms(sympy.log)]
     found = set()

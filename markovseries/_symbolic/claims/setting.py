@@ -1,4 +1,4 @@
-"""A model with the values that a claim fixes, and what is known of its other parameters."""
+"""A model with the values that a claim fixes. Its free parameters are whole numbers or positive rates."""
 
 from __future__ import annotations
 
@@ -46,6 +46,7 @@ class Setting:
 
     @cached_property
     def length(self) -> sympy.Symbol | None:
+        """The free parameter that sets the last site of a lattice, if there is one."""
         ends = sympy.Tuple(*(self.plain(kind.ends[1]) for kind in self.model.structure.kinds if kind.lattice))
         return next((whole for whole in self.wholes if ends.has(whole)), None)
 
@@ -66,7 +67,7 @@ def setting_of(
     mentioned: Iterable[str] = (),
     is_expanded: bool = True,
 ) -> Setting:
-    """`mentioned` are the names in a claim. An equation between rates in `when` becomes a value."""
+    """The setting of a claim with the names `mentioned`. An equation of rates in `when` becomes a value."""
     whole, mentioned = whole_parameters(model), set(mentioned) | names_in(when)
     given = {name: _checked(model, name, value) for name, value in named(model, values).items()}
     if is_expanded:
@@ -105,7 +106,7 @@ def _checked(model: Model, name: str, value: ParameterValue) -> Expression:
 def _implied_defaults(
     model: Model, given: dict[str, Expression], mentioned: set[str]
 ) -> dict[str, Expression]:
-    """A parameter that only sets another's default, as eta sets gamma, does so once it is named."""
+    """The defaults that depend on a named parameter which no rule uses, as gamma does on eta."""
     sources = (given.keys() | mentioned | names_in(*given.values())) - model.structure.used
     found = {}
     for name, default in model.structure.defaults.items():
@@ -119,6 +120,7 @@ def _implied_defaults(
 
 
 def _solved(test: Condition, rates: set[str], small: str | None) -> dict[str, Expression]:
+    """The value of one rate for which the equation `test` holds, or nothing if none can be solved for."""
     if not (isinstance(test, sympy.Eq) and _is_about(test, frozenset(rates))):
         return {}
     gap = sympy.expand(sympy.numer(sympy.together(test.lhs - test.rhs)))
@@ -137,12 +139,13 @@ def _bare_rates(model: Model, given: dict[str, Expression]) -> list[Expression]:
 
 
 def geometry_of(model: Model) -> list[Expression]:
+    """The ends of the lattices, the sizes of the particles and the maxima of the counters."""
     kinds = model.structure.kinds
     return [*(end for kind in kinds if kind.lattice for end in kind.ends), *(kind.size for kind in kinds)]
 
 
 def whole_parameters(model: Model) -> set[str]:
-    """Sizes, sites, amounts, limits and exponents, and what is compared with one of them or with a count."""
+    """The parameters that are sizes, sites, amounts, limits or exponents, or are compared with a count."""
     everything = sympy.Tuple(*model.structure.expressions())
     owners = (*model.rules, *model.structure.observables.values())
     places = [*geometry_of(model), model.structure.initial]

@@ -1,7 +1,12 @@
 """Means in terms of correlations, and the equations that say that no mean changes.
 
-The correlation of some particles is the probability that they are there, whatever else is. Its equations
-are local, where those of states sum over the whole lattice.
+The correlation m(A) of a set of particles is the probability that they are there, whatever else is. By
+Moebius inversion, the mean of a function f of the set of particles present is
+
+    <f> = sum over A of m(A) * sum over subsets B of A of (-1)^(|A| - |B|) f(B),
+
+where order n needs only |A| <= n. In the steady state, the events that complete A balance those that break
+it up: d m(A) / dt = 0. These equations are local, where those of states sum over the whole lattice.
 """
 
 from __future__ import annotations
@@ -23,7 +28,7 @@ from .lattice_balance import Balance, Counts, Event, Particles
 
 
 class Correlation(Coefficient):
-    """Of fewer particles than its order. With as many, it is the coefficient of their state."""
+    """A coefficient of m(A), for fewer particles than its order. With as many, it is that of the state A."""
 
     def _sympystr(self, printer: Printer) -> str:
         return f"m{super()._sympystr(printer)[1:]}"
@@ -34,7 +39,7 @@ class Correlations:
         self.balance = balance
 
     def symbol(self, order: int, particles: Particles, counts: Counts) -> Expression:
-        """For particles that are known to be in order."""
+        """The coefficient of the correlation of `particles`, which are known to be in order."""
         balance = self.balance
         own = balance.symbol(order, particles, counts)
         if len(particles) >= order or own == 0:
@@ -58,7 +63,7 @@ class Correlations:
         return sympy.Add(*terms)
 
     def of(self, symbol: Coefficient) -> Expression:
-        """A coefficient of a state or of an observable that exists."""
+        """The coefficient of a state or of an observable, written in correlations. It must exist."""
         if not symbol.observable:
             particles, counts = self.balance.state_of(symbol)
             if len(particles) >= symbol.order:
@@ -87,6 +92,7 @@ class Correlations:
         return self.balance.at(formula, (*needed, *others), counts)
 
     def _of_flux(self, observable: Flux, symbol: Coefficient) -> Iterator[Expression]:
+        """The terms of a flux, one for each rule and environment. A profile counts at the rearmost site."""
         for rule, counts, _ in self._rules():
             if rule.name not in observable.rules:
                 continue

@@ -1,7 +1,11 @@
 """Global balance of a model that has only counters, for symbolic counts and sizes.
 
-If every state leads to the empty one, and there is a steady state, then all solutions that are nowhere
-negative are multiples of it.
+If rule r changes the counts n by s_r at the rate w_r(n), a weight p is in global balance if
+
+    sum over r of  w_r(n - s_r) p(n - s_r) - w_r(n) p(n)  =  0.
+
+If every state leads to the empty one, there is one closed class. In a finite chain p is then a multiple of
+the steady state. In an infinite one it is so if p has one sign and a steady state exists.
 """
 
 from __future__ import annotations
@@ -58,7 +62,7 @@ class CounterBalance:
         return size.within(*self._maxima, *tops, variables=self._maxima)
 
     def prove(self, weight: Expression, is_relative: bool, size: Region) -> list[str]:
-        """What it assumes. Raises Undecided if there is no proof."""
+        """Prove that `weight` is P(n), or P(n) / P(empty), and return the assumptions. Raises Undecided."""
         weight, states = weight.xreplace(self._counts), self._states(size)
         at_zero = weight.xreplace(dict.fromkeys(self._maxima, sympy.S.Zero))
         if not vanishes(self._net_inflow(weight), states):
@@ -82,6 +86,7 @@ class CounterBalance:
         return sympy.Add(*terms)
 
     def _rankings(self) -> list[Sequence[int]]:
+        """Weights for the counts. Each makes their sum a candidate for a Lyapunov function."""
         return [[1] * len(self._maxima), *itertools.permutations(2**k for k in range(len(self._maxima)))]
 
     def _descends(self, ranks: Sequence[int], states: Region) -> bool:
@@ -99,7 +104,7 @@ class CounterBalance:
         return all(ratio == 0 or is_positive(ratio, part) for part, ratio in ratios)
 
     def _normalisation(self, weight: Expression, size: Region) -> list[str]:
-        """The partial sums are 1 plus geometric terms. Returns the conditions on which those vanish."""
+        """Show that the partial sums are 1 plus terms in r ** end. Returns each r < 1 that is assumed."""
         ends = {n: sympy.Dummy("end") for n, most in self._maxima.items() if most == sympy.oo}
         total = sympy.Sum(weight, *((n, 0, ends.get(n, most)) for n, most in self._maxima.items()))
         least_end = _FAR * (1 + sum(size.variables))
@@ -133,4 +138,5 @@ def _by_tail(expr: Expression, ends: list[sympy.Symbol]) -> dict[Expression, Exp
 
 
 def _ratio(tail: Expression) -> Expression:
+    """The ratio r of a geometric term r ** end."""
     return factored(tail.replace(Power, lambda base, _: base))

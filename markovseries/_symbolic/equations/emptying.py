@@ -74,7 +74,7 @@ def _around(leader: Occupancy, way: int, kind: Kind, site: Expression) -> Expres
 
 
 def _is_decidable(rate: Expression, region: Region) -> bool:
-    """A guard on the particles behind the leader is not, and such a move cannot be relied on."""
+    """Whether `rate` splits into cases. One with a guard on the particles behind the leader does not."""
     try:
         return bool(cases(rate, region))
     except Undecided:

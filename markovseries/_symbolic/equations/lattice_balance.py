@@ -1,4 +1,12 @@
-"""The master equation of a lattice model, order by order, for states with symbolic sites."""
+"""The master equation of a lattice model, order by order, for states with symbolic sites.
+
+With w_k(C -> D) the coefficient of the k-th power of the small parameter in a rate, order n of P Q = 0 is
+
+    sum over k and D of  c_(n-k)(D) w_k(D -> C) - c_(n-k)(C) w_k(C -> D)  =  0.
+
+A state is its particles and an environment: the values of all counters. No rule may add more particles than
+its power k, so if the lattice empties (see `emptying`), c_n is 0 on states with more than n particles.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +68,7 @@ class Flow(NamedTuple):
 
 
 class Balance:
-    """A state is a tuple of Occupancy symbols and a tuple of counter values."""
+    """The equations of a model up to `order`. `initial` is the environment in which it starts."""
 
     def __init__(self, setting: Setting, order: int) -> None:
         self.setting, self.order, self.plain = setting, order, setting.plain
@@ -83,6 +91,7 @@ class Balance:
         return self.plain(kind.ends[0]), self.plain(kind.ends[1])
 
     def powers(self, plain: Expression) -> dict[int, Expression]:
+        """The series of `plain` in the small parameter, which must have one form at all sites and sizes."""
         small = sympy.Symbol(self.model.structure.expansion_parameter())
         series, _ = taylor(plain, small, self.order)
         for divisor in leading_divisors(plain, small):
@@ -94,6 +103,7 @@ class Balance:
         return {power: guarded(value, self.setting.rates) for power, value in series.items() if value != 0}
 
     def _checked_rates(self, rule: Rule) -> dict[int, Expression]:
+        """The rate of `rule` by power, and 0 where its guard fails."""
         if any(isinstance(variable, Total) for _, variable in rule.reactants + rule.products):
             raise Undecided(f"rule '{rule.name}' acts on the whole lattice")
         if rule.over:
@@ -114,6 +124,7 @@ class Balance:
         return tuple(map(int, amounts))
 
     def counts_after(self, rule: Rule, counts: Counts) -> Counts | None:
+        """The environment after `rule` fires in `counts`, or None if it cannot fire there."""
         needs, gains = self._amounts(rule.reactants), self._amounts(rule.products)
         after = tuple(n - a + b for n, a, b in zip(counts, needs, gains, strict=True))
         maxima = [self.plain(kind.size) for kind in self.counters]
@@ -124,6 +135,7 @@ class Balance:
         return after if fits and guard != sympy.false else None
 
     def _environments(self) -> list[Counts]:
+        """The values of the counters that the rules can reach, with the initial ones first."""
         start = self.plain(self.model.structure.initial)
         if start.has(Occupancy, Unplaced, Total):
             raise Undecided("the initial state has particles")
@@ -154,7 +166,7 @@ class Balance:
         return sympy.And(self.on_lattice(particles), *gaps)
 
     def has_room(self, new: Particles, others: Particles = ()) -> Condition:
-        """For `new` particles on their lattices, beside each other and the `others`."""
+        """The condition that `new` particles lie on their lattices, clear of each other and of `others`."""
         pairs = (*itertools.combinations(new, 2), *itertools.product(new, others))
         rivals = ((a, b) for a, b in pairs if a.kind_of.lattice == b.kind_of.lattice)
         return sympy.And(self.on_lattice(new), *(self._apart(a, b) | self._apart(b, a) for a, b in rivals))
@@ -223,7 +235,7 @@ class Balance:
         raise Undecided("a rule has sites that are not an index plus a constant")
 
     def sides(self, order: int, particles: Particles, counts: Counts) -> tuple[Expression, Expression]:
-        """(e, rest), with the equation e * c_order(state) = rest. The state must be valid."""
+        """The equation of a valid state, as (exit rate, rest) with exit rate * c_order(state) = rest."""
         exits, rest = [], []
         for flow in self.flows(particles, counts, inward=False):
             if not flow.power:

@@ -1,4 +1,7 @@
-"""A lattice model as rates on its bonds and at its two ends, the same at every bond."""
+"""A lattice model as rates on its bonds and at its two ends, the same at every bond.
+
+Q = Q_left(first site) + sum over i of Q_bulk(i, i + 1) + Q_right(last site)
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,7 @@ class LocalGenerator:
 
     @staticmethod
     def at(expr: Expression, states: Mapping[Expression, LocalState]) -> Expression:
-        """With these sites in these states."""
+        """`expr` with these sites in these states."""
         known = (each for each in expr.atoms(Occupancy) if each.site in states)
         return expr.xreplace({each: sympy.Integer(states[each.site] == each.kind_of) for each in known})
 
@@ -64,6 +67,7 @@ class LocalGenerator:
             raise Undecided(f"rule '{rule.name}' acts neither on every bond or site, nor on one end")
 
     def _rates(self, rule: Rule, sides: list[list[Occupancy]], sites: list[Expression]) -> Rates:
+        """The rate of `rule` for each state of its `sites` in which it can fire."""
         takes, puts = ({each.site: each.kind_of for each in side} for side in sides)
         if [len(takes), len(puts)] != list(map(len, sides)):
             raise Undecided(f"rule '{rule.name}' has two particles at one site")

@@ -1,1 +1,1 @@
-"""Prove a claim for every size. This never refutes."""
+"""Proofs for every size, and the matrix product as a claim. A proof that fails refutes nothing."""

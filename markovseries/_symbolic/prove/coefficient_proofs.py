@@ -1,4 +1,9 @@
-"""Prove a claim about coefficients for every size, from proved closed forms and from equations of balance."""
+"""Prove a claim about coefficients for every size, from proved closed forms and from equations of balance.
+
+The residual lhs - rhs is split into cases. In each it must be 0 once the proved forms are put in, perhaps
+after eliminating coefficients by equations that the steady state satisfies. An equation a c + b = 0
+eliminates c only if a is nowhere 0.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +49,7 @@ def prove_coefficients(claim: Claim, given: list[Claim]) -> list[Region]:
 
 
 def _check_no_gaps(balance: Balance, symbol: Coefficient) -> None:
-    """A profile has an entry, 0, at each site between its ends where its rules do not apply."""
+    """Raise Undecided if a profile skips sites. The engine has a 0 there, which a proof would miss."""
     if symbol.observable and len(symbol.places) == 1:
         x, y = sympy.Dummy("x"), sympy.Dummy("y")
         before, gap, after = (balance.exists(Coefficient(*symbol.args[:2], at)) for at in (x, x + 1, y))
@@ -74,6 +79,7 @@ class _Proof:
         return self._open_cases(regions, None) if self._is_about_states else regions
 
     def _open_cases(self, regions: list[Region], state_order: int | None) -> list[Region]:
+        """The cases from the first that does not follow. States of `state_order` are kept as states."""
         residual = self._forms.in_correlations(self._residual, state_order)
         found = [case for region in regions for case in cases(residual, region)]
         for k, (part, form) in enumerate(found):
@@ -99,6 +105,7 @@ class _Proof:
         return sorted((symbol for symbol in highest if symbol.free_symbols <= set(region.variables)), key=str)
 
     def _of_states(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
+        """Equations to try singly: the balance of each state and of the empty one, and normalisation."""
         balance, order = self._balance, self._order
         equations = [when(balance.exists(s), balance.residual(order, *balance.state_of(s))) for s in symbols]
         equations.append(balance.residual(order, (), balance.initial))
@@ -108,6 +115,7 @@ class _Proof:
             yield [equation.xreplace({symbol: self._correlations.of(symbol) for symbol in lower})]
 
     def _of_correlations(self, symbols: list[Coefficient]) -> Iterator[list[Expression]]:
+        """Sets of equations to try: conservation of particles, d m / dt = 0, and these together."""
         balance, correlations, order = self._balance, self._correlations, self._order
         total = correlations.net_inflow(order)
         yield [total]

@@ -1,7 +1,8 @@
 """Closed forms of correlations, each proved to be the one solution of its equations.
 
-A level is all correlations of one order and one number of particles. Its equations read only itself, levels
-with more particles, and lower orders. Since the lattice drains, they have one solution.
+Block (n, k) is all correlations of k particles at order n. The equations d m / dt = 0 are block triangular:
+a block reads only itself, blocks of its order with more particles, and lower orders. Since the lattice
+empties, they have one solution. So a guess that satisfies them in every case is right, however it was found.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ class ClosedForms:
         return expr.xreplace(self._zeroth)
 
     def in_correlations(self, expr: Expression, state_order: int | None = None) -> Expression:
-        """Each coefficient is 0 where it does not exist. Those of states of the order `state_order` stay."""
+        """`expr` in correlations, except for states of `state_order`. What does not exist is 0."""
         balance = self._balance
 
         def written_out(symbol: Coefficient) -> Expression:
@@ -55,7 +56,7 @@ class ClosedForms:
         return expr.xreplace({symbol: written_out(symbol) for symbol in expr.atoms(Coefficient)})
 
     def establish(self, order: int) -> bool:
-        """Whether it found a closed form for some level of this order."""
+        """Try to prove a closed form for each block of this order. Returns whether any was found."""
         progress.stage(f"proving order {order}")
         before = len(self._proved)
         for count in range(order, 0, -1):
@@ -67,7 +68,7 @@ class ClosedForms:
         return len(self._proved) > before
 
     def _if_solution(self, guess: Guess, order: int, count: int, is_lumped: bool = False) -> Guess | None:
-        """A lumped guess gives only the total over the counters, so the equations are added up."""
+        """`guess` if it solves its block, or None. If `is_lumped`, equations are summed over environments."""
         balance, sites = self._balance, [sympy.Dummy("i") for _ in range(count)]
         groups = [balance.environments] if is_lumped else [[each] for each in balance.environments]
         for particles, group in itertools.product(balance.arrangements(sites), groups):
@@ -162,7 +163,7 @@ class ClosedForms:
 
 
 def _block_of(symbol: Coefficient) -> tuple[int, int] | None:
-    """None for the coefficient of a state that is no correlation."""
+    """The (order, number of particles) of a correlation, or None for any other coefficient."""
     count = len(symbol.particles)
     return (symbol.order, count) if isinstance(symbol, Correlation) or count == symbol.order else None
 

@@ -1,4 +1,8 @@
-"""Prove a stated distribution, from global balance and from a path to the empty state."""
+"""Prove a stated distribution: it is in global balance, and every state leads to the empty one.
+
+That fixes it up to a factor, which is 1 if it adds up to 1 or, relative to P(empty), gives that state 1.
+Counters go to `counter_balance`. A product measure on a lattice is a product of 1 x 1 matrices.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,7 @@ class Distribution(NamedTuple):
 
 
 def distribution_in(claim: Claim) -> Distribution | None:
-    """None unless the claim gives the probability of every state."""
+    """The distribution that the claim states, or None unless it gives the probability of every state."""
     symbol, kinds = claim.lhs, claim.setting.model.structure.kinds
     if not isinstance(symbol, Stationary) or symbol.observable:
         return None
@@ -44,7 +48,7 @@ def distribution_in(claim: Claim) -> Distribution | None:
 
 
 def prove_distribution(claim: Claim, stated: Distribution) -> tuple[list[Region], list[str]]:
-    """The sizes for which it holds, and what the proof assumes."""
+    """The sizes for which the distribution holds, and what its proof assumes."""
     on_lattice = any(kind.lattice for kind in claim.setting.model.structure.kinds)
     return (_of_sites if on_lattice else _of_counters)(claim, stated)
 
@@ -67,7 +71,6 @@ def _of_counters(claim: Claim, stated: Distribution) -> tuple[list[Region], list
 
 
 def _of_sites(claim: Claim, stated: Distribution) -> tuple[list[Region], list[str]]:
-    """A product measure is a product of matrices with one entry."""
     generator = LocalGenerator(claim.setting)
     constant, factor = _factors(stated.weight, generator)
     weights = {state: generator.at(factor, {_SITE: state}) for state in generator.states}

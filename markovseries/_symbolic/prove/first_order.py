@@ -1,4 +1,11 @@
-"""Guess the first order for every lattice length, by a recurrence. Nothing rests on how a guess was found."""
+"""Solve order 0, and guess order 1 for every length. `correlation_forms` proves or rejects the guess.
+
+In the bulk, the equation of one particle is a recurrence x(i) = a(i) x(i - 1) + b(i). From the site s on,
+
+    x(i) = x(s - 1) Product(a, s..i) + sum over m = s..i of b(m) Product(a, m + 1..i).
+
+The few sites near the two ends are then unknowns of a small linear system.
+"""
 
 from __future__ import annotations
 
@@ -46,7 +53,7 @@ def _solve_linear(equations: list[Expression], unknowns: list[Expression]) -> di
 
 
 def zeroth_order(balance: Balance) -> dict[Expression, Expression]:
-    """The counters on the empty lattice."""
+    """c_0 of each environment: the steady state of the counters on the empty lattice."""
     if len(balance.environments) == 1:
         return {}
     unknowns = [balance.symbol(0, (), counts) for counts in balance.environments]

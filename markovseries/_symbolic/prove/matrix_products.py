@@ -1,4 +1,4 @@
-"""A steady state stated as a product of matrices: the claim, its weights at one size, and its proof."""
+"""A steady state stated as a product of matrices, and its weights at one size. `telescoping` proves it."""
 
 from __future__ import annotations
 
@@ -131,7 +131,7 @@ def _probability(setting: Setting, algebra: Algebra, evaluate: Evaluator, state:
 
 
 def _weights(algebra: Algebra, length: int, number: Callable[..., Any]) -> dict[tuple[LocalState, ...], Any]:
-    """As multiples of the one product that the relations leave open."""
+    """The weight of each state, as a multiple of the one word that the relations leave open."""
     degree = max(length * algebra.matrix_degree, algebra.relation_degree) + 1
     consequences = algebra.consequences(degree, (True, True), number)
     zero: Echelon[Word] = Echelon(consequences, lambda word, _: -len(word))

@@ -3,7 +3,8 @@
 Let each local state have a matrix X, and a second one Y. If a bond changes X X at the rate X Y - Y X, the
 first site X at the rate Y, and the last at the rate -Y, then all changes cancel in turn (Derrida, Evans,
 Hakim and Pasquier, J. Phys. A 26, 1493, 1993; Hinrichsen, Sandow and Peschel, J. Phys. A 29, 2643, 1996).
-Y is found as a combination of the given matrices.
+These conditions are linear in Y, which is sought among the polynomials in the given matrices, modulo their
+relations. If every state also leads to the empty one, there is no other steady state.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ _ENDS = {_BULK: (False, False), _LEFT: (True, False), _RIGHT: (False, True)}
 
 
 def telescope(generator: LocalGenerator, algebra: Algebra, sizes: list[Region]) -> list[str]:
-    """What the proof assumes. Raises Undecided, naming the relation that fails."""
+    """Prove the product stationary, and return the assumptions. Raises Undecided, naming what fails."""
     try:
         pivots = Field.run(lambda field: _Cancellation(generator, algebra, field).pivots())
     except LimitError as error:
@@ -48,7 +49,7 @@ class _Cancellation:
         self._choices = list(itertools.product(generator.states, algebra.words(algebra.matrix_degree)))
 
     def _rank(self, key: Hashable, value: Any) -> bool:
-        """A pivot that can vanish would be one more assumption."""
+        """Pivots of one sign come first, since one that can vanish is one more assumption."""
         return not has_one_sign(self._field.formula(value))
 
     def pivots(self) -> list[Expression]:
@@ -91,6 +92,7 @@ class _Cancellation:
         return None if span.reduced(changes) else span
 
     def _change(self, rates: Rates, states: tuple[LocalState, ...]) -> Expression:
+        """Inflow minus outflow of the product of matrices for these local `states`."""
         flows = (
             ((after == states) - (before == states)) * rate * self._algebra.product(before)
             for (before, after), rate in rates.items()
@@ -100,7 +102,7 @@ class _Cancellation:
     def _cancelled(
         self, part: str, states: tuple[LocalState, ...], owner: LocalState, word: Word
     ) -> Expression:
-        """If Y is this word for the `owner`, and 0 for the other states."""
+        """X Y - Y X, Y or -Y, if Y is `word` for the state `owner` and 0 for the others."""
         x = [self._algebra.matrices[each] for each in states]
         y = [sympy.Mul(*word) * int(each == owner) for each in states]
         if part == _BULK:

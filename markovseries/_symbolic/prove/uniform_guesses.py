@@ -1,4 +1,8 @@
-"""Guess the correlations of a uniform lattice from short ones, as if a gap of a few sites were any gap."""
+"""Guess the correlations of a uniform lattice from short ones. `correlation_forms` proves or rejects it.
+
+At order n, a correlation is taken to depend only on the gaps between its particles and to the two ends, with
+every gap above n like one of n. Each pattern of gaps is read from the short lattice that has just those.
+"""
 
 from __future__ import annotations
 
