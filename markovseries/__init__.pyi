@@ -39,13 +39,13 @@ from ._results.series import Estimate as Estimate
 from ._results.series import Series as Series
 from ._results.value import Value as Value
 from ._states.state_graph import state_graph as state_graph
+from ._symbolic.claims.matrix_products import MatrixProduct as MatrixProduct
 from ._symbolic.claims.verdict import Verdict as Verdict
 from ._symbolic.derive import SteadyFormulas as SteadyFormulas
 from ._symbolic.derive import derive as derive
 from ._symbolic.derive import derive_steady_state as derive_steady_state
 from ._symbolic.equations.balance_equations import Equations as Equations
 from ._symbolic.equations.balance_equations import balance_equations as balance_equations
-from ._symbolic.prove.matrix_products import MatrixProduct as MatrixProduct
 from ._symbolic.verify import verify as verify
 
 __version__: str

@@ -14,6 +14,8 @@ _SECONDS_PER_BYTE = 3600 / 1e9  # A job may take an hour for each gigabyte, so o
 
 @dataclass(frozen=True)
 class Limit:
+    """What one job may take."""
+
     bytes: float
     states: float = math.inf  # for an attempt that is worth making only on a small graph
     is_imposed: bool = False  # by a container or by `ulimit -v`
@@ -71,4 +73,5 @@ def rounded(count: float, shift: int = 0) -> str:
 
 
 def highest(order: int) -> str:
+    """The remedy that names the highest order that fits."""
     return f"The highest order that fits is {order}." if order >= 0 else "No order fits."

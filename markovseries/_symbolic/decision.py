@@ -14,12 +14,12 @@ from .algebra.regions import Region, Undecided
 from .check.counterexamples import MOST_SIZES, Search
 from .check.spot_checks import Check
 from .claims.claim import Claim
+from .claims.matrix_products import MatrixClaim
 from .claims.provable_formulas import check_provable, denominators
 from .claims.verdict import Verdict
 from .equations.local_generator import LocalGenerator
 from .prove.coefficient_proofs import prove_coefficients
 from .prove.distributions import distribution_in, prove_distribution
-from .prove.matrix_products import MatrixClaim
 from .prove.telescoping import telescope
 
 _QUICK_SIZES = 5  # checked before a proof is tried

@@ -146,7 +146,7 @@ def derive_steady_state(
 
 
 def _in_formulas(problem: Problem, order: int | None, field: Field) -> Expansion:
-    """With no `order` nothing is small, and order 0 is the steady state."""
+    """The expansion over a field of formulas. With no `order`, its order 0 is the steady state."""
     declared = {} if isinstance(problem.model, Chain) else problem.model.structure.symbols
 
     def symbol(what: str | Expression) -> Any:

@@ -15,12 +15,12 @@ from markovseries._base.types import Condition, Values
 from markovseries._model.model import Model
 from markovseries._model.variables import by_name, condition, names_in
 from .claims.claim import Claim, claim_in, claim_of
+from .claims.matrix_products import MatrixProduct, matrix_claim
 from .claims.setting import Setting, setting_of
 from .claims.verdict import Verdict
 from .decision import decide
 from .order_by_order import coefficient_claims, decide_to_order, first_failing_order
 from .prove.distributions import distribution_in
-from .prove.matrix_products import MatrixProduct, matrix_claim
 
 _USUAL_ORDER, _HIGHEST_FAILURE = 3, 8
 

@@ -29,7 +29,7 @@ def check_range(order: int, size: float) -> None:
 
 
 def check_ranges(coefficients: Floats, rounding: Floats) -> None:
-    """The same for the observables' flat rows, whose rounding errors show the sizes of their terms."""
+    """Refuse observables that floats cannot hold. Their rounding errors show the sizes of their terms."""
     sizes = rounding.max(axis=1, initial=0)
     if not (finite := np.isfinite(coefficients).all(axis=1) & np.isfinite(sizes)).all():
         raise out_of_range(int(np.argmin(finite)), too_large=True)

@@ -1,4 +1,4 @@
-"""The graph engine's working, open to the user: the state graph, the matrices and every c_n(C)."""
+"""`expand`: a series that keeps its state graph, its matrices and every c_n(C)."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class Expansion(Series):
 
     @cached_property
     def states(self) -> list[Any]:
-        """By depth."""
+        """The states of the cut, by depth."""
         return list(map(self.solution.dynamics.label, self.solution.space.states))
 
     @cached_property
@@ -72,7 +72,7 @@ class Expansion(Series):
 
     @cached_property
     def graph(self) -> nx.MultiDiGraph:
-        """As from `state_graph`."""
+        """The state graph, as from `state_graph`."""
         return as_networkx(self.solution.dynamics, self.solution.space, self.to_formula)
 
     @cached_property
@@ -148,7 +148,7 @@ class Expansion(Series):
     def state_coefficient(
         self, order: int, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool = False
     ) -> Any:
-        """With `ordered`, the particles of each lattice must be listed from rear to front."""
+        """c_n(C) by names. With `ordered`, each lattice's particles must be listed from rear to front."""
         assert self.solution.dynamics.bound
         space = self.solution.dynamics.bound.space
         if not {name for name, _ in particles} | counts.keys() <= set(space.names):
@@ -171,7 +171,7 @@ class Expansion(Series):
 def configuration_of(
     space: Space, particles: list[tuple[str, int]], counts: Mapping[str, int], ordered: bool
 ) -> Configuration | None:
-    """None if there is no such state."""
+    """The state with these particles and counts, or None if there is none."""
     cells = [int(space.cell(space.names.index(name), site)) for name, site in particles]
     held = tuple(counts.get(name, 0) for name in space.counters)
     pairs = [(a, b) for k, a in enumerate(cells) for b in cells[k + 1 :] if space.lane[a] == space.lane[b]]
@@ -185,7 +185,7 @@ def configuration_of(
 
 
 def expansion_of(solution: Solution, to_formula: Callable[[Scalar], Expression] | None = None) -> Expansion:
-    """`to_formula` converts the engine's numbers, if they are symbolic."""
+    """A solution as users hold it. `to_formula` converts the engine's numbers, if they are symbolic."""
     diagnostics = None if to_formula else diagnostics_of(solution)
     series = as_series(solution.dynamics, "graph", *solution.observables(), diagnostics, solution.lost_orders)
     result = Expansion(**vars(series))

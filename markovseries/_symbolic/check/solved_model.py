@@ -34,11 +34,11 @@ _LEAST_PROBABILITY, _ACCURACY = 1e-290, 1e-9  # of a steady state in floats
 
 
 class Unresolved(Exception):
-    """Floats cannot tell this value, since it is too small, or lies too near the ceiling of a counter."""
+    """Floats cannot tell this value, since it is too small, or lies too near the cutoff of a counter."""
 
 
 class Solved:
-    """In exact arithmetic, unless the claim is about the steady state of infinitely many states."""
+    """The model's solution, which is exact unless the claim is about infinitely many states."""
 
     def __init__(self, claim: Claim, size: Bindings, evaluate: Evaluator) -> None:
         self._claim, self._size, self._evaluate = claim, size, evaluate
@@ -94,7 +94,7 @@ class Solved:
         return self._number(what)
 
     def values(self) -> dict[str, ParameterValue]:
-        """With which any solver finds the same."""
+        """The parameters' values, with which any solver finds the same solution."""
         found = {
             name: self.bound.values[name]
             for name in sorted(self._model.structure.used & self.bound.values.keys())
@@ -117,7 +117,7 @@ class Solved:
         }
 
     def value(self, symbol: Coefficient, places: Sequence[Any], bound: Bindings) -> Any:
-        """None if there is no such state or entry."""
+        """A symbol's value at these sites or counts, or None if there is no such state or entry."""
         found = self._value(symbol, places, bound)
         if isinstance(found, float) and math.isnan(found):
             raise Unresolved

@@ -1,1 +1,1 @@
-"""Proofs for every size, and the matrix product as a claim. A proof that fails refutes nothing."""
+"""Prove a claim for every size. This never refutes."""

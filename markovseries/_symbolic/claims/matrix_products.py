@@ -24,9 +24,9 @@ from markovseries._model.variables import (
     nothing,
 )
 from markovseries._symbolic.algebra.noncommutative import Algebra, Echelon, LocalState, Word, words_of
-from markovseries._symbolic.claims.claim import Claim
-from markovseries._symbolic.claims.evaluation import Bindings, Computed, Evaluator, Undefined
-from markovseries._symbolic.claims.setting import Setting, setting_of
+from .claim import Claim
+from .evaluation import Bindings, Computed, Evaluator, Undefined
+from .setting import Setting, setting_of
 
 
 class MatrixProduct:
