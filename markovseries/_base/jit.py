@@ -64,16 +64,12 @@ def is_cached(compiled: Callable[..., object]) -> bool:
 
 def _inlined_modules(module: ModuleType) -> list[ModuleType]:
     """A kernel's module, and in turn each from which one of these takes a helper or a named tuple."""
-    found, packages = [module], {module.__name__.partition(".")[0], __name__.partition(".")[0]}
+    found, package = [module], module.__name__.partition(".")[0] + "."
     for value in (value for each in found for value in list(vars(each).values())):
         is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
         if is_named_tuple or is_jitted(value) or _is_helper(value):
             value = sys.modules[value.__module__]
-        if (
-            isinstance(value, ModuleType)
-            and value.__name__.partition(".")[0] in packages
-            and value not in found
-        ):
+        if isinstance(value, ModuleType) and value.__name__.startswith(package) and value not in found:
             found.append(value)
     return found
 
