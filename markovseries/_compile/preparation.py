@@ -2,7 +2,7 @@
 
 A template is a rule, or one term of an observable. It has an instance for each value of its indices.
 Its value in a state is
-`sum(small ** power * weight * factor)` over its monomials, if what it takes is there and what it puts fits.
+`sum(small ** power * weight * factor)` over its coefficients, if what it takes is there and what it puts fits.
 Weights do not depend on the state; factors do.
 """
 
@@ -368,14 +368,14 @@ class _Preparation:
                 index, lows, highs = sympy.Symbol(name), [], []
                 for variable in sites:
                     site = by_name(variable.site)
-                    slope, offset = site.coeff(index), site.subs(index, 0)
-                    linear = slope.is_Integer and slope != 0 and site == slope * index + offset
+                    stride, offset = site.coeff(index), site.subs(index, 0)
+                    linear = stride.is_Integer and stride != 0 and site == stride * index + offset
                     if linear and not names_in(offset) & set(waiting):
                         if variable.kind_of.is_on_ring:  # The index goes round once, whatever is added to it.
-                            offset = sum(variable.kind_of.ends) if slope < 0 else 0
-                        low, high = ((end - offset) / slope for end in variable.kind_of.ends)
-                        lows.append(self.parse(sympy.ceiling(low if slope > 0 else high, evaluate=False)))
-                        highs.append(self.parse(sympy.floor(high if slope > 0 else low, evaluate=False)))
+                            offset = sum(variable.kind_of.ends) if stride < 0 else 0
+                        low, high = ((end - offset) / stride for end in variable.kind_of.ends)
+                        lows.append(self.parse(sympy.ceiling(low if stride > 0 else high, evaluate=False)))
+                        highs.append(self.parse(sympy.floor(high if stride > 0 else low, evaluate=False)))
                 if lows:
                     found.append((name, Node("max", tuple(lows)), Node("min", tuple(highs))))
                     waiting.remove(name)

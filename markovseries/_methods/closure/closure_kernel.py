@@ -10,7 +10,7 @@ from markovseries._base.jit import kernel
 from markovseries._base.tiers import OPTIONS, helper
 from markovseries._base.types import Floats, Integers
 from .windows.flow_tables import Flows, Tables
-from .windows.window import Terms
+from .windows.window import FlatForms
 
 _FEW_RETURNS, _MOST_PASSES = 0.1, 20  # Flows to earlier states, as a share of the arrivals, need more passes.
 _TINY = 1e-300
@@ -173,7 +173,7 @@ def sweep(
 
 
 @kernel(**OPTIONS)
-def evaluate(terms: Terms, values: Floats, rows: Integers, found: Floats) -> None:
+def evaluate(terms: FlatForms, values: Floats, rows: Integers, found: Floats) -> None:
     """`found[n, k]` becomes form k, with its anchor in the row `rows[n]` of the values."""
     for n in range(len(rows)):
         for form in range(len(terms.starts) - 1):

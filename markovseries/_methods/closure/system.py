@@ -11,8 +11,8 @@ from .closure_kernel import Scratch, Unknowns, evaluate, sweep
 from .windows.flow_tables import margin_for, tables_for
 from .windows.local_model import LocalModel, Shape, parts_of
 from .windows.weights import Weights
-from .windows.window import Terms, Window
-from .windows.window_balance import Equations, Ratio
+from .windows.window import FlatForms, Window
+from .windows.window_balance import Ratio, WindowBalance
 
 _MOST_NEGATIVE = 0.02  # of a probability that is a difference
 
@@ -84,7 +84,7 @@ class System:
         weights = self.weights.table.ravel()
         return sweep(self.tables, self.unknowns, weights, self.levels, self._scratch, inertia, step, solves)
 
-    def _evaluated(self, terms: Terms, sites: Integers) -> Floats:
+    def _evaluated(self, terms: FlatForms, sites: Integers) -> Floats:
         """[site, form], with the forms' anchor at each of these sites."""
         found = np.empty((len(sites), len(terms.starts) - 1))
         evaluate(terms, self._values, self._margin + sites, found)
@@ -151,20 +151,20 @@ class System:
 
 
 @lru_cache(maxsize=16)
-def _restriction(wider: Window, narrower: Window) -> Terms:
+def _restriction(wider: Window, narrower: Window) -> FlatForms:
     """The probability of each narrower state."""
     shifted = partial(wider.cells.shifted, sites=wider.anchor - narrower.anchor)
     forms = [
         wider.probability(shifted(particles), shifted(narrower.inside & ~particles), environment)
         for particles, environment in narrower.states
     ]
-    return Terms.of(forms)
+    return FlatForms.of(forms)
 
 
 @lru_cache(maxsize=16)
-def _extension(narrower: Window, wider: Window) -> tuple[list[int], list[int], Terms, list[float]]:
+def _extension(narrower: Window, wider: Window) -> tuple[list[int], list[int], FlatForms, list[float]]:
     """For each wider state its narrower one and a ratio; then the ratios' forms and defaults."""
-    cells, equations, shift = wider.cells, Equations(narrower), narrower.anchor - wider.anchor
+    cells, equations, shift = wider.cells, WindowBalance(narrower), narrower.anchor - wider.anchor
     unseen = cells.shifted(wider.inside, shift) & ~narrower.inside
     certain = narrower.probability(0, 0, 0)
     sources, ratio_of, numbers = [], [], {Ratio(certain, certain, 1.0, False): 0}
@@ -174,5 +174,5 @@ def _extension(narrower: Window, wider: Window) -> tuple[list[int], list[int], T
         sources.append(narrower.number[seen, environment])
         ratios = equations.outside(particles & unseen, unseen & ~particles, seen, environment)
         ratio_of.append(numbers.setdefault(ratios[0], len(numbers)) if ratios else 0)
-    terms = Terms.of([form for ratio in numbers for form in (ratio.joint, ratio.given)])
+    terms = FlatForms.of([form for ratio in numbers for form in (ratio.joint, ratio.given)])
     return sources, ratio_of, terms, [ratio.default for ratio in numbers]

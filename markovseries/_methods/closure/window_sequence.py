@@ -165,7 +165,7 @@ class WindowSequence:
         return next((each for each in self._windows if each > window), self._whole)
 
     def errors(self) -> Floats:
-        """Of the last rung."""
+        """The errors of the last approximation."""
         errors = self._errors(
             [approximation.values for approximation in self.approximations[-3:]],
             list(places_of(self.model.outputs).values()),

@@ -14,7 +14,7 @@ from markovseries._base.types import Floats, Integers
 from .cell_sets import Cells, bits
 from .local_model import Shape
 from .window import Window
-from .window_balance import Equations, Flow, Rate, Ratio
+from .window_balance import Flow, Rate, Ratio, WindowBalance
 
 Places = NDArray[np.uint32]
 Item = TypeVar("Item")
@@ -71,7 +71,7 @@ def tables_for(
     cells: Cells, length: int, shapes: tuple[Shape, ...], is_rare: tuple[bool, ...], environments: int
 ) -> tuple[Window, Tables]:
     window = _window_for(cells, length, shapes, environments)
-    equations = Equations(window)
+    equations = WindowBalance(window)
     flows = [flow for move, shape in enumerate(shapes) for flow in equations.flows(move, shape)]
     return window, _Flattening(window, flows, is_rare).tables()
 

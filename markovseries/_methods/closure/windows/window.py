@@ -23,7 +23,7 @@ class Form(NamedTuple):
     minus: tuple[Term, ...]
 
 
-class Terms(NamedTuple):
+class FlatForms(NamedTuple):
     """Several forms as arrays."""
 
     starts: Integers
@@ -32,7 +32,7 @@ class Terms(NamedTuple):
     signs: Integers
 
     @classmethod
-    def of(cls, forms: list[Form]) -> Terms:
+    def of(cls, forms: list[Form]) -> FlatForms:
         lists = [[*((*term, 1) for term in plus), *((*term, -1) for term in minus)] for plus, minus in forms]
         offsets, columns, signs = (
             np.array([term for terms in lists for term in terms], int).reshape(-1, 3).T.copy()
@@ -98,10 +98,10 @@ class Window:
                 )
         return sums
 
-    def _terms(self, present: int, absent: int, environment: int) -> Terms:
+    def _terms(self, present: int, absent: int, environment: int) -> FlatForms:
         """Of a pattern whose site 0 is at the anchor."""
         present, absent = (self.cells.shifted(each, self.anchor) for each in (present, absent))
-        return Terms.of([self.probability(present, absent, environment)])
+        return FlatForms.of([self.probability(present, absent, environment)])
 
     def _probability(self, present: int, absent: int, environment: int) -> Form:
         """Of a pattern that fits into a window. Each particle too many ahead of its own is subtracted."""

@@ -38,7 +38,7 @@ class Flow(NamedTuple):
     step: int | None  # from the source's site to that of a new anchor; None if the anchor is the source's
 
 
-class Equations:
+class WindowBalance:
     def __init__(self, window: Window) -> None:
         self.window, self.cells, self.anchor = window, window.cells, window.anchor
         self._rear = self.anchor - window.length + 1

@@ -34,7 +34,7 @@ class IrregularMoves(NamedTuple):
         )
 
 
-class _Moves(NamedTuple):
+class _ClusterRows(NamedTuple):
     """A row for each cluster of one group."""
 
     clusters: Integers
@@ -86,7 +86,7 @@ def _key(
 
 @kernel()
 def _list(
-    moves: _Moves,
+    moves: _ClusterRows,
     others: int,
     shape: tuple[int, int, int],
     offsets: Integers,
@@ -162,7 +162,7 @@ def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> I
             np.ascontiguousarray(a[start : start + step]) for a in (group.cells, takes, puts)
         )
         weights = np.ascontiguousarray(group.weights[start : start + step])
-        moves = _Moves(cells, taken, put, weights, group.before, group.after)
+        moves = _ClusterRows(cells, taken, put, weights, group.before, group.after)
         before = found
         found = _list(moves, particles - group.size, shape, offsets, sites, out, found)
         out.cluster[before:found] += start

@@ -20,7 +20,7 @@ _END = np.iinfo(np.int64).max  # closes each list of keys
 _NONE = np.zeros(0)
 
 
-class Shared:
+class LevelTables:
     """Tables that serve every level."""
 
     def __init__(self, plan: Plan) -> None:
@@ -51,10 +51,10 @@ class Shared:
         return keys % internal * self.plan.positions(particles) + keys // internal
 
 
-class Solver:
+class LevelSolver:
     """`arrivals` are the keys at which listed moves with the small parameter may add inflow."""
 
-    def __init__(self, shared: Shared, particles: int, arrivals: list[np.ndarray], threads: int) -> None:
+    def __init__(self, shared: LevelTables, particles: int, arrivals: list[np.ndarray], threads: int) -> None:
         self.shared, self.particles, plan = shared, particles, shared.plan
         self.sweeps, self.arrivals = 0, sum(map(len, arrivals))
         # No later order magnifies the errors of the last level, so a large one saves a few sweeps.
@@ -125,74 +125,87 @@ class Solver:
         self.descents: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
         self.cyclic = self.looks_back = False
         internal = self.shared.plan.internal(self.particles)
-        taps = _distinct([each.source for each in listed])
+        outflows = _distinct([each.source for each in listed])
         within = [each for each in listed if each.particles == self.particles]
         own = [each.source for each in within if each.deferred is not None]
-        feeds = _distinct([*(each.target for each in within), *own, *arrivals])
-        leaks, entries = np.zeros(len(taps)), []
+        inflows = _distinct([*(each.target for each in within), *own, *arrivals])
+        leaks, entries = np.zeros(len(outflows)), []
         for each in listed:
-            tap = np.searchsorted(taps, each.source)
+            outflow = np.searchsorted(outflows, each.source)
             leaks += np.bincount(
-                tap, each.rate * (1 if each.deferred is None else 1 - each.deferred), len(taps)
+                outflow, each.rate * (1 if each.deferred is None else 1 - each.deferred), len(outflows)
             )
             if each.particles < self.particles:
                 self.descents.append(
-                    (each.particles, tap, self.shared.address(each.target, each.particles), each.rate)
+                    (each.particles, outflow, self.shared.address(each.target, each.particles), each.rate)
                 )
                 continue
-            entries.append((each.rate, np.searchsorted(feeds, each.target), tap))
+            entries.append((each.rate, np.searchsorted(inflows, each.target), outflow))
             if each.deferred is not None:
-                entries.append((-each.rate * each.deferred, np.searchsorted(feeds, each.source), tap))
+                entries.append((-each.rate * each.deferred, np.searchsorted(inflows, each.source), outflow))
             later = each.target // internal > each.source // internal
             self.looks_back |= bool(later.any())
             self.cyclic |= each.deferred is not None or not later.all()
         if arrivals:
             keys = np.concatenate(arrivals)
             entries.append(
-                (np.ones(len(keys)), np.searchsorted(feeds, keys), len(taps) + np.arange(len(keys)))
+                (np.ones(len(keys)), np.searchsorted(inflows, keys), len(outflows) + np.arange(len(keys)))
             )
-        self.taps, starts, columns, weights = len(taps), np.zeros(len(feeds) + 1), np.zeros(0), _NONE
+        self.outflows, starts, columns, weights = (
+            len(outflows),
+            np.zeros(len(inflows) + 1),
+            np.zeros(0),
+            _NONE,
+        )
         if entries:
             weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
             matrix = sparse.csr_array(
-                (weights, (rows, columns)), shape=(len(feeds), len(taps) + self.arrivals)
+                (weights, (rows, columns)), shape=(len(inflows), len(outflows) + self.arrivals)
             )
             starts, columns, weights = matrix.indptr, matrix.indices, matrix.data
-        return taps, leaks, feeds, starts.astype(np.int64), columns.astype(np.int64), weights
+        return outflows, leaks, inflows, starts.astype(np.int64), columns.astype(np.int64), weights
 
     def solve(
-        self, values: np.ndarray | None, lower: np.ndarray, inflows: list[Floats], arriving: np.ndarray
+        self, values: np.ndarray | None, lower: np.ndarray, right_sides: list[Floats], arriving: np.ndarray
     ) -> list[Work]:
-        """Solve into `values`, or without storing, and add what leaves to the lower levels' `inflows`.
+        """Solve into `values`, or without storing, and add what leaves to the lower levels' `right_sides`.
 
         Returns each thread's measurements.
         """
         plan, n = self.shared.plan, self.particles
-        plane, slab = plan.positions(n), 0
+        plane, leader_block = plan.positions(n), 0
         if values is None:
-            slab = plan.slab(n)
-            plane = 2 * slab or plane
+            leader_block = plan.leader_block(n)
+            plane = 2 * leader_block or plane
             values = np.empty(plane * plan.internal(n))
         target, source, row, step = self.schedule.substitution.T
         substitution = np.empty((len(row), 3), np.uint64)
         substitution.T[:] = target * plane + step, source * plane, row * plan.sites
 
         def one_pass(guess: Floats | float, driven: bool, final: bool = False) -> Any:
-            tapped = np.zeros(self.taps + self.arrivals)
-            tapped[: self.taps], tapped[self.taps :] = guess, arriving * driven
-            result = tapped if self.looks_back else np.zeros(self.taps)
-            vectors = (values, plane, slab, inflows[n], lower, inflows[n - 1], plan.positions(n - 1))
-            data = Data(*vectors, tapped, result, substitution, driven, final)
+            sources = np.zeros(self.outflows + self.arrivals)
+            sources[: self.outflows], sources[self.outflows :] = guess, arriving * driven
+            result = sources if self.looks_back else np.zeros(self.outflows)
+            vectors = (
+                values,
+                plane,
+                leader_block,
+                right_sides[n],
+                lower,
+                right_sides[n - 1],
+                plan.positions(n - 1),
+            )
+            data = Data(*vectors, sources, result, substitution, driven, final)
             works = passes.run(self.level, data, self.schedule.table_rows, self.threads)
             self.sweeps += 1
-            return (result, works) if final else result[: self.taps]
+            return (result, works) if final else result[: self.outflows]
 
         guess: Floats | float = 0.0
         if self.cyclic:
             guess = fixed_point(lambda x: one_pass(x, False), one_pass(0.0, True), self.tolerance)
-        tapped, works = one_pass(guess, True, final=True)
-        for particles, tap, address, rate in self.descents:
-            np.add.at(inflows[particles], address, rate * tapped[tap])
+        sources, works = one_pass(guess, True, final=True)
+        for particles, outflow, address, rate in self.descents:
+            np.add.at(right_sides[particles], address, rate * sources[outflow])
         return works
 
 

@@ -10,7 +10,7 @@ from .sweep_kernel import Data, Level, Work, sweep
 
 _STATES_PER_CALL = 30_000_000
 _STATES_PER_PIECE = 60_000  # below this the threads' handshakes cost more than they save
-_PIECES_PER_SLAB = 8
+_PIECES_PER_BLOCK = 8
 
 
 def workspace(level: Level, table_rows: int) -> Work:
@@ -52,14 +52,14 @@ def run(level: Level, data: Data, table_rows: int, threads: int) -> list[Work]:
 
 
 def _wavefront(level: Level, data: Data, works: list[Work], leaders: range, stage: progress.Stage) -> None:
-    """Two threads take slabs in turn, each a piece behind the slab before it."""
+    """Two threads take the leader's blocks in turn, each a piece behind the block before it."""
     done = dict.fromkeys(leaders, 0) | {leaders[0] - 1: leaders[0]}
     turn_taken, cancelled = threading.Condition(), threading.Event()
     starts = level.offsets[level.particles - 2] * len(level.environment)
 
     def take_turns(turn: int) -> None:
         for leader in leaders[turn::2]:
-            pieces = min(_PIECES_PER_SLAB, starts[leader + 1] // _STATES_PER_PIECE)
+            pieces = min(_PIECES_PER_BLOCK, starts[leader + 1] // _STATES_PER_PIECE)
             ends = np.searchsorted(
                 starts[: leader + 2], starts[leader + 1] * np.arange(1, pieces + 1) / pieces
             )

@@ -81,7 +81,7 @@ class Plan:
     def states(self, particles: int) -> int:
         return self.positions(particles) * self.internal(particles) if particles >= 0 else 0
 
-    def slab(self, particles: int) -> int:
+    def leader_block(self, particles: int) -> int:
         """The most positions with one place of the leader; 0 for a single particle, which is one run."""
         return placements(self.sites - self.size, self.size, particles - 1) if particles > 1 else 0
 

@@ -3,12 +3,12 @@
 Particle j (0 is the rearmost) at site x has the shifted position z = x - j * size, and the positions
 have the rank sum(offsets[j, z_j]). So for fixed particles j and up, the arrangements of those behind
 are one contiguous *block*, and a move of particle j is one multiply-add over it. The block of
-particle 1 is a *run*, solved by a recurrence; that of the leader is a *slab*. Kinds and counters make
+particle 1 is a *run*, solved by a recurrence; that of the leader is the *leader's block*. Kinds and counters make
 up an internal index i, with one plane of storage each.
 
-Other moves arrive as lists sorted by key = rank * internal states + i. A *tap* adds to a state's exit
-rate and records its value; a *feed* adds a combination of tapped values to a state's inflow. A run
-pauses at each feed, so a feed sees the taps of every earlier position. A listed *switch* changes only
+Other moves arrive as lists sorted by key = rank * internal states + i. An *outflow* adds to a state's exit
+rate and records its value; an *inflow* adds a combination of these to a state's right side. A run
+pauses at each inflow, which so sees the outflows of every earlier position. A listed *switch* changes only
 i, and is solved together with the other internal states of its position.
 """
 
@@ -54,12 +54,12 @@ class Level(NamedTuple):
     cluster_sites: Integers
     cluster_kinds: Integers
     cluster_environments: Integers
-    tap_keys: Integers
-    tap_leaks: Floats
-    feed_keys: Integers
-    feed_starts: Integers
-    feed_columns: Integers
-    feed_weights: Floats
+    outflow_keys: Integers
+    outflow_rates: Floats
+    inflow_keys: Integers
+    inflow_starts: Integers
+    inflow_columns: Integers
+    inflow_weights: Floats
     switch_keys: Integers
     switch_slots: Integers
     switch_rates: Floats
@@ -70,15 +70,15 @@ class Data(NamedTuple):
 
     values: Floats
     plane: int
-    slab: int  # If not 0, `values` holds just two slabs, this far apart.
-    inflow: Floats  # may be empty
+    leader_block: int  # If not 0, `values` holds just two blocks of the leader, this far apart.
+    right_side: Floats  # may be empty
     lower: Floats  # [earlier order, ...] with n - 1 particles
-    lower_inflow: Floats
+    lower_right_side: Floats
     lower_plane: int
-    tapped_in: Floats
-    tapped_out: Floats
+    source_values: Floats
+    new_source_values: Floats
     substitution: Unsigned  # [step] = target, source, in `values`, and coefficient, in `Work.table`
-    driven: bool  # whether `inflow` and entries count
+    driven: bool  # whether `right_side` and entries count
     final: bool  # whether to pass flows down and measure
 
 
@@ -88,10 +88,10 @@ class Work(NamedTuple):
     z: Integers
     ranks: Integers
     lows: Integers
-    cursors: Integers  # next tap, next feed, next switch
+    cursors: Integers  # next outflow, next inflow, next switch
     leaks: Floats  # [j, i], summed over particles j and up
     switches: Floats  # [j, slot], likewise
-    table: Floats  # [row, site]; rows: tapped leak, leak and inverse pivot by i, then slots, then hops
+    table: Floats  # [row, site]; rows: listed leak, leak and inverse pivot by i, then slots, then hops
     totals: Floats  # [j, i], over the open block of particle j
     density: Floats  # [j, i, kind, site], likewise
     found: Floats  # [cluster]
@@ -131,7 +131,7 @@ def _enter(level: Level, data: Data, j: int, site: int, at: int, low: int, count
             earlier, source = data.lower[len(data.lower) - power], old * data.lower_plane + low
             _add_scaled(data.values, new * data.plane + at, earlier, source, count, rate)
             if data.final:
-                _add_scaled(data.lower_inflow, source, earlier, source, count, -rate)
+                _add_scaled(data.lower_right_side, source, earlier, source, count, -rate)
 
 
 @_inline
@@ -195,7 +195,7 @@ def _close(level: Level, data: Data, work: Work, j: int, at: int, low: int, firs
         rate = level.rates[row * level.sites + site]
         if rate != 0:
             target, source = new * data.lower_plane + low + first, old * data.plane + at + first
-            _add_scaled(data.lower_inflow, target, data.values, source, stop - first, rate)
+            _add_scaled(data.lower_right_side, target, data.values, source, stop - first, rate)
     _measure(level, data, work, j, at)
     span = internal * level.kinds * level.sites
     if j > 1:
@@ -211,37 +211,37 @@ def _close(level: Level, data: Data, work: Work, j: int, at: int, low: int, firs
 
 
 @_inline
-def _add_tap_leaks(level: Level, work: Work, rank: int, length: int) -> None:
-    internal, tap = len(level.environment), work.cursors[0]
-    while level.tap_keys[tap] < (rank + length) * internal:
-        site, i = _split(level.tap_keys[tap] - rank * internal, internal)
-        work.table[i * level.sites + site] += level.tap_leaks[tap]
-        tap += 1
+def _add_outflow_rates(level: Level, work: Work, rank: int, length: int) -> None:
+    internal, outflow = len(level.environment), work.cursors[0]
+    while level.outflow_keys[outflow] < (rank + length) * internal:
+        site, i = _split(level.outflow_keys[outflow] - rank * internal, internal)
+        work.table[i * level.sites + site] += level.outflow_rates[outflow]
+        outflow += 1
 
 
 @_inline
 def _catch_up(level: Level, data: Data, work: Work, rank: int, at: int, solved: int) -> int:
-    """Tap the first `solved` positions of a run, and feed the next. Returns the next position with a feed."""
-    _tap(level, data, work, rank, at, solved)
+    """Record the first `solved` positions of a run, and add the inflows of the next."""
+    _record_sources(level, data, work, rank, at, solved)
     internal = len(level.environment)
     while True:
-        feed = work.cursors[1]
-        site, i = _split(level.feed_keys[feed] - rank * internal, internal)
+        inflow = work.cursors[1]
+        site, i = _split(level.inflow_keys[inflow] - rank * internal, internal)
         if site > solved:
             return site
         total = 0.0
-        for entry in range(level.feed_starts[feed], level.feed_starts[feed + 1]):
-            total += level.feed_weights[entry] * data.tapped_in[level.feed_columns[entry]]
+        for entry in range(level.inflow_starts[inflow], level.inflow_starts[inflow + 1]):
+            total += level.inflow_weights[entry] * data.source_values[level.inflow_columns[entry]]
         data.values[i * data.plane + at + site] += total
         work.cursors[1] += 1
 
 
 @_inline
-def _tap(level: Level, data: Data, work: Work, rank: int, at: int, length: int) -> None:
+def _record_sources(level: Level, data: Data, work: Work, rank: int, at: int, length: int) -> None:
     internal = len(level.environment)
-    while level.tap_keys[work.cursors[0]] < (rank + length) * internal:
-        site, i = _split(level.tap_keys[work.cursors[0]] - rank * internal, internal)
-        data.tapped_out[work.cursors[0]] = data.values[i * data.plane + at + site]
+    while level.outflow_keys[work.cursors[0]] < (rank + length) * internal:
+        site, i = _split(level.outflow_keys[work.cursors[0]] - rank * internal, internal)
+        data.new_source_values[work.cursors[0]] = data.values[i * data.plane + at + site]
         work.table[i * level.sites + site] = 0.0
         work.cursors[0] += 1
 
@@ -263,7 +263,7 @@ def _enter_rear(level: Level, data: Data, at: int, low: int, length: int) -> Non
                 data.values[target + x] += weight * level.rates[rates + x]
                 total += level.rates[rates + x]
             if data.final:
-                data.lower_inflow[source] -= weight * total
+                data.lower_right_side[source] -= weight * total
 
 
 @_inline
@@ -272,16 +272,16 @@ def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind
 
     Runs are short, so separate vector loops would cost more to start than to finish.
     """
-    values, rates, extra, lower = data.values, level.rates, work.table, data.lower_inflow
+    values, rates, extra, lower = data.values, level.rates, work.table, data.lower_right_side
     free, leave = uint64(level.exits[1, 0, 0] * level.sites), uint64(level.exits[0, 0, 0] * level.sites)
     hop, density = uint64(level.moves[0, HOP, 0, 0] * level.sites), uint64(2 * level.sites)
     blocked = work.z[2] if level.particles > 2 else -1
     ahead, low, everything = work.leaks[2, 0], work.lows[1], 0.0
     for z in range(work.z[1], stop):
         work.z[1], site = z, uint64(z + level.size)
-        listed = min(level.tap_keys[work.cursors[0]], level.feed_keys[work.cursors[1]]) <= rank + z
+        listed = min(level.outflow_keys[work.cursors[0]], level.inflow_keys[work.cursors[1]]) <= rank + z
         if listed:
-            _add_tap_leaks(level, work, rank, z + 1)
+            _add_outflow_rates(level, work, rank, z + 1)
         if data.driven:
             _enter(level, data, 1, z + level.size, at, low, z + 1)
             _enter_rear(level, data, at, low + z + level.size, z + 1)
@@ -316,7 +316,7 @@ def _plain_runs(level: Level, data: Data, work: Work, rank: int, at: int, behind
         value = (values[start + last] + arriving * value) * (1.0 / (rest + rates[leave + last] + extra[last]))
         values[start + last] = value
         if listed:
-            _tap(level, data, work, rank, at, z + 1)
+            _record_sources(level, data, work, rank, at, z + 1)
         if data.final:
             work.density[density + last] += value
             work.density[density + site] += total + value
@@ -374,7 +374,7 @@ def _internal_run(level: Level, data: Data, work: Work, rank: int, at: int, low:
     for m in range(level.counts[0, LEAVE] if data.final else 0):
         own, old, new, _ = level.moves[0, LEAVE, m]
         left = _dot(rates, own * level.sites, values, old * data.plane + at, length)
-        data.lower_inflow[new * data.lower_plane + low] += left
+        data.lower_right_side[new * data.lower_plane + low] += left
 
 
 @_inline
@@ -406,11 +406,11 @@ def _factor(level: Level, table: Floats, count: int) -> None:
 
 @_inline
 def _run(level: Level, data: Data, work: Work, rank: int, at: int, low: int, length: int) -> None:
-    _add_tap_leaks(level, work, rank, length)
+    _add_outflow_rates(level, work, rank, length)
     if data.driven:
         _enter_rear(level, data, at, low, length)
     _internal_run(level, data, work, rank, at, low, length)
-    _tap(level, data, work, rank, at, length)
+    _record_sources(level, data, work, rank, at, length)
 
 
 @_inline
@@ -421,9 +421,9 @@ def _begin(level: Level, data: Data, work: Work, rank: int, at: int, count: int)
         to = uint64(i * data.plane + at)
         for k in range(uint64(count)):
             data.values[to + k] = 0.0
-        if data.driven and len(data.inflow):
-            _add_scaled(data.values, i * data.plane + at, data.inflow, i * data.plane + at, count, 1.0)
-    for cursor, keys in enumerate((level.tap_keys, level.feed_keys, level.switch_keys)):
+        if data.driven and len(data.right_side):
+            _add_scaled(data.values, i * data.plane + at, data.right_side, i * data.plane + at, count, 1.0)
+    for cursor, keys in enumerate((level.outflow_keys, level.inflow_keys, level.switch_keys)):
         low, high = 0, len(keys) - 1
         while low < high:
             middle = (low + high) // 2
@@ -450,15 +450,15 @@ def sweep(level: Level, data: Data, work: Work, leaders: tuple[int, int], second
         j, begin, end = n - 1, seconds[0], min(seconds[1], leader + 1)
         z[j], ranks[j], lows[j] = leader, offsets[j, leader], 0
         first, stop = (offsets[j - 1, begin], offsets[j - 1, end]) if n > 1 else (0, level.sites)
-        shift = (leader % 2) * data.slab - ranks[j] if data.slab else 0
+        shift = (leader % 2) * data.leader_block - ranks[j] if data.leader_block else 0
         _begin(level, data, work, ranks[j] + first, ranks[j] + shift + first, stop - first)
         opening = True
         while True:
             at, length = ranks[j] + shift, offsets[j, z[j] + 1] - offsets[j, z[j]]
             span = (first, stop) if j == n - 1 else (0, length)
             behind = at - offsets[j, z[j]] + offsets[j, max(z[j] - 1, 0)]
-            if data.slab and j == n - 1:
-                behind = data.slab - at
+            if data.leader_block and j == n - 1:
+                behind = data.leader_block - at
             limit = leader + 1 if j == n - 1 else end if j == n - 2 else z[j + 1] + 1
             if j == 1 and len(level.environment) == 1:
                 _plain_runs(level, data, work, ranks[j], at, behind, limit)

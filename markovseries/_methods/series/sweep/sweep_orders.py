@@ -18,7 +18,7 @@ from markovseries._methods.series.convergence.crowding import crowding_of
 from markovseries._methods.series.convergence.jams import sizes_by_particles, with_jams
 from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Sojourns
 from .irregular_moves import most_edges
-from .levels import Shared, Solver
+from .levels import LevelSolver, LevelTables
 from .plan import Plan
 
 _PAST_ANY_LIMIT, _MOST_COUNTED = 10**30, 200  # bytes, and particles; counting further would itself be slow
@@ -39,7 +39,7 @@ def count_bytes(plan: Plan, order: int) -> int:
         if n < order:
             total += 8 * plan.states(n) * (order - n + 2)
         else:
-            total += 8 * plan.internal(n) * (2 * plan.slab(n) or plan.positions(n))
+            total += 8 * plan.internal(n) * (2 * plan.leader_block(n) or plan.positions(n))
         if total > _PAST_ANY_LIMIT:
             break
     return total
@@ -79,13 +79,15 @@ class Sweep:
     def __init__(self, plan: Plan, threads: int) -> None:
         self.plan, order = plan, plan.order
         progress.stage("listing the irregular moves")
-        self.shared = shared = Shared(plan)
+        self.shared = shared = LevelTables(plan)
         levels = range(plan.top + 1)
         self.small = [(n, each) for n in levels for each in shared.edges(n, small=True)]
         # Level n starts at order n. The top level of the last order is never stored.
         self.stored = [np.empty((order - n + 1, plan.states(n))) for n in levels if n < max(order, 1)]
         arrivals = [each.target for _, each in self.small if each.particles == order]
-        self.solvers = {n: Solver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]}
+        self.solvers = {
+            n: LevelSolver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]
+        }
         self.others = np.arange(plan.internal(0)) != plan.resting
         self.accuracy = 4e-16 * (10 + plan.sites**0.5) * plan.cancellation()
         is_cyclic = any(solver.cyclic for solver in self.solvers.values())
@@ -134,37 +136,39 @@ class Sweep:
 
     def _solve_order(self, order: int) -> None:
         plan, top = self.plan, min(order, self.plan.top)
-        inflows = [np.zeros(plan.states(n)) if n < len(self.stored) else _NONE for n in range(top + 1)]
-        arriving = self._small_moves(order, inflows)
+        right_sides = [np.zeros(plan.states(n)) if n < len(self.stored) else _NONE for n in range(top + 1)]
+        arriving = self._small_moves(order, right_sides)
         total = 0.0
         for n in range(top, 0, -1):
             solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
             lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
-            before = sum(flow.sum() for flow in inflows[:n]) if solver.cyclic else 0.0
-            total += self.shared.measurements.add(order, n, solver.solve(values, lower, inflows, extra))
+            before = sum(flow.sum() for flow in right_sides[:n]) if solver.cyclic else 0.0
+            total += self.shared.measurements.add(order, n, solver.solve(values, lower, right_sides, extra))
             if solver.cyclic:
                 # Entries take from the level below what they bring here, so only the rest must come back.
-                returned = sum(flow.sum() for flow in inflows[:n]) - before
+                returned = sum(flow.sum() for flow in right_sides[:n]) - before
                 entered = sum(r.sum() for key, r in plan.moves.items() if key[-1]) * np.abs(lower[-1]).sum()
-                scale = entered + sum(np.abs(flow).sum() for flow in (extra, *inflows[: n + 1]))
-                mismatch = check_balance(inflows[n].sum() + extra.sum(), returned, scale)
+                scale = entered + sum(np.abs(flow).sum() for flow in (extra, *right_sides[: n + 1]))
+                mismatch = check_balance(right_sides[n].sum() + extra.sum(), returned, scale)
                 self.accuracy = max(self.accuracy, mismatch, solver.tolerance)
         empty = self.stored[0][order]
         empty[:] = 0
-        empty[self.others] = self.solve_empty(inflows[0][self.others])
+        empty[self.others] = self.solve_empty(right_sides[0][self.others])
         empty += ((order == 0) - total - empty.sum()) * self.at_rest
         self.shared.measurements.add_shares(order, empty)
 
-    def _small_moves(self, order: int, inflows: list[np.ndarray]) -> np.ndarray:
+    def _small_moves(self, order: int, right_sides: list[np.ndarray]) -> np.ndarray:
         """Apply the listed moves with the small parameter. Returns the flows into the unstored level."""
         arriving = [_NONE]
         for n, each in self.small:
             if n + each.power <= order:
                 source = self.shared.address(each.source, n)
                 flow = each.rate * self.stored[n][order - each.power - n][source]
-                np.subtract.at(inflows[n], source, flow)
+                np.subtract.at(right_sides[n], source, flow)
                 if each.particles < len(self.stored):
-                    np.add.at(inflows[each.particles], self.shared.address(each.target, each.particles), flow)
+                    np.add.at(
+                        right_sides[each.particles], self.shared.address(each.target, each.particles), flow
+                    )
                 else:
                     arriving.append(flow)
         return np.concatenate(arriving)
