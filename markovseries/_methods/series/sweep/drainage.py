@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovseries._base.jit import kernel
 from markovseries._base.types import Floats, Integers, Mask
 from markovseries._linalg.sojourn_times import sojourn_times
 from .clusters import Clusters
-from .sweep_kernel import mark_ancestors
 
 
 class Moves(NamedTuple):
@@ -74,7 +74,7 @@ class Drainage:
         """A node from which the leader may have no way forwards to an exit, whatever stands behind it."""
         source, target, _ = self._sure
         reaches_exit = np.arange(self._nodes + 1) == self._nodes
-        mark_ancestors(source, target % (self._nodes + 1), reaches_exit)
+        _mark_ancestors(source, target % (self._nodes + 1), reaches_exit)
         stuck = self._used & ~reaches_exit[:-1]
         return int(np.flatnonzero(stuck)[-1]) if stuck.any() else None
 
@@ -95,3 +95,14 @@ class Drainage:
         source, target = np.divmod(links, self._nodes + 1)
         keep = (rate > 0) & (source != target - 1)
         return Moves(source[keep], target[keep] - 1, rate[keep])
+
+
+@kernel()
+def _mark_ancestors(sources: Integers, targets: Integers, reached: Mask) -> None:
+    """Mark as `reached` each node with a path to one that is marked already. Sources ascend."""
+    changed = True
+    while changed:
+        changed = False
+        for edge in range(len(sources) - 1, -1, -1):
+            if reached[targets[edge]] and not reached[sources[edge]]:
+                reached[sources[edge]] = changed = True

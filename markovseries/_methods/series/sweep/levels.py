@@ -11,10 +11,10 @@ from markovseries._base.types import Floats, Integers
 from markovseries._linalg.solvers.gmres import KRYLOV_TOLERANCE, fixed_point
 from . import passes
 from .irregular_moves import IrregularMoves, edges
+from .level_arrays import ENTER, HOP, LEAVE, Level, Vectors, Work
 from .measurements import Measurements
 from .plan import MOST_REVERSIBLE_STATES, Plan
 from .schedules import schedule
-from .sweep_kernel import ENTER, HOP, LEAVE, Data, Level, Work
 
 _END = np.iinfo(np.int64).max  # closes each list of keys
 _NONE = np.zeros(0)
@@ -195,7 +195,7 @@ class LevelSolver:
                 right_sides[n - 1],
                 plan.positions(n - 1),
             )
-            data = Data(*vectors, sources, result, substitution, driven, final)
+            data = Vectors(*vectors, sources, result, substitution, driven, final)
             works = passes.run(self.level, data, self.schedule.table_rows, self.threads)
             self.sweeps += 1
             return (result, works) if final else result[: self.outflows]

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from markovseries._base.types import Integers
+from .level_arrays import Work
 from .plan import Plan
-from .sweep_kernel import Work
 
 _MOST_WIDENED = 100  # orders back; more would take quadratic time
 

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from markovseries._base import progress
-from .sweep_kernel import Data, Level, Work, sweep
+from .level_arrays import Level, Vectors, Work
+from .sweep_kernel import sweep
 
 _STATES_PER_CALL = 30_000_000
 _STATES_PER_PIECE = 60_000  # below this the threads' handshakes cost more than they save
@@ -16,21 +17,21 @@ _PIECES_PER_BLOCK = 8
 def workspace(level: Level, table_rows: int) -> Work:
     n, internal = level.particles, len(level.environment)
     return Work(
-        np.zeros(n + 1, np.int64),
-        np.zeros(n + 1, np.int64),
-        np.zeros(n + 1, np.int64),
-        np.zeros(3, np.int64),
-        np.zeros((n + 1, internal)),
-        np.zeros((n + 1, len(level.switching))),
-        np.zeros(table_rows * level.sites),
-        np.zeros((n + 1, internal)),
-        np.zeros((n + 1) * internal * level.kinds * level.sites),
-        np.zeros(len(level.cluster_environments)),
-        np.zeros(n + 2, np.int64),
+        z=np.zeros(n + 1, np.int64),
+        ranks=np.zeros(n + 1, np.int64),
+        lower_ranks=np.zeros(n + 1, np.int64),
+        cursors=np.zeros(3, np.int64),
+        leaks=np.zeros((n + 1, internal)),
+        switches=np.zeros((n + 1, len(level.switching))),
+        table=np.zeros(table_rows * level.sites),
+        totals=np.zeros((n + 1, internal)),
+        density=np.zeros((n + 1) * internal * level.kinds * level.sites),
+        found=np.zeros(len(level.cluster_environments)),
+        matched=np.zeros(n + 2, np.int64),
     )
 
 
-def run(level: Level, data: Data, table_rows: int, threads: int) -> list[Work]:
+def run(level: Level, data: Vectors, table_rows: int, threads: int) -> list[Work]:
     """One pass. Returns each thread's measurements."""
     n, internal = level.particles, len(level.environment)
     room = level.sites - (n - 1) * level.size if n > 1 else 1
@@ -51,7 +52,7 @@ def run(level: Level, data: Data, table_rows: int, threads: int) -> list[Work]:
     return works
 
 
-def _wavefront(level: Level, data: Data, works: list[Work], leaders: range, stage: progress.Stage) -> None:
+def _wavefront(level: Level, data: Vectors, works: list[Work], leaders: range, stage: progress.Stage) -> None:
     """Two threads take the leader's blocks in turn, each a piece behind the block before it."""
     done = dict.fromkeys(leaders, 0) | {leaders[0] - 1: leaders[0]}
     turn_taken, cancelled = threading.Condition(), threading.Event()

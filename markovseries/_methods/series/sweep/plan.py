@@ -16,7 +16,7 @@ from markovseries._compile.sizing import placements
 from markovseries._linalg.sojourn_times import sojourn_times
 from .clusters import Clusters, NotCovered, clusters
 from .drainage import Drainage
-from .sweep_kernel import ENTER, HOP, LEAVE, SWITCH
+from .level_arrays import ENTER, HOP, LEAVE, SWITCH
 
 MOST_INTERNAL_STATES = 1024
 MOST_REVERSIBLE_STATES = 128  # Eliminating them takes their number cubed.

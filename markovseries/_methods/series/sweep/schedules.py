@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .sweep_kernel import ADD, ADD_PRODUCT, COPY, ENTER, HOP, INVERT, LEAVE, RATE_TIMES, SCALE, SWITCH
+from .level_arrays import ADD, ADD_PRODUCT, COPY, ENTER, HOP, INVERT, LEAVE, RATE_TIMES, SCALE, SWITCH
 
 
 class Schedule(NamedTuple):
