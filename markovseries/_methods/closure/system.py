@@ -9,7 +9,8 @@ import numpy as np
 from markovseries._base.types import Floats, Integers
 from .closure_kernel import Scratch, Unknowns, evaluate, sweep
 from .windows.flow_tables import margin_for, tables_for
-from .windows.local_model import LocalModel, Shape, parts_of
+from .windows.local_model import LocalModel, parts_of
+from .windows.patterns import Shape
 from .windows.weights import Weights
 from .windows.window import FlatForms, Window
 from .windows.window_balance import Ratio, WindowBalance

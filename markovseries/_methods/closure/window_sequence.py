@@ -21,7 +21,6 @@ from .iteration import Iteration
 from .system import System
 from .windows.cell_sets import bits
 from .windows.local_model import LocalModel, parts_of
-from .windows.patterns import not_local
 
 _MOST_STATES = 30_000  # in a window; setting up its equations takes about a millisecond for each
 _USUAL_STATES = 100
@@ -77,7 +76,8 @@ class WindowSequence:
                 span := max(cells.span(part.cells) for part, _ in parts_of(placed.shape, cells, near))
             )
             if span > near and self._states(min(span + 2 * cells.footprint, model.sites)) > _MOST_STATES:
-                raise not_local(f"{placed.label} relates sites that are {span - 1} apart", not is_rule)
+                reason = f"{placed.label} relates sites that are {span - 1} apart"
+                raise model.refusal(reason, is_observable=not is_rule)
         return max(spans)
 
     def _states(self, window: int) -> int:
@@ -168,7 +168,7 @@ class WindowSequence:
         """The errors of the last approximation."""
         errors = self._errors(
             [approximation.values for approximation in self.approximations[-3:]],
-            list(places_of(self.model.outputs).values()),
+            list(places_of(self.model.bound.outputs).values()),
         )
         return errors if self.is_exact else errors + term_errors(self.systems[-1])
 
@@ -180,7 +180,8 @@ class WindowSequence:
         jacobians = [jacobian_of(system) for system in systems]
         (_, width), rows = jacobians[0].shape, [each.ravel() for each in jacobians]
         places = [
-            slice(width * each.start, width * each.stop) for each in places_of(self.model.outputs).values()
+            slice(width * each.start, width * each.stop)
+            for each in places_of(self.model.bound.outputs).values()
         ]
         own = next(
             (row for row, system in zip(rows, systems, strict=True) if system.length == window), rows[-1]

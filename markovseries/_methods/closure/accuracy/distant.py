@@ -9,7 +9,8 @@ import numpy as np
 from markovseries._base.types import Floats
 from markovseries._methods.closure.system import System
 from markovseries._methods.closure.windows.cell_sets import bits
-from markovseries._methods.closure.windows.local_model import LocalModel, Shape, parts_of
+from markovseries._methods.closure.windows.local_model import LocalModel, parts_of
+from markovseries._methods.closure.windows.patterns import Shape
 from markovseries._methods.closure.windows.weights import Jump
 
 # Both are set by simulations of reinitiation, where the share s of particles that go round again adds

@@ -17,7 +17,8 @@ from markovseries._base.types import Floats, Integers
 from markovseries._compile.layout import runs
 from markovseries._methods.closure.system import System
 from markovseries._methods.closure.windows.flow_tables import Flows
-from markovseries._methods.closure.windows.local_model import Placed, Shape, parts_of
+from markovseries._methods.closure.windows.local_model import Placed, parts_of
+from markovseries._methods.closure.windows.patterns import Shape
 from markovseries._methods.closure.windows.weights import bare, jumps_of
 from markovseries._methods.closure.windows.window_balance import offsets_within_reach
 from .polynomials import Polynomials

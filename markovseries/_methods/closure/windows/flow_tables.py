@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from markovseries._base.types import Floats, Integers
 from .cell_sets import Cells, bits
-from .local_model import Shape
+from .patterns import Shape
 from .window import Window
 from .window_balance import Flow, Rate, Ratio, WindowBalance
 

@@ -9,38 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import BoundModel, RateTable
-from markovseries._compile.environments import counts_after, environments_of
 from markovseries._compile.formulas.trees import walk
-from markovseries._compile.layout import cumulants_of
+from markovseries._compile.open_lattice import Obstacle, OpenLattice, counts_after
 from markovseries._compile.rate_derivatives import Derivatives, DerivativeTable
 from markovseries._states.generator_derivatives import opens_states
 from .cell_sets import Cells, bits
-from .patterns import Group, groups_of, not_local
+from .patterns import Group, Shape, groups_of
 
 _WIDEST_RATES = 1e30
 _MOST_SHAPES = 100  # of one rule or term
-
-
-class Shape(NamedTuple):
-    """Sets of `Cells`. The first site with any of them is 0."""
-
-    present: int
-    absent: int
-    takes: int
-    puts: int
-    before: int  # the environment
-    after: int
-
-    @property
-    def cells(self) -> int:
-        return self.present | self.absent
-
-    def part(self, mask: int, shift: int) -> Shape:
-        """Only the cells in `mask`, and those so many bits lower."""
-        present, absent, takes, puts = ((cells & mask) >> shift for cells in self[:4])
-        return Shape(present, absent, takes, puts, self.before, self.after)
 
 
 class Placed(NamedTuple):
@@ -55,23 +35,12 @@ class Placed(NamedTuple):
     parameters: Integers | None = None  # if the weights are derivatives: by which number
 
 
-class LocalModel:
-    """Raises an InputError unless the model is made of local rules on one open lattice."""
+class LocalModel(OpenLattice):
+    """A model as the closure sees it. Raises an InputError unless its rules and observables are local."""
 
     def __init__(self, bound: BoundModel) -> None:
-        space = bound.space
-        if len(space.ends) != 1:
-            raise not_local(f"it has {len(space.ends)} lattices, not one")
-        (track,) = bound.layout.prepared.lattices
-        if track.is_ring or track.is_network:
-            raise not_local(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
-        for name in cumulants_of(bound.outputs):
-            raise not_local(f"'{name}' is a cumulant", is_observable=True)
-        if isinstance(environments := environments_of(bound), str):
-            raise not_local(environments)
-        self.environments, self.width, self.outputs = environments, bound.width, bound.outputs
-        self.cells = Cells(tuple(space.sizes[kind] for kind in space.kinds_on[0]))
-        self.sites = space.cells // self.cells.kinds
+        super().__init__(bound)
+        self.environments, self.cells = self.find_environments(), Cells(self.sizes)
         known = {id(table): list(self._placed(table)) for table in bound.rules}
         self.moves = [each for placed in known.values() for each in placed if _changes(each.shape)]
         self.observed = [
@@ -84,8 +53,12 @@ class LocalModel:
         self._check_conservation()
         weights = np.concatenate([[], *(each.weights[each.weights > 0] for each in self.moves)])
         if len(weights) and weights.max() / _WIDEST_RATES > weights.min():
-            raise not_local(f"its rates differ by a factor of over {_WIDEST_RATES:g}")
+            raise self.refusal(f"its rates differ by a factor of over {_WIDEST_RATES:g}")
         self.stiffness = float(weights.max() / weights.min()) if len(weights) else 1.0
+
+    def refusal(self, reason: str, obstacle: Obstacle = "other", is_observable: bool = False) -> Exception:
+        remedy = "Leave it out with `observables`" if is_observable else "Use the series"
+        return InputError(f"The closure cannot take this model: {reason}. {remedy}, or simulate.")
 
     def with_derivatives(self, derivatives: Derivatives) -> LocalModel:
         """A move whose rate is 0, but not its derivative, joins the others with a weight of 0."""
@@ -122,8 +95,7 @@ class LocalModel:
 
     def _placed(self, table: RateTable) -> Iterator[Placed]:
         template = table.instances.template
-        if template.takes.whole_kinds or template.puts.whole_kinds:
-            raise not_local(f"{template.label} acts on the whole lattice")
+        self.check_local(table)
         nodes = (node for coefficient in template.coefficients for node in walk(coefficient.factor))
         uses_counters = any(node.op == "count" for node in nodes) or bool(
             template.takes.counts + template.puts.counts
@@ -133,11 +105,10 @@ class LocalModel:
                 if table.is_signed and reached is not None and table.rates[0].weights.any():
                     raise opens_states(template.label)
                 continue
-            for count, group in enumerate(groups_of(table, self.cells, counts)):
+            for count, group in enumerate(groups_of(self, table, self.cells, counts)):
                 if count == _MOST_SHAPES:
-                    raise not_local(
-                        f"{template.label} relates sites at too many distances", not template.is_rule
-                    )
+                    reason = f"{template.label} relates sites at too many distances"
+                    raise self.refusal(reason, is_observable=not template.is_rule)
                 shape, origins = self._shape(group, before, self.environments.index(reached))
                 weights = table.rates[0].weights[group.instances] * group.factors
                 yield Placed(shape, origins, weights, group.instances, template.label, uses_counters)
@@ -145,16 +116,14 @@ class LocalModel:
     def _shape(self, group: Group, before: int, after: int) -> tuple[Shape, Integers]:
         """With the cells that must be empty for what it puts to fit, as far as those are on the lattice."""
         cells, margin = self.cells, self.cells.footprint
-        present, absent, takes, puts = (cells.shifted(each, margin) for each in group.pattern)
+        present, absent, takes, puts, _, _ = group.pattern.moved(cells, margin)
         takes, puts, origins = takes & ~puts, puts & ~takes, group.origins - margin
         needed = cells.excluded(puts) & ~cells.excluded(present)
         last = min(self.sites - 1 - int(origins.min()), cells.last_site(needed))
         # What it puts counts as absent, so that a shape's conditions cover all its sites.
         absent |= puts | needed & cells.between(-int(origins.max()), last)
         first = cells.first_site(present | absent) if present | absent else margin
-        return Shape(present, absent, takes, puts, before, after).part(
-            -1, first * cells.kinds
-        ), origins + first
+        return Shape(present, absent, takes, puts, before, after).moved(cells, -first), origins + first
 
     def _check_conservation(self) -> None:
         """The equations of the closure would leave a conserved number open."""
@@ -165,7 +134,7 @@ class LocalModel:
             np.subtract.at(row, [cell % kinds for cell in bits(shape.takes)], 1)
             row[kinds:-1] = np.subtract(self.environments[shape.after], self.environments[shape.before])
         if np.linalg.matrix_rank(changes) < kinds + np.linalg.matrix_rank(changes[:, kinds:]):
-            raise not_local("its rules conserve a number of particles, alone or together with a counter")
+            raise self.refusal("its rules conserve a number of particles, alone or together with a counter")
 
 
 def parts_of(shape: Shape, cells: Cells, window: int) -> list[tuple[Shape, int]]:
@@ -178,7 +147,7 @@ def parts_of(shape: Shape, cells: Cells, window: int) -> list[tuple[Shape, int]]
         return [(shape, 0)]
     sites = sorted({cell // cells.kinds for cell in bits(shape.cells)})
     last, first = max(itertools.pairwise(sites), key=lambda pair: pair[1] - pair[0])
-    rear, front = shape.part(cells.between(0, last), 0), shape.part(-1, first * cells.kinds)
+    rear, front = shape.moved(cells, 0, mask=cells.between(0, last)), shape.moved(cells, -first)
     is_jump = any(a.takes and b.puts and not (a.puts or b.present) for a, b in ((rear, front), (front, rear)))
     return [(rear, 0), (front, first)] if is_jump and first - last > cells.footprint else [(shape, 0)]
 

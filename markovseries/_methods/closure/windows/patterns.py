@@ -5,46 +5,54 @@ A value that depends on neighbours becomes one pattern for each arrangement of t
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import RateTable, bad_value
-from markovseries._compile.environments import Counts
+from markovseries._compile.open_lattice import Counts, OpenLattice
 from .cell_sets import Cells, bits
 
 _MOST_ARRANGEMENTS = 300  # for one instance
 
 
-def not_local(reason: str, is_observable: bool = False) -> InputError:
-    remedy = "Leave it out with `observables`" if is_observable else "Use the series"
-    return InputError(f"The closure cannot take this model: {reason}. {remedy}, or simulate.")
-
-
-class Pattern(NamedTuple):
-    """Sets of `Cells`, counted from an origin."""
+class Shape(NamedTuple):
+    """What a move or term needs and does, as sets of `Cells` that are counted from an origin."""
 
     present: int
     absent: int
     takes: int
     puts: int
+    before: int = 0  # the environment
+    after: int = 0
+
+    @property
+    def cells(self) -> int:
+        return self.present | self.absent
+
+    def moved(self, cells: Cells, sites: int, mask: int = -1) -> Shape:
+        """The shape so many sites further on, or its part within `mask`."""
+        *sets, before, after = self
+        present, absent, takes, puts = (cells.shifted(each & mask, sites) for each in sets)
+        return Shape(present, absent, takes, puts, before, after)
 
 
 class Group(NamedTuple):
-    pattern: Pattern
+    """The instances that ask for one pattern. The environments of its shape are still 0."""
+
+    pattern: Shape
     instances: Integers
     origins: Integers  # sites, counted from the lattice's first
     factors: Floats | float
 
 
-def groups_of(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Group]:
-    return _with_factors(table, cells, counts) if table.rates[0].factors else _without_factors(table, cells)
+def groups_of(lattice: OpenLattice, table: RateTable, cells: Cells, counts: Counts) -> Iterator[Group]:
+    (rates,) = table.rates
+    return _with_factors(lattice, table, cells, counts) if rates.factors else _without_factors(table, cells)
 
 
 def _without_factors(table: RateTable, cells: Cells) -> Iterator[Group]:
@@ -57,34 +65,32 @@ def _without_factors(table: RateTable, cells: Cells) -> Iterator[Group]:
         row = relative[left[0]]
         is_alike = (relative[left] == row).all(axis=1)
         takes, puts = _as_bits(row[:taken].tolist()), _as_bits(row[taken:].tolist())
-        yield Group(Pattern(takes, 0, takes, puts), left[is_alike], origins[left[is_alike]], 1.0)
+        yield Group(Shape(takes, 0, takes, puts), left[is_alike], origins[left[is_alike]], 1.0)
         left = left[~is_alike]
 
 
-def _with_factors(table: RateTable, cells: Cells, counts: Counts) -> Iterator[Group]:
+def _with_factors(lattice: OpenLattice, table: RateTable, cells: Cells, counts: Counts) -> Iterator[Group]:
     instances, (rates,), template = table.instances, table.rates, table.instances.template
-    rows: dict[Pattern, list[tuple[int, int, float]]] = defaultdict(list)
+    rows: dict[Shape, list[tuple[int, int, float]]] = defaultdict(list)
     for n in np.flatnonzero(rates.weights).tolist():
         named = instances.takes[n].tolist(), instances.puts[n].tolist(), rates.watched(n)
         origin = min((cell for each in named for cell in each if cell >= 0), default=0) // cells.kinds
         start = origin * cells.kinds
         takes, puts, watched = (_as_bits(each, start) for each in named)
         watched &= ~cells.excluded(takes | puts)
-        arrangements = list(itertools.islice(cells.arrangements(watched), _MOST_ARRANGEMENTS + 1))
-        if len(arrangements) > _MOST_ARRANGEMENTS:
-            raise not_local(f"{template.label} looks at too many sites at once", not template.is_rule)
-        for others in arrangements:
-            occupied = [start + cell for cell in bits(takes | others)]
-            factor = rates.float_factor(n, occupied, counts)
+        free = [start + cell for cell in bits(watched)]
+        tabulated = lattice.tabulate(table, n, counts, free, math.inf, _MOST_ARRANGEMENTS)
+        for others, (factor,) in sorted((_as_bits(each, start), factors) for each, factors in tabulated):
             value = factor * rates.weights[n]
             if not math.isfinite(value) or (value < 0 and template.is_rule and not table.is_signed):
+                occupied = [start + cell for cell in bits(takes | others)]
                 raise bad_value(instances, n, instances.space.label(occupied, counts), value)
             if factor:
-                rows[Pattern(takes | others, watched & ~others, takes, puts)].append((n, origin, factor))
+                rows[Shape(takes | others, watched & ~others, takes, puts)].append((n, origin, factor))
     for pattern, own in rows.items():
         members, origins, factors = map(np.array, zip(*own, strict=True))
         yield Group(pattern, members, origins, factors)
 
 
-def _as_bits(cells: list[int], start: int = 0) -> int:
+def _as_bits(cells: Iterable[int], start: int = 0) -> int:
     return sum(1 << (cell - start) for cell in set(cells) if cell >= 0)

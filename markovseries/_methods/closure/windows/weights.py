@@ -13,7 +13,8 @@ import numpy as np
 from scipy import ndimage
 
 from markovseries._base.types import Floats, Integers
-from .local_model import LocalModel, Placed, Shape, parts_of
+from .local_model import LocalModel, Placed, parts_of
+from .patterns import Shape
 from .window import Window
 from .window_balance import offsets_within_reach
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .cell_sets import bits
-from .local_model import Shape
+from .patterns import Shape
 from .window import Form, Window
 
 
@@ -53,8 +53,7 @@ class WindowBalance:
             yield from (self._arrivals if shape.present else self._entries)(move, shape, site)
 
     def _placed(self, shape: Shape, offset: int) -> Shape:
-        present, absent, takes, puts = (self.cells.shifted(each, self.anchor + offset) for each in shape[:4])
-        return Shape(present, absent, takes, puts, shape.before, shape.after)
+        return shape.moved(self.cells, self.anchor + offset)
 
     def _matching(self, shape: Shape) -> Iterator[tuple[int, int]]:
         """The states in which a placed shape may apply, with their particles."""

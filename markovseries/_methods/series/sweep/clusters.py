@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from markovseries._base.types import Floats, Integers, Mask
 from markovseries._compile.binding import RateTable
-from markovseries._compile.environments import counts_after
+from markovseries._compile.open_lattice import Counts, OpenLattice, counts_after
 
-MOST_CLUSTERS = 200_000
+MOST_CLUSTERS, _FEW_CLUSTERS = 200_000, 50  # An instance with few does not count towards the most.
 
 
 class NotCovered(Exception):
@@ -34,11 +35,11 @@ class Clusters:
 
     table: RateTable
     power: int
-    before: int
+    before: int  # the environment
     after: int
-    members: np.ndarray
-    cells: np.ndarray
-    weights: np.ndarray
+    members: Integers  # the instance that each belongs to
+    cells: Integers  # [cluster, particle], ascending
+    weights: Floats
     least_value: float = math.inf  # the smallest that the weights add up to in any state, 0 apart
 
     @property
@@ -46,22 +47,27 @@ class Clusters:
         return self.cells.shape[1]
 
     @property
-    def takes(self) -> np.ndarray:
+    def takes(self) -> Integers:
         return self.table.instances.takes[self.members]
 
     @property
-    def puts(self) -> np.ndarray:
+    def puts(self) -> Integers:
         return self.table.instances.puts[self.members]
 
-    def only(self, mask: np.ndarray) -> Clusters:
-        coefficients = (self.members[mask], self.cells[mask], self.weights[mask])
-        return Clusters(self.table, self.power, self.before, self.after, *coefficients, self.least_value)
+    def only(self, chosen: Mask | Integers) -> Clusters:
+        return replace(
+            self, members=self.members[chosen], cells=self.cells[chosen], weights=self.weights[chosen]
+        )
+
+
+# The fields of `Clusters` that do not depend on the environments' numbers: power, then members and the rest.
+_Found = tuple[int, Integers, Integers, Floats, float]
 
 
 def clusters(
-    table: RateTable, environments: list[tuple[int, ...]], order: int, observed: bool
+    lattice: OpenLattice, table: RateTable, environments: list[Counts], order: int, observed: bool
 ) -> Iterator[Clusters]:
-    """For an `observed` rule, the need to fit is part of the value. The kernels check it for moves."""
+    """A table's clusters. For an `observed` rule the need to fit is part of the value; a move's is checked."""
     instances = table.instances
     blocked = observed and instances.blockers.shape[1] > 0
     dynamic = any(rates.factors for rates in table.rates)
@@ -75,7 +81,7 @@ def clusters(
             inputs = [(rates.factors, rates.weights.tobytes()) for rates in table.rates]
             known, groups = instances.cache.get((counts, order, blocked), (None, None))
             if known != inputs:
-                groups = _with_factors(table, counts, order, blocked)
+                groups = _with_factors(lattice, table, counts, order, blocked)
                 instances.cache[counts, order, blocked] = inputs, groups
         else:
             key = ("clusters", blocked, order)
@@ -92,8 +98,8 @@ def clusters(
                 yield found if weights.all() else found.only(weights != 0)
 
 
-def _without_factors(table: RateTable, order: int, blocked: bool) -> list[tuple[np.ndarray, np.ndarray, int]]:
-    """(instances, cells, sign): inclusion and exclusion over the blockers."""
+def _without_factors(table: RateTable, order: int, blocked: bool) -> list[tuple[Integers, Integers, int]]:
+    """The members, cells and sign of each group, by inclusion and exclusion over the blockers."""
     instances = table.instances
     taken = np.sort(instances.takes, axis=1)
     sizes = (taken >= 0).sum(axis=1)
@@ -115,65 +121,45 @@ def _without_factors(table: RateTable, order: int, blocked: bool) -> list[tuple[
     return groups
 
 
-def _with_factors(table: RateTable, counts: tuple[int, ...], order: int, blocked: bool) -> list[Any]:
-    instances, space = table.instances, table.instances.space
-    site, reach = space.site.tolist(), space.reach.tolist()
-    found: dict[tuple[int, int], list[Any]] = {}
+def _with_factors(
+    lattice: OpenLattice, table: RateTable, counts: Counts, order: int, blocked: bool
+) -> list[_Found]:
+    instances = table.instances
+    found: dict[tuple[int, int], list[tuple[int, list[int], float]]] = defaultdict(list)  # by power and size
     budget, least = MOST_CLUSTERS, {rates.power: math.inf for rates in table.rates}
+    # One more than the order for a rule, to see whether a neighbour can stop a particle for good.
+    most_cells = max(order, 1) + instances.template.is_rule
     for n, row in enumerate(instances.takes.tolist()):
         taken = [cell for cell in row if cell >= 0]
         blockers = set(instances.blockers[n].tolist()) - {-1} if blocked else set()
         support = sorted(blockers.union(*(rates.watched(n) for rates in table.rates)))
         values: dict[tuple[int, ...], list[float]] = {}
-        subsets: list[tuple[int, ...]] = [()]
-        for subset in subsets:
-            cells = [*taken, *subset]
-            values[subset] = _values(table, n, cells, counts) if blockers.isdisjoint(subset) else []
+        for subset, factors in lattice.tabulate(table, n, counts, support, most_cells, budget):
+            values[subset] = _values(table, n, factors) if blockers.isdisjoint(subset) else [0] * len(factors)
             for k, rates in enumerate(table.rates):
-                if values[subset] and values[subset][k]:
+                if values[subset][k]:
                     least[rates.power] = min(least[rates.power], abs(values[subset][k]))
-                signed = [
-                    (-1) ** (len(subset) - size) * value[k]
+                weight = math.fsum(
+                    (-1) ** (len(subset) - size) * values[part][k]
                     for size in range(len(subset) + 1)
                     for part in itertools.combinations(subset, size)
-                    if (value := values[part])
-                ]
-                if weight := math.fsum(signed):
-                    found.setdefault((rates.power, len(cells)), []).append((n, sorted(cells), weight))
-            # One more than the order for a rule, to see whether a neighbour can stop a particle for good.
-            if len(cells) < max(order, 1) + instances.template.is_rule:
-                later = [cell for cell in support if not subset or cell > subset[-1]]
-                subsets += [
-                    (*subset, a)
-                    for a in later
-                    if not any(site[a] < reach[b] and site[b] < reach[a] for b in cells)
-                ]
-            if len(subsets) > budget:
-                raise NotCovered(
-                    f"{instances.template.label} looks at too many sites at once",
-                    "look at fewer, or keep count in a counter up to 15",
                 )
-        budget -= len(subsets) if len(subsets) > 50 else 0
-    return [
-        (
-            power,
-            np.array(rows),
-            np.array(cells, dtype=np.int64).reshape(len(rows), size),
-            np.array(weights),
-            least[power],
-        )
-        for (power, size), group in found.items()
-        for rows, cells, weights in [zip(*group, strict=True)]
-    ]
+                if weight:
+                    found[rates.power, len(taken) + len(subset)].append(
+                        (n, sorted([*taken, *subset]), weight)
+                    )
+        budget -= len(values) if len(values) > _FEW_CLUSTERS else 0
+    groups = []
+    for (power, _), rows in found.items():
+        members, cells, weights = map(np.array, zip(*rows, strict=True))
+        groups.append((power, members, cells.astype(np.int64), weights, least[power]))
+    return groups
 
 
-def _values(table: RateTable, n: int, cells: list[int], counts: tuple[int, ...]) -> list[float]:
+def _values(table: RateTable, n: int, factors: list[float]) -> list[float]:
     """Instance n's value at each power. The graph engine can tell whether a bad one is ever reached."""
     template = table.instances.template
-    values = [
-        float(rates.weights[n]) * rates.float_factor(n, cells, counts) if rates.weights[n] else 0.0
-        for rates in table.rates
-    ]
+    values = [float(rates.weights[n]) * factor for rates, factor in zip(table.rates, factors, strict=True)]
     if not all(map(math.isfinite, values)) or (template.is_rule and next(filter(None, values), 0) < 0):
         raise NotCovered(f"{template.label} is negative or not finite in some states")
     return values

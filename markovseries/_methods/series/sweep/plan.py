@@ -10,8 +10,7 @@ from scipy.sparse import csgraph
 
 from markovseries._base.types import Floats
 from markovseries._compile.binding import BoundModel
-from markovseries._compile.environments import environments_of
-from markovseries._compile.layout import cumulants_of
+from markovseries._compile.open_lattice import Obstacle, OpenLattice
 from markovseries._compile.sizing import placements
 from markovseries._linalg.sojourn_times import sojourn_times
 from .clusters import Clusters, NotCovered, clusters
@@ -20,41 +19,34 @@ from .level_arrays import ENTER, HOP, LEAVE, SWITCH
 
 MOST_INTERNAL_STATES = 1024
 MOST_REVERSIBLE_STATES = 128  # Eliminating them takes their number cubed.
+_REWRITES = {
+    "lattices": "lay them end to end on one, joined by jumps",
+    "cumulant": "solve it apart from the other observables",
+    "counters": "give them lower maxima",
+    "neighbours": "look at fewer, or keep count in a counter up to 15",
+}
 
 
-class Plan:
-    """Raises NotCovered unless depth is the particle number and the lattice always empties."""
+class Plan(OpenLattice):
+    """A model as the sweep sees it. Raises NotCovered unless depth is the particle number and all can leave."""
+
+    subject = "the model"
 
     def __init__(self, bound: BoundModel, order: int) -> None:
-        space = bound.space
-        if len(space.ends) != 1:
-            raise NotCovered(
-                f"the model has {len(space.ends)} lattices, not one",
-                "lay them end to end on one, joined by jumps",
-            )
-        (track,) = bound.layout.prepared.lattices
-        if track.is_ring or track.is_network:
-            raise NotCovered(f"its lattice is a {'ring' if track.is_ring else 'graph'}")
-        for name in cumulants_of(bound.outputs):
-            raise NotCovered(f"'{name}' is a cumulant", "solve it apart from the other observables")
-        sizes = {space.sizes[kind] for kind in space.kinds_on[0]}
-        if len(sizes) > 1:
+        super().__init__(bound)
+        if len(set(self.sizes)) > 1:
             raise NotCovered("its particles differ in size", "give them one size")
-        self.order, self.size, self.kinds = order, sizes.pop(), len(space.kinds_on[0])
-        self.sites, self.width = space.cells // self.kinds, bound.width
+        self.order, self.size = order, self.sizes[0]
         self.capacity = (self.sites - 1) // self.size + 1
         self.top = min(order, self.capacity)
         for table in bound.rules:
-            if table.instances.template.takes.whole_kinds or table.instances.template.puts.whole_kinds:
-                raise NotCovered(f"{table.instances.template.label} acts on the whole lattice")
-        if isinstance(environments := environments_of(bound), str):
-            raise NotCovered(environments, "give them lower maxima")
-        self.environments = environments
+            self.check_local(table)
+        self.environments = self.find_environments()
         # (category, kind before, kind after, environment before, environment after, power) -> rate by site
         self.moves: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(self.sites))
         self.switching = np.zeros((len(self.environments),) * 2)
         self.irregular: list[Clusters] = []
-        groups = [g for table in bound.rules for g in clusters(table, self.environments, order, False)]
+        groups = [g for table in bound.rules for g in clusters(self, table, self.environments, order, False)]
         for group in groups:
             self._file(group)
         self.reversible = self._kinds_cycle()
@@ -64,13 +56,16 @@ class Plan:
             raise NotCovered(f"{self.top} particles have over {most} internal states")
         self.resting = self._resting_environment()
         self._groups, self.highest_power = groups, max((group.power for group in groups), default=0)
-        self._sojourns = self._longest_sojourns(bound)
+        self._sojourns = self._longest_sojourns()
         self.observed = [
             (group, entries[group.members])
             for table, entries in bound.observed()
-            for group in clusters(table, self.environments, order, True)
+            for group in clusters(self, table, self.environments, order, True)
             if group.size <= self.top
         ]
+
+    def refusal(self, reason: str, obstacle: Obstacle = "other", is_observable: bool = False) -> Exception:
+        return NotCovered(reason, _REWRITES.get(obstacle, ""))
 
     def internal(self, particles: int) -> int:
         return len(self.environments) * self.kinds**particles
@@ -158,10 +153,10 @@ class Plan:
             worst = max(worst, -2 * group.weights.min() / slowest)
         return worst
 
-    def _longest_sojourns(self, bound: BoundModel) -> Floats:
+    def _longest_sojourns(self) -> Floats:
         late = (
             table.instances.puts[rates.weights != 0]
-            for table in bound.rules
+            for table in self.bound.rules
             for rates in table.rates
             if rates.power
         )
@@ -171,7 +166,7 @@ class Plan:
         drainage = Drainage(self._groups, fillable, self.sites, self.kinds, len(self.environments))
         if (node := drainage.stuck_node()) is not None:
             cell, environment = divmod(node, len(self.environments))
-            state = bound.space.label([cell], self.environments[environment])
+            state = self.bound.space.label([cell], self.environments[environment])
             raise NotCovered(f"no rule is sure to move '{state}' forwards to an exit")
         empty = 0.0
         if self.switching.any():  # The counters may be slow to come to rest after the last particle has left.
