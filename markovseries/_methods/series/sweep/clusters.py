@@ -67,7 +67,7 @@ _Found = tuple[int, Integers, Integers, Floats, float]
 def clusters(
     lattice: OpenLattice, table: RateTable, environments: list[Counts], order: int, observed: bool
 ) -> Iterator[Clusters]:
-    """A table's clusters. For an `observed` rule the need to fit is part of the value; a move's is checked."""
+    """A table's clusters. For an `observed` rule the need to fit is part of the value."""
     instances = table.instances
     blocked = observed and instances.blockers.shape[1] > 0
     dynamic = any(rates.factors for rates in table.rates)

@@ -1,27 +1,19 @@
-"""Follow one particle on its way out: whether it is sure to leave, and how long it lingers."""
+"""Follow one particle on its way out: whether it is sure to leave, and how long it lingers.
+
+A *node* is its cell and the environment, as `cell * environments + environment`. A target of -1 exits.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import NamedTuple
 
 import numpy as np
 
 from markovseries._base.jit import kernel
 from markovseries._base.types import Floats, Integers, Mask
+from markovseries._linalg.edges import Transitions
 from markovseries._linalg.sojourn_times import sojourn_times
 from .clusters import Clusters
-
-
-class Moves(NamedTuple):
-    """A node is a cell and an environment, as `cell * environments + environment`. A target of -1 exits."""
-
-    source: Integers
-    target: Integers
-    rate: Floats
-
-    def only(self, mask: Mask) -> Moves:
-        return Moves(self.source[mask], self.target[mask], self.rate[mask])
 
 
 class Drainage:
@@ -31,10 +23,10 @@ class Drainage:
         self, groups: list[Clusters], fillable: Integers, sites: int, kinds: int, environments: int
     ) -> None:
         """`fillable` are the cells that any rule fills, at whatever power."""
-        self._kinds, self._environments, self._nodes = kinds, environments, sites * kinds * environments
+        self._nodes = sites * kinds * environments
         used = np.zeros((sites * kinds, environments), bool)
         used[fillable] = True
-        alone: list[Moves] = []
+        alone: list[tuple[Integers, Integers, Floats]] = []  # sources, targets and rates
         # By source, target and cluster: what particles behind add to a rate.
         corrections: dict[tuple[int, ...], float] = defaultdict(float)
         for group in groups:
@@ -47,7 +39,7 @@ class Drainage:
             source = takes[:, 0] * environments + group.before
             target = puts[:, 0] * environments + group.after if puts.size else np.full(len(takes), -1)
             if group.size == group.takes.shape[1]:
-                alone.append(Moves(source, target, group.weights))
+                alone.append((source, target, group.weights))
                 continue
             behind = group.cells[:, -1] // kinds <= takes[:, 0] // kinds
             rows = np.column_stack([source, target, group.cells])[behind].tolist()
@@ -61,40 +53,42 @@ class Drainage:
             key = (start, end, *(cell // kinds for cell in cells))
             by_sites[key] = min(by_sites[key], weight)
         hindrances = [
-            Moves(np.array(key[:1]), np.array(key[1:2]), np.array([weight * (1 + 1e-12)]))
-            for key, weight in by_sites.items()
+            (np.array([start]), np.array([end]), np.array([weight * (1 + 1e-12)]))
+            for (start, end, *_), weight in by_sites.items()
             if weight < 0
         ]
-        worst = self._merged([self._alone, *hindrances]) if hindrances else self._alone
+        lone = self._alone.source, self._alone.target, self._alone.value
+        worst = self._merged([lone, *hindrances]) if hindrances else self._alone
         per_site = kinds * environments
         forwards = (worst.target < 0) | (worst.target // per_site >= worst.source // per_site)
         self._sure = worst if forwards.all() else worst.only(forwards)
 
     def stuck_node(self) -> int | None:
         """A node from which the leader may have no way forwards to an exit, whatever stands behind it."""
-        source, target, _ = self._sure
+        source, target, _, _ = self._sure
         reaches_exit = np.arange(self._nodes + 1) == self._nodes
         _mark_ancestors(source, target % (self._nodes + 1), reaches_exit)
         stuck = self._used & ~reaches_exit[:-1]
         return int(np.flatnonzero(stuck)[-1]) if stuck.any() else None
 
     def longest_sojourns(self) -> tuple[float, float]:
-        """Of a particle alone, and at worst of a leader."""
+        """The longest sojourn of a particle alone, and at worst of a leader."""
         alone = self._longest(self._alone)
         return alone, alone if self._sure is self._alone else max(alone, self._longest(self._sure))
 
-    def _longest(self, moves: Moves) -> float:
-        return float(sojourn_times(*moves, self._nodes)[self._used].max(initial=0))
+    def _longest(self, moves: Transitions) -> float:
+        times = sojourn_times(moves.source, moves.target, moves.value, self._nodes)
+        return float(times[self._used].max(initial=0))
 
-    def _merged(self, parts: list[Moves]) -> Moves:
-        """By source, with parallel moves summed, and without those that change nothing or have no rate."""
-        empty = Moves(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+    def _merged(self, parts: list[tuple[Integers, Integers, Floats]]) -> Transitions:
+        """One list, with parallel moves summed, and without those that change nothing or have no rate."""
+        empty = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
         source, target, rate = map(np.concatenate, zip(empty, *parts, strict=True))
         links, which = np.unique(source * (self._nodes + 1) + target + 1, return_inverse=True)
         rate = np.bincount(which, rate, len(links))
         source, target = np.divmod(links, self._nodes + 1)
-        keep = (rate > 0) & (source != target - 1)
-        return Moves(source[keep], target[keep] - 1, rate[keep])
+        moves = Transitions(source, target - 1, np.zeros_like(source), rate)
+        return moves.only((rate > 0) & (moves.source != moves.target))
 
 
 @kernel()

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
 from markovseries._base.jit import kernel
 from markovseries._base.types import Floats, Integers, Mask
 from .clusters import Clusters
+from .level_arrays import FREE
 from .plan import Plan
 
 _STATES_PER_CALL = 5_000_000  # Python sees Ctrl-C between calls.
@@ -18,19 +18,20 @@ _MARGIN = 8  # sites; keeps the over-relaxation below 2 when forward and backwar
 
 
 class IrregularMoves(NamedTuple):
-    """Keys as in `kernel`. The target has `particles` particles."""
+    """Edges between keys (see `level_arrays`), all with one power, into the level of so many `particles`."""
 
     power: int
     particles: int
-    source: np.ndarray
-    target: np.ndarray
-    rate: np.ndarray
-    deferred: np.ndarray | None  # the share of each rate that the sweep leaves out of the exit rate
+    source: Integers
+    target: Integers
+    rate: Floats
+    deferred: Floats  # the share of each rate that the sweep leaves out of the exit rate; empty if all are 0
 
     def only(self, mask: Mask) -> IrregularMoves:
-        deferred = None if self.deferred is None or not self.deferred[mask].any() else self.deferred[mask]
-        return IrregularMoves(
-            self.power, self.particles, self.source[mask], self.target[mask], self.rate[mask], deferred
+        has_shares = len(self.deferred) and self.deferred[mask].any()
+        deferred = self.deferred[mask] if has_shares else np.zeros(0)
+        return self._replace(
+            source=self.source[mask], target=self.target[mask], rate=self.rate[mask], deferred=deferred
         )
 
 
@@ -41,17 +42,9 @@ class _ClusterRows(NamedTuple):
     takes: Integers
     puts: Integers
     weights: Floats
+    deferred: Floats
     before: int  # the environment
     after: int
-
-
-class _Listed(NamedTuple):
-    """Room for the transitions, which `_list` fills."""
-
-    source: Integers
-    target: Integers
-    rate: Floats
-    cluster: NDArray[np.int32]
 
 
 @njit(_nrt=False, forceinline=True)
@@ -75,6 +68,7 @@ def _key(
     offsets: Integers,
     environment: int,
 ) -> int:
+    """The key of the state with particles in cells[:count]."""
     size, kinds, environments = shape
     rank, internal, scale = 0, environment, environments
     for j in range(count):
@@ -91,11 +85,14 @@ def _list(
     shape: tuple[int, int, int],
     offsets: Integers,
     sites: Integers,
-    out: _Listed,
+    out: IrregularMoves,
     found: int,
 ) -> int:
-    """List C -> C - takes + puts, for each cluster and each state C that holds it and `others` more."""
-    clusters, takes, puts, weights, before, after = moves
+    """List C -> C - takes + puts, for each cluster and each state C that holds it and `others` more.
+
+    It fills `out` from the place `found` on, and returns the next free place.
+    """
+    clusters, takes, puts, weights, deferred, before, after = moves
     size, kinds, _ = shape
     count = others + clusters.shape[1]
     room = len(sites) // kinds - (others - 1) * size
@@ -123,8 +120,10 @@ def _list(
                 out.source[found] = _key(state, count, sites, shape, offsets, before)
                 out.target[found] = _key(result, kept + puts.shape[1], sites, shape, offsets, after)
                 out.rate[found] = weights[c]
-                out.cluster[found] = c
+                if len(out.deferred):
+                    out.deferred[found] = deferred[c]
                 found += out.source[found] != out.target[found] or takes.shape[1] != puts.shape[1]
+            # The next kinds of the others, or after the last their next positions.
             j = 0
             while j < others and kind[j] == kinds - 1:
                 kind[j] = 0
@@ -146,36 +145,32 @@ def most_edges(plan: Plan, group: Clusters, particles: int) -> int:
     return len(group.weights) * plan.states(particles - group.size) // len(plan.environments)
 
 
-def edges(plan: Plan, group: Clusters, particles: int, offsets: np.ndarray) -> IrregularMoves:
+def edges(plan: Plan, group: Clusters, particles: int, offsets: Integers) -> IrregularMoves:
     """The transitions that `group` makes from states with this many particles."""
     most = most_edges(plan, group, particles)
     shape = (plan.size, plan.kinds, len(plan.environments))
     sites = np.arange(plan.sites * plan.kinds) // plan.kinds
-    takes, puts, found = group.takes, group.puts, 0
-    out = _Listed(
-        np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most), np.empty(most, np.int32)
-    )
+    takes, puts, shares = group.takes, group.puts, _deferred_shares(plan, group)
     landing = particles + puts.shape[1] - takes.shape[1]
+    source, target, rate = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
+    deferred = np.empty(most if shares.any() else 0)
+    out, found = IrregularMoves(group.power, landing, source, target, rate, deferred), 0
     step = max(1, _STATES_PER_CALL * len(takes) // max(most, 1))
     for start in range(0, len(takes) if most and landing <= plan.top else 0, step):
-        cells, taken, put = (
-            np.ascontiguousarray(a[start : start + step]) for a in (group.cells, takes, puts)
-        )
-        weights = np.ascontiguousarray(group.weights[start : start + step])
-        moves = _ClusterRows(cells, taken, put, weights, group.before, group.after)
-        before = found
-        found = _list(moves, particles - group.size, shape, offsets, sites, out, found)
-        out.cluster[before:found] += start
-    shares = _deferred_shares(plan, group)
-    deferred = shares[out.cluster[:found]] if shares.any() else None
+        own = slice(start, start + step)
+        cells, taken, put = (np.ascontiguousarray(each[own]) for each in (group.cells, takes, puts))
+        weights = np.ascontiguousarray(group.weights[own])
+        rows = _ClusterRows(cells, taken, put, weights, shares[own], group.before, group.after)
+        found = _list(rows, particles - group.size, shape, offsets, sites, out, found)
     return IrregularMoves(
-        group.power, landing, out.source[:found], out.target[:found], out.rate[:found], deferred
+        group.power, landing, source[:found], target[:found], rate[:found], deferred[:found]
     )
 
 
-def _deferred_shares(plan: Plan, group: Clusters) -> np.ndarray:
-    """A sweep that leaves a short step back out altogether is a far better guess than one that loses it.
+def _deferred_shares(plan: Plan, group: Clusters) -> Floats:
+    """By cluster, the share of its rate that a sweep leaves to the iteration, as outflow and as inflow.
 
+    A sweep that leaves a short step back out altogether is a far better guess than one that loses it.
     This is over-relaxation, with the factor that is best for uniform rates.
     """
     takes, puts, weights = group.takes, group.puts, group.weights
@@ -187,8 +182,7 @@ def _deferred_shares(plan: Plan, group: Clusters) -> np.ndarray:
     shares = ((weights < 0) & (start[:, 1:] == end[:, 1:]).all(axis=1) & (back >= 0)).astype(float)
     if takes.shape[1] == group.size == 1:
         short = (back > 0) & (back <= 2) & (weights > 0)
-        forward = plan.forward_rates()[start[short, 0]]
-        shares[short] = np.minimum(1, forward / weights[short] / back[short]) * max(
-            0, 1 - _MARGIN / plan.sites
-        )
+        forward = plan.exit_rates()[FREE].min(axis=(0, 1))[start[short, 0]]
+        damping = max(0, 1 - _MARGIN / plan.sites)
+        shares[short] = np.minimum(1, forward / weights[short] / back[short]) * damping
     return shares

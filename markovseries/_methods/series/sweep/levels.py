@@ -1,8 +1,10 @@
-"""All states with one number of particles: set up once, then solved at each order."""
+"""All states with one number of particles: set up once, then solved at each order.
+
+One pass solves a level unless a listed move leads backwards. Then, with x the values at the sources of the
+listed moves, a pass maps x to A x + b, and GMRES finds the x = A x + b for a last pass.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +13,7 @@ from markovseries._base.types import Floats, Integers
 from markovseries._linalg.solvers.gmres import KRYLOV_TOLERANCE, fixed_point
 from . import passes
 from .irregular_moves import IrregularMoves, edges
-from .level_arrays import ENTER, HOP, LEAVE, Level, Vectors, Work
+from .level_arrays import ENTER, Level, Vectors, Work
 from .measurements import Measurements
 from .plan import MOST_REVERSIBLE_STATES, Plan
 from .schedules import schedule
@@ -29,12 +31,9 @@ class LevelTables:
         self.offsets[0] = np.arange(plan.sites + 1)
         for j in range(1, plan.top):
             np.cumsum(self.offsets[j - 1], out=self.offsets[j])
-        exits = np.zeros((2, plan.kinds, len(plan.environments), plan.sites))
-        for (category, kind, _, environment, _, _), rates in plan.moves.items():
-            if category in (HOP, LEAVE):
-                exits[int(category == HOP) :, kind, environment] += rates
-        self.rates = np.vstack([np.zeros(plan.sites), *plan.moves.values(), exits.reshape(-1, plan.sites)])
-        entries = [np.flatnonzero(rates) for key, rates in plan.moves.items() if key[0] == ENTER]
+        exits = plan.exit_rates().reshape(-1, plan.sites)
+        self.rates = np.vstack([np.zeros(plan.sites), *plan.moves.values(), exits])
+        entries = [np.flatnonzero(rates) for move, rates in plan.moves.items() if move.category == ENTER]
         self.reach = max((int(sites[-1]) + 1 for sites in entries if len(sites)), default=0)
 
     def edges(self, particles: int, small: bool) -> list[IrregularMoves]:
@@ -44,7 +43,7 @@ class LevelTables:
         found = (edges(plan, group, particles, self.offsets) for group in groups if group.size <= particles)
         return [each for each in found if len(each.source)]
 
-    def address(self, keys: np.ndarray, particles: int) -> np.ndarray:
+    def address(self, keys: Integers, particles: int) -> Integers:
         """Where keys lie in a vector with one plane for each internal state."""
         if (internal := self.plan.internal(particles)) == 1:
             return keys
@@ -52,33 +51,33 @@ class LevelTables:
 
 
 class LevelSolver:
-    """`arrivals` are the keys at which listed moves with the small parameter may add inflow."""
+    """One level. `arrivals` are the keys at which listed moves with the small parameter may add inflow."""
 
-    def __init__(self, shared: LevelTables, particles: int, arrivals: list[np.ndarray], threads: int) -> None:
-        self.shared, self.particles, plan = shared, particles, shared.plan
+    def __init__(self, tables: LevelTables, particles: int, arrivals: list[Integers], threads: int) -> None:
+        self.tables, self.particles, plan = tables, particles, tables.plan
         self.sweeps, self.arrivals = 0, sum(map(len, arrivals))
         # No later order magnifies the errors of the last level, so a large one saves a few sweeps.
         costly = particles == plan.order and plan.states(particles) > 1_000_000
         self.tolerance = KRYLOV_TOLERANCE * (100 if costly else 1)
-        listed, switches = self._take_switches(shared.edges(particles, small=False))
+        listed, switches = self._take_switches(tables.edges(particles, small=False))
         steps, lists = self.schedule, self._lists(listed, arrivals)
         # A second thread could read a value ahead of the one that writes it.
         self.threads = 1 if self.looks_back else threads
-        irregular = (*shared.measurements.clusters, *lists, *switches)
+        irregular = (*tables.measurements.clusters, *lists, *switches)
         self.level = Level(
             particles,
             plan.size,
             plan.sites,
             plan.kinds,
-            shared.offsets,
+            tables.offsets,
             steps.kind,
             steps.environment,
-            shared.rates.ravel(),
-            shared.reach,
+            tables.rates.ravel(),
+            tables.reach,
             steps.moves,
             steps.counts,
             steps.exits,
-            plan.switching[steps.slots[:, 0], steps.slots[:, 1]],
+            plan.switching[tuple(steps.slots.T)],
             steps.elimination,
             *irregular,
         )
@@ -86,12 +85,10 @@ class LevelSolver:
     def _take_switches(
         self, listed: list[IrregularMoves]
     ) -> tuple[list[IrregularMoves], tuple[Integers, Integers, Floats]]:
-        """Choose the program, and split off the edges that move no particle, for it to solve in place."""
-        plan = self.shared.plan
-        internal, switching = (
-            plan.internal(self.particles),
-            tuple(map(tuple, np.argwhere(plan.switching).tolist())),
-        )
+        """Choose the schedule, and split off the edges that move no particle, for it to solve in place."""
+        plan = self.tables.plan
+        internal = plan.internal(self.particles)
+        switching = tuple(map(tuple, np.argwhere(plan.switching).tolist()))
         shape = self.particles, plan.kinds, len(plan.environments), tuple(plan.moves), switching
         self.schedule = schedule(*shape)
         others, switches = [], []
@@ -103,76 +100,63 @@ class LevelSolver:
                     each = each.only(~in_place)
             others += [each] if len(each.source) else []
         if switches:
-            source, target, rate = (
-                np.concatenate(column)
-                for column in zip(*((e.source, e.target, e.rate) for e in switches), strict=True)
-            )
+            columns = zip(*((each.source, each.target, each.rate) for each in switches), strict=True)
+            source, target, rate = map(np.concatenate, columns)
             codes, which = np.unique(source % internal * internal + target % internal, return_inverse=True)
             pairs = tuple(divmod(code, internal) for code in codes.tolist())
             # New cycles among very many internal states would cost more to eliminate than to iterate.
             if internal <= MOST_REVERSIBLE_STATES or self.schedule.slot_of.keys() >= set(pairs):
                 self.schedule = schedule(*shape, pairs)
-                slots, by_key = (
-                    np.array([self.schedule.slot_of[pair] for pair in pairs])[which],
-                    np.argsort(source),
-                )
+                slots = np.array([self.schedule.slot_of[pair] for pair in pairs])[which]
+                by_key = np.argsort(source)
                 return others, (np.append(source[by_key], _END), slots[by_key], rate[by_key])
         return listed, (np.array([_END]), np.zeros(0, np.int64), _NONE)
 
     def _lists(
-        self, listed: list[IrregularMoves], arrivals: list[np.ndarray]
+        self, listed: list[IrregularMoves], arrivals: list[Integers]
     ) -> tuple[Integers, Floats, Integers, Integers, Integers, Floats]:
-        self.descents: list[tuple[int, np.ndarray, np.ndarray, np.ndarray]] = []
+        """The outflows and inflows of a `Level`. A move to a lower level becomes one of the `descents`."""
+        self.descents: list[tuple[int, Integers, Integers, Floats]] = []  # level, outflow, address, rate
         self.cyclic = self.looks_back = False
-        internal = self.shared.plan.internal(self.particles)
+        internal = self.tables.plan.internal(self.particles)
         outflows = _distinct([each.source for each in listed])
         within = [each for each in listed if each.particles == self.particles]
-        own = [each.source for each in within if each.deferred is not None]
+        own = [each.source for each in within if len(each.deferred)]
         inflows = _distinct([*(each.target for each in within), *own, *arrivals])
         leaks, entries = np.zeros(len(outflows)), []
         for each in listed:
             outflow = np.searchsorted(outflows, each.source)
-            leaks += np.bincount(
-                outflow, each.rate * (1 if each.deferred is None else 1 - each.deferred), len(outflows)
-            )
+            kept = each.rate * (1 - each.deferred) if len(each.deferred) else each.rate
+            leaks += np.bincount(outflow, kept, len(outflows))
             if each.particles < self.particles:
-                self.descents.append(
-                    (each.particles, outflow, self.shared.address(each.target, each.particles), each.rate)
-                )
+                address = self.tables.address(each.target, each.particles)
+                self.descents.append((each.particles, outflow, address, each.rate))
                 continue
             entries.append((each.rate, np.searchsorted(inflows, each.target), outflow))
-            if each.deferred is not None:
+            if len(each.deferred):
                 entries.append((-each.rate * each.deferred, np.searchsorted(inflows, each.source), outflow))
             later = each.target // internal > each.source // internal
             self.looks_back |= bool(later.any())
-            self.cyclic |= each.deferred is not None or not later.all()
-        if arrivals:
-            keys = np.concatenate(arrivals)
-            entries.append(
-                (np.ones(len(keys)), np.searchsorted(inflows, keys), len(outflows) + np.arange(len(keys)))
-            )
-        self.outflows, starts, columns, weights = (
-            len(outflows),
-            np.zeros(len(inflows) + 1),
-            np.zeros(0),
-            _NONE,
-        )
+            self.cyclic |= len(each.deferred) > 0 or not later.all()
+        if arrivals:  # Their flows follow the values of the outflows, as further columns.
+            rows = np.searchsorted(inflows, np.concatenate(arrivals))
+            entries.append((np.ones(len(rows)), rows, len(outflows) + np.arange(len(rows))))
+        self.outflows, starts, columns, weights = len(outflows), np.zeros(len(inflows) + 1), _NONE, _NONE
         if entries:
             weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-            matrix = sparse.csr_array(
-                (weights, (rows, columns)), shape=(len(inflows), len(outflows) + self.arrivals)
-            )
+            shape = len(inflows), len(outflows) + self.arrivals
+            matrix = sparse.csr_array((weights, (rows, columns)), shape=shape)
             starts, columns, weights = matrix.indptr, matrix.indices, matrix.data
         return outflows, leaks, inflows, starts.astype(np.int64), columns.astype(np.int64), weights
 
     def solve(
-        self, values: np.ndarray | None, lower: np.ndarray, right_sides: list[Floats], arriving: np.ndarray
+        self, values: Floats | None, lower: Floats, right_sides: list[Floats], arriving: Floats
     ) -> list[Work]:
         """Solve into `values`, or without storing, and add what leaves to the lower levels' `right_sides`.
 
         Returns each thread's measurements.
         """
-        plan, n = self.shared.plan, self.particles
+        plan, n = self.tables.plan, self.particles
         plane, leader_block = plan.positions(n), 0
         if values is None:
             leader_block = plan.leader_block(n)
@@ -182,34 +166,29 @@ class LevelSolver:
         substitution = np.empty((len(row), 3), np.uint64)
         substitution.T[:] = target * plane + step, source * plane, row * plan.sites
 
-        def one_pass(guess: Floats | float, driven: bool, final: bool = False) -> Any:
+        def one_pass(guess: Floats | float, driven: bool, final: bool = False) -> tuple[Floats, list[Work]]:
             sources = np.zeros(self.outflows + self.arrivals)
             sources[: self.outflows], sources[self.outflows :] = guess, arriving * driven
-            result = sources if self.looks_back else np.zeros(self.outflows)
-            vectors = (
-                values,
-                plane,
-                leader_block,
-                right_sides[n],
-                lower,
-                right_sides[n - 1],
-                plan.positions(n - 1),
-            )
-            data = Vectors(*vectors, sources, result, substitution, driven, final)
-            works = passes.run(self.level, data, self.schedule.table_rows, self.threads)
+            recorded = sources if self.looks_back else np.zeros(self.outflows)
+            own = values, plane, leader_block, right_sides[n]
+            below = lower, right_sides[n - 1], plan.positions(n - 1)
+            data = Vectors(*own, *below, sources, recorded, substitution, driven, final)
             self.sweeps += 1
-            return (result, works) if final else result[: self.outflows]
+            return recorded[: self.outflows], passes.run(
+                self.level, data, self.schedule.table_rows, self.threads
+            )
 
         guess: Floats | float = 0.0
         if self.cyclic:
-            guess = fixed_point(lambda x: one_pass(x, False), one_pass(0.0, True), self.tolerance)
-        sources, works = one_pass(guess, True, final=True)
+            constant, _ = one_pass(0.0, driven=True)
+            guess = fixed_point(lambda x: one_pass(x, driven=False)[0], constant, self.tolerance)
+        sources, works = one_pass(guess, driven=True, final=True)
         for particles, outflow, address, rate in self.descents:
             np.add.at(right_sides[particles], address, rate * sources[outflow])
         return works
 
 
-def _distinct(keys: list[np.ndarray]) -> np.ndarray:
-    """Sorted, and closed by the end mark."""
+def _distinct(keys: list[Integers]) -> Integers:
+    """The keys in order, once each, and closed by the end mark."""
     merged = np.sort(np.concatenate([*keys, [_END]]))
     return merged[np.append(merged[1:] != merged[:-1], True)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from markovseries._base.types import Integers
+from markovseries._base.types import Floats, Integers
 from .level_arrays import Work
 from .plan import Plan
 
@@ -18,15 +18,16 @@ class Measurements:
         self.plan, count, cells = plan, len(plan.environments), plan.sites * plan.kinds
         self.occupancies = slice(count, count * (1 + cells))
         large = [group for group, _ in plan.observed if group.size > 1]
+        # A row for each cluster: its cells, padded by at least one -1, and then its environment.
         table, start = np.full((sum(len(group.cells) for group in large), max(plan.top, 1) + 2), -1), 0
         for group in large:
             rows = table[start : (start := start + len(group.cells))]
             rows[:, : group.size], rows[:, -1] = group.cells, group.before
-        by_site = np.argsort(table[:, 1], kind="stable")
+        by_site = np.argsort(table[:, 1], kind="stable")  # The kernel files them under their second site.
         sites, kinds = np.divmod(table[by_site, :-1], plan.kinds)
-        # As the kernel wants them: filed under their second site.
+        starts = np.searchsorted(sites[:, 1], np.arange(plan.sites + 1))
         self.clusters: tuple[Integers, Integers, Integers, Integers] = (
-            np.searchsorted(sites[:, 1], np.arange(plan.sites + 1)),
+            starts,
             sites,
             kinds,
             table[by_site, -1],
@@ -51,7 +52,7 @@ class Measurements:
         self.add_shares(order, np.concatenate([mass, by_cell.ravel(), sum(work.found for work in works)]))
         return mass.sum()
 
-    def add_shares(self, order: int, shares: np.ndarray) -> None:
+    def add_shares(self, order: int, shares: Floats) -> None:
         self.totals[order, : len(shares)] += shares
         self.sizes[order, : len(shares)] += np.abs(shares)
 
@@ -73,7 +74,7 @@ class Measurements:
         if is_normwise:
             self.sizes[1:, self.occupancies.start :] += own[1:, self.occupancies].max(axis=1, keepdims=True)
 
-    def occupancy(self) -> np.ndarray:
+    def occupancy(self) -> Floats:
         """The occupancy of each site, by order."""
         shape = len(self.totals), -1, self.plan.sites, self.plan.kinds
         return self.totals[:, self.occupancies].reshape(shape).sum(axis=(1, 3))
@@ -87,8 +88,8 @@ class Measurements:
                 by_cell[group.before] += np.bincount(group.cells[:, 0], np.abs(group.weights), cells)
         return float(by_cell.max()), float(by_cell.sum(axis=1).max())
 
-    def observables(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their coefficients by order, and the sums of the sizes of the terms in each."""
+    def observables(self) -> tuple[Floats, Floats]:
+        """The observables' coefficients by order, and the sums of the sizes of the terms in each."""
         orders, width = len(self.totals), self.plan.width
         coefficients, magnitudes = np.zeros((2, orders * width))
         for power in {group.power for group, _ in self.plan.observed if group.power < orders}:
@@ -97,14 +98,9 @@ class Measurements:
                 (entries, group.weights, places) for (group, entries), places in pairs if group.power == power
             ]
             entries, weights, places = map(np.concatenate, zip(*own, strict=True))
-            targets, rows = (
-                (np.arange(power, orders)[:, None] * width + entries).ravel(),
-                slice(orders - power),
-            )
-            coefficients += np.bincount(
-                targets, (self.totals[rows, places] * weights).ravel(), orders * width
-            )
-            magnitudes += np.bincount(
-                targets, (self.sizes[rows, places] * abs(weights)).ravel(), orders * width
-            )
+            targets = (np.arange(power, orders)[:, None] * width + entries).ravel()
+            terms = self.totals[: orders - power, places] * weights
+            sizes = self.sizes[: orders - power, places] * abs(weights)
+            coefficients += np.bincount(targets, terms.ravel(), orders * width)
+            magnitudes += np.bincount(targets, sizes.ravel(), orders * width)
         return coefficients.reshape(orders, width), magnitudes.reshape(orders, width)

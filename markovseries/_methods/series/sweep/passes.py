@@ -32,11 +32,11 @@ def workspace(level: Level, table_rows: int) -> Work:
 
 
 def run(level: Level, data: Vectors, table_rows: int, threads: int) -> list[Work]:
-    """One pass. Returns each thread's measurements."""
+    """Make one pass over a level. Returns each thread's measurements."""
     n, internal = level.particles, len(level.environment)
     room = level.sites - (n - 1) * level.size if n > 1 else 1
     starts = level.offsets[n - 1, : room + 1] * internal
-    shared = room
+    shared = room  # the first z of the leader whose block is worth two threads
     if threads > 1 and n > 2:
         shared = int(np.searchsorted(np.diff(starts), 3 * _STATES_PER_PIECE))
     works, stage = [workspace(level, table_rows)], progress.current()
@@ -54,6 +54,7 @@ def run(level: Level, data: Vectors, table_rows: int, threads: int) -> list[Work
 
 def _wavefront(level: Level, data: Vectors, works: list[Work], leaders: range, stage: progress.Stage) -> None:
     """Two threads take the leader's blocks in turn, each a piece behind the block before it."""
+    # By z of the leader, the z of the next particle up to which its block is solved.
     done = dict.fromkeys(leaders, 0) | {leaders[0] - 1: leaders[0]}
     turn_taken, cancelled = threading.Condition(), threading.Event()
     starts = level.offsets[level.particles - 2] * len(level.environment)
@@ -61,9 +62,8 @@ def _wavefront(level: Level, data: Vectors, works: list[Work], leaders: range, s
     def take_turns(turn: int) -> None:
         for leader in leaders[turn::2]:
             pieces = min(_PIECES_PER_BLOCK, starts[leader + 1] // _STATES_PER_PIECE)
-            ends = np.searchsorted(
-                starts[: leader + 2], starts[leader + 1] * np.arange(1, pieces + 1) / pieces
-            )
+            shares = starts[leader + 1] * np.arange(1, pieces + 1) / pieces
+            ends = np.searchsorted(starts[: leader + 2], shares)
             for end in np.unique(ends).tolist():
                 with turn_taken:
                     while done[leader - 1] < min(end, leader):

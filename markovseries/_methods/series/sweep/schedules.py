@@ -8,20 +8,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovseries._base.types import Integers
+from . import level_arrays as arrays
 from .level_arrays import ADD, ADD_PRODUCT, COPY, ENTER, HOP, INVERT, LEAVE, RATE_TIMES, SCALE, SWITCH
 
 
-class Schedule(NamedTuple):
-    """Fields as in `kernel.Level`. Rows of rates are: zeros, one for each move, then the exit totals."""
+class BulkMove(NamedTuple):
+    """A move of one particle that the kernel does for a whole block at once."""
 
-    kind: np.ndarray
-    environment: np.ndarray
-    moves: np.ndarray
-    counts: np.ndarray
-    exits: np.ndarray
-    elimination: np.ndarray
-    substitution: np.ndarray  # target i, source i, row of the table, sites forward
-    slots: np.ndarray  # environment before and after, or (0, 0) if more than the counters change
+    category: int
+    old: int  # the kind, or -1 for none
+    new: int
+    before: int  # the environment
+    after: int
+    power: int
+
+
+class Schedule(NamedTuple):
+    """The index tables of a `Level`. Rows of rates are: zeros, one for each move, then the exit totals."""
+
+    kind: Integers
+    environment: Integers
+    moves: Integers
+    counts: Integers
+    exits: Integers
+    elimination: Integers
+    substitution: Integers  # target i, source i, row of the table, sites forward
+    slots: Integers  # environment before and after, or (0, 0) if more than the counters change
     table_rows: int
     slot_of: dict[tuple[int, int], int]  # by i before and after
 
@@ -31,18 +44,18 @@ def schedule(
     particles: int,
     kinds: int,
     environments: int,
-    keys: tuple[tuple[int, ...], ...],
+    keys: tuple[BulkMove, ...],
     switching: tuple[tuple[int, ...], ...],
     listed: tuple[tuple[int, int], ...] = (),
 ) -> Schedule:
-    """`keys` are those of `Plan.moves`; `switching` has the counters' own moves, `listed` other switches."""
+    """The tables for the moves in `keys`, the counters' own `switching`, and other `listed` switches."""
     states = [(e, rest) for rest in _words(kinds, particles) for e in range(environments)]
     number = {state: i for i, state in enumerate(states)}
     fewer = {word: k for k, word in enumerate(_words(kinds, particles - 1))}
     slots = {
         (i, number[b, word]): (a, b) for i, (e, word) in enumerate(states) for a, b in switching if a == e
     }
-    lists: list[list[list[tuple[int, ...]]]] = [[[] for _ in range(4)] for _ in range(particles)]
+    lists: list[list[list[tuple[int, ...]]]] = [[[] for _ in arrays.CATEGORIES] for _ in range(particles)]
     for j in range(particles):
         for row, (category, old, new, before, after, power) in enumerate(keys, 1):
             for i, (e, word) in enumerate(states):
@@ -59,39 +72,36 @@ def schedule(
                     lists[j][category].append((row, i, target, slot))
     slots |= {pair: (0, 0) for pair in listed if pair not in slots}
     counts = np.array([[len(moves) for moves in each] for each in lists])
-    moves = np.zeros((particles, 4, max(counts.max(), 1), 4), np.int64)
+    moves = np.zeros((particles, len(arrays.CATEGORIES), max(counts.max(), 1), 4), np.int64)
     for j, category in np.argwhere(counts):
         moves[j, category, : counts[j, category]] = lists[j][category]
     kind, environment = np.array([word for _, word in states]).T.copy(), np.array([e for e, _ in states])
     exits = 1 + len(keys) + (np.arange(2)[:, None, None] * kinds + kind) * environments + environment
     elimination, substitution, rows = _eliminate(len(states), slots, lists[0][HOP])
     pairs = np.array(list(slots.values()), dtype=np.int64).reshape(-1, 2)
-    return Schedule(
-        kind,
-        environment,
-        moves,
-        counts,
-        exits,
-        elimination,
-        substitution,
-        pairs,
-        rows,
-        {pair: slot for slot, pair in enumerate(slots)},
-    )
+    slot_of = {pair: slot for slot, pair in enumerate(slots)}
+    return Schedule(kind, environment, moves, counts, exits, elimination, substitution, pairs, rows, slot_of)
 
 
 def _words(kinds: int, length: int) -> list[tuple[int, ...]]:
+    """Every choice of kinds for so many particles. The rearmost changes fastest."""
     return [tuple(code // kinds**j % kinds for j in range(length)) for code in range(kinds**length)]
 
 
 def _eliminate(
     size: int, slots: dict[tuple[int, int], tuple[int, int]], hops: list[tuple[int, ...]]
-) -> tuple[np.ndarray, np.ndarray, int]:
+) -> tuple[Integers, Integers, int]:
     """Plan a subtraction-free elimination of the internal states, adding its fill to `slots`.
 
-    Each row ends up divided by its pivot, so that substitution only passes shares of outflow on.
+    State k has the pivot leak(k) + sum(rate(k, j)) over the states j that are left. Its row is divided by
+    that, and each i that leads to it gains rate(i, k) times the row. So substitution only passes shares on.
+    Returns the steps of the elimination and of the substitution, and the number of rows in the table.
     """
-    leak, inverse, rows = size, 2 * size, itertools.count(3 * size)
+    leak, inverse, rows = (
+        arrays.LEAK * size,
+        arrays.INVERSE_PIVOT * size,
+        itertools.count(arrays.SLOTS * size),
+    )
     outs: list[dict[int, int]] = [{} for _ in range(size)]
     ins: list[set[int]] = [set() for _ in range(size)]
 
@@ -120,7 +130,7 @@ def _eliminate(
             steps += [(ADD_PRODUCT, link(i, j), outs[i][k], row) for j, row in onward.items() if j != i]
         forward += [(j, k, row, 0) for j, row in onward.items()]
         backward = [(j, k, row, 0) for j, row in outs[k].items() if j not in left] + backward
-    first = 3 * size + len(slots)
+    first = arrays.SLOTS * size + len(slots)
     steps += [(RATE_TIMES, first + m, inverse + old, row) for m, (row, old, _, _) in enumerate(hops)]
     passes = forward + backward + [(new, old, first + m, 1) for m, (_, old, new, _) in enumerate(hops)]
     return np.array(steps), np.array(passes, dtype=np.int64).reshape(-1, 4), first + len(hops)

@@ -1,4 +1,8 @@
-"""Order by order, from the most particles down to the empty lattice."""
+"""Order by order, from the most particles down to the empty lattice.
+
+Q0 adds no particle, so c_n Q0 = -sum(c_(n-k) Q_k for k >= 1) is triangular by levels: what leaves one level
+joins the right side of those below. The empty lattice takes what makes sum(c_0) = 1, and sum(c_n) = 0.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ import numpy as np
 
 from markovseries._base import costs, progress
 from markovseries._base.limits import Limit, highest, rounded
+from markovseries._base.types import Floats
 from markovseries._compile.binding import BoundModel
 from markovseries._compile.layout import places_of
 from markovseries._linalg.solvers.elimination import Elimination
@@ -51,7 +56,7 @@ def count_visits(plan: Plan, order: int) -> int:
 
 
 def count_seconds(plan: Plan) -> float:
-    """Roughly, with the cost of internal states and of iterating."""
+    """A rough time for the sweep, with the cost of internal states and of iterating."""
     moves = [(group.takes, group.puts) for group in plan.irregular if group.takes.size and group.puts.size]
     goes_back = any((puts.min(axis=1) < takes.min(axis=1)).any() for takes, puts in moves)
     internal = plan.internal(plan.top)
@@ -74,19 +79,19 @@ def check_size(plan: Plan, limit: Limit) -> None:
 
 
 class Sweep:
-    """`coefficients` and `rounding` have one row for each order."""
+    """The solved series. Its `coefficients` and `rounding` have one row for each order."""
 
     def __init__(self, plan: Plan, threads: int) -> None:
         self.plan, order = plan, plan.order
         progress.stage("listing the irregular moves")
-        self.shared = shared = LevelTables(plan)
+        self.tables = tables = LevelTables(plan)
         levels = range(plan.top + 1)
-        self.small = [(n, each) for n in levels for each in shared.edges(n, small=True)]
+        self.small = [(n, each) for n in levels for each in tables.edges(n, small=True)]
         # Level n starts at order n. The top level of the last order is never stored.
         self.stored = [np.empty((order - n + 1, plan.states(n))) for n in levels if n < max(order, 1)]
         arrivals = [each.target for _, each in self.small if each.particles == order]
         self.solvers = {
-            n: LevelSolver(shared, n, arrivals if n == order else [], threads) for n in levels[1:]
+            n: LevelSolver(tables, n, arrivals if n == order else [], threads) for n in levels[1:]
         }
         self.others = np.arange(plan.internal(0)) != plan.resting
         self.accuracy = 4e-16 * (10 + plan.sites**0.5) * plan.cancellation()
@@ -96,15 +101,15 @@ class Sweep:
         with np.errstate(over="ignore", invalid="ignore"):
             for n in range(order + 1):
                 self._solve_order(n)
-                check_range(n, float(shared.measurements.sizes[n].max()))
-            shared.measurements.widen(is_cyclic or plan.cancellation() > 1)
-            self.coefficients, magnitudes = shared.measurements.observables()
+                check_range(n, float(tables.measurements.sizes[n].max()))
+            tables.measurements.widen(is_cyclic or plan.cancellation() > 1)
+            self.coefficients, magnitudes = tables.measurements.observables()
             self.rounding = self.accuracy * magnitudes * np.arange(1, order + 2)[:, None]
         self.sweeps = self.solvers[plan.top].sweeps if self.solvers else 0
 
     def diagnostics(self, bound: BoundModel) -> Diagnostics:
         """What the errors of estimates rest on."""
-        measurements = self.shared.measurements
+        measurements = self.tables.measurements
         scales = {
             name: Scale(
                 *measurements.scale(place),
@@ -125,6 +130,7 @@ class Sweep:
         )
 
     def _prepare_empty(self) -> None:
+        """Factor the counters' own chain without the resting environment, and find its steady state."""
         switching, resting = self.plan.switching, self.plan.resting
         pairs = np.argwhere(switching).tolist()
         number = np.where(self.others, np.cumsum(self.others) - 1, -1).tolist()
@@ -143,11 +149,12 @@ class Sweep:
             solver, values = self.solvers[n], self.stored[n][order - n] if n < len(self.stored) else None
             lower, extra = self.stored[n - 1][: order - n + 1], arriving if values is None else _NONE
             before = sum(flow.sum() for flow in right_sides[:n]) if solver.cyclic else 0.0
-            total += self.shared.measurements.add(order, n, solver.solve(values, lower, right_sides, extra))
+            total += self.tables.measurements.add(order, n, solver.solve(values, lower, right_sides, extra))
             if solver.cyclic:
                 # Entries take from the level below what they bring here, so only the rest must come back.
                 returned = sum(flow.sum() for flow in right_sides[:n]) - before
-                entered = sum(r.sum() for key, r in plan.moves.items() if key[-1]) * np.abs(lower[-1]).sum()
+                entry_rate = sum(rates.sum() for move, rates in plan.moves.items() if move.power)
+                entered = entry_rate * np.abs(lower[-1]).sum()
                 scale = entered + sum(np.abs(flow).sum() for flow in (extra, *right_sides[: n + 1]))
                 mismatch = check_balance(right_sides[n].sum() + extra.sum(), returned, scale)
                 self.accuracy = max(self.accuracy, mismatch, solver.tolerance)
@@ -155,20 +162,19 @@ class Sweep:
         empty[:] = 0
         empty[self.others] = self.solve_empty(right_sides[0][self.others])
         empty += ((order == 0) - total - empty.sum()) * self.at_rest
-        self.shared.measurements.add_shares(order, empty)
+        self.tables.measurements.add_shares(order, empty)
 
-    def _small_moves(self, order: int, right_sides: list[np.ndarray]) -> np.ndarray:
+    def _small_moves(self, order: int, right_sides: list[Floats]) -> Floats:
         """Apply the listed moves with the small parameter. Returns the flows into the unstored level."""
         arriving = [_NONE]
         for n, each in self.small:
             if n + each.power <= order:
-                source = self.shared.address(each.source, n)
+                source = self.tables.address(each.source, n)
                 flow = each.rate * self.stored[n][order - each.power - n][source]
                 np.subtract.at(right_sides[n], source, flow)
                 if each.particles < len(self.stored):
-                    np.add.at(
-                        right_sides[each.particles], self.shared.address(each.target, each.particles), flow
-                    )
+                    target = self.tables.address(each.target, each.particles)
+                    np.add.at(right_sides[each.particles], target, flow)
                 else:
                     arriving.append(flow)
         return np.concatenate(arriving)
