@@ -17,7 +17,7 @@ from markovseries._model.chain import Chain
 from markovseries._model.model import Model
 from .derived_observables import derived_observable
 from .formulas.trees import Scope, StateFactor, StateFunction, as_function, walk
-from .layout import Instances, Layout, Output, layout_for
+from .layout import Instances, Layout, Output, layout_for, places_of
 from .preparation import PowerCoefficient, prepare
 from .sizing import check_lattice
 from .values import is_negative, named, resolve
@@ -40,7 +40,7 @@ class Rates:
 
     @np.errstate(all="ignore")
     def float_factor(self, instance: int, cells: Container[int], counts: Sequence[int]) -> float:
-        """The same as a float, and NaN where it is undefined. That state may never be reached."""
+        """The factor as a float, and NaN where it is undefined. That state may never be reached."""
         try:
             return float(self.factor(instance, cells, counts))
         except (ArithmeticError, TypeError):
@@ -108,31 +108,23 @@ class BoundModel:
 
     def observed(self) -> Iterator[tuple[RateTable, np.ndarray]]:
         """Each term of each observable, with its entries in one flat vector of length `width`."""
-        start = 0
-        for output in self.outputs.values():
-            for instances, entries in output.templates:
-                yield self.table(instances), start + entries
-            start += math.prod(output.shape)
+        for name, place in places_of(self.outputs).items():
+            for instances, entries in self.outputs[name].templates:
+                yield self.table(instances), place.start + entries
 
     def bounds(self, name: str) -> tuple[float, float]:
         """Limits on an observable. One whose weights all vanish, as a flux at rate 0 does, is 0."""
         output = self.outputs[name]
-        used = any(
-            (rates.weights != 0).any() for each, _ in output.templates for rates in self.table(each).rates
-        )
-        return output.bounds if used else (0, 0)
+        weights = (rates.weights for each, _ in output.templates for rates in self.table(each).rates)
+        return output.bounds if any((each != 0).any() for each in weights) else (0, 0)
 
     def rate_sizes(self) -> np.ndarray:
-        """By power of the small parameter, the largest weight in any rule, times how much it adds."""
+        """The largest weight in any rule, times how much it adds, by power of the small parameter."""
         parts = [(table.instances, rates) for table in self.rules for rates in table.rates]
         sizes = np.zeros(1 + max((rates.power for _, rates in parts), default=0))
         for instances, rates in parts:
-            added = (
-                sum(instances.counts_put)
-                - sum(instances.counts_taken)
-                + instances.puts.shape[1]
-                - instances.takes.shape[1]
-            )
+            added = sum(instances.counts_put) - sum(instances.counts_taken)
+            added += instances.puts.shape[1] - instances.takes.shape[1]
             sizes[rates.power] = max(sizes[rates.power], np.abs(rates.weights).max() * max(added, 1))
         return sizes
 
@@ -155,23 +147,17 @@ class BoundModel:
 
     def table(self, instances: Instances) -> RateTable:
         if instances not in self._tables:
-            with np.errstate(all="ignore"):
-                try:
-                    rates = (
-                        [
-                            self._rates(instances, coefficient)
-                            for coefficient in instances.template.coefficients
-                        ]
-                        if len(instances)
-                        else []
-                    )
-                except (ZeroDivisionError, OverflowError):
-                    raise self._bad(instances, instances.template.label, "is not finite") from None
+            coefficients = instances.template.coefficients if len(instances) else ()
+            try:
+                rates = [self._rates(instances, coefficient) for coefficient in coefficients]
+            except (ZeroDivisionError, OverflowError):
+                raise self._bad(instances, instances.template.label, "is not finite") from None
             self._tables[instances] = RateTable(instances, rates)
             if instances.template.is_rule:
                 self._check_signs(instances, rates)
         return self._tables[instances]
 
+    @np.errstate(all="ignore")
     def _rates(self, instances: Instances, coefficient: PowerCoefficient) -> Rates:
         weights = np.empty(len(instances), object if self.exact else float)
         weights[:] = instances.evaluate(coefficient.weight, self.scope)
@@ -183,9 +169,8 @@ class BoundModel:
         nodes = {(node.op, node.args[0]) for node in walk(coefficient.factor) if node.op in ("name", "item")}
         used = [self.values.get(name) for _, name in sorted(nodes)]
         # Most factors read sizes and single numbers only, and then serve again while those stay.
-        reusable = all(op == "name" for op, _ in nodes) and all(
-            type(v) in (int, float, NoneType) for v in used
-        )
+        are_numbers = all(type(value) in (int, float, NoneType) for value in used)
+        reusable = are_numbers and all(op == "name" for op, _ in nodes)
         known, factors = instances.cache.get((coefficient.factor, self.exact), (None, None))
         if not reusable or known != used:
             factors = [each.evaluate(coefficient.factor) for each in instances.scopes(self.scope)]
@@ -206,12 +191,7 @@ class BoundModel:
             leading &= weights == 0
 
     def _bad(self, instances: Instances, where: str, fault: str) -> InputError:
-        nodes = [
-            n
-            for coefficient in instances.template.coefficients
-            for tree in (coefficient.weight, coefficient.factor)
-            for n in walk(tree)
-        ]
+        nodes = instances.template.nodes()
         names = {node.args[0] for node in nodes if node.op in ("name", "item")} & self.values.keys()
         what = "rate" if instances.template.is_rule else "value"
         return InputError(f"{where}: the {what} {fault}. Check {', '.join(sorted(names)) or 'its formula'}.")

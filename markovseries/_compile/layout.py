@@ -13,7 +13,7 @@ import numpy as np
 
 from markovseries._base.errors import InputError, LimitError
 from markovseries._base.types import Configuration, Integers, Mask
-from .formulas.trees import Node, Scope, walk, whole
+from .formulas.trees import Node, Scope, names_read, walk, whole
 from .preparation import Link, ObservableSum, Prepared, Range, Side, Template, is_structural
 
 MAX_INSTANCES = 30_000_000
@@ -39,7 +39,7 @@ class Space:
 
     def __init__(self, prepared: Prepared, scope: Scope) -> None:
         def size(node: Node, what: str, least: float, most: float = 10**18) -> int:
-            names = ", ".join(f"{n.args[0]} = {scope.names[n.args[0]]}" for n in walk(node) if n.op == "name")
+            names = ", ".join(f"{name} = {scope.names[name]}" for name in names_read(node))
             what += f" ({names})" if names else ""
             value = whole(scope.evaluate(node), what)
             if value < least:
@@ -174,9 +174,8 @@ class Instances:
             values = [each.evaluate(node) for each in self.scopes(scope)]
             values = [math.nan if isinstance(value, Node) else value for value in values]
             return np.array(values, dtype=object if scope.exact else float)
-        return scope.given(
-            {k: v.astype(object if scope.exact else float) for k, v in self.indices.items()}
-        ).evaluate(node)
+        indices = {name: each.astype(object if scope.exact else float) for name, each in self.indices.items()}
+        return scope.given(indices).evaluate(node)
 
     @property
     def moves(self) -> bool:
@@ -194,7 +193,7 @@ class Instances:
 
     @cached_property
     def blockers(self) -> np.ndarray:
-        """For each instance, the cells that must be empty for what it puts to fit."""
+        """The cells that must be empty for what each instance puts to fit."""
         space, columns = self.space, []
         for (kind, _), put in zip(self.template.puts.particles, self.puts.T, strict=True):
             lattice = space.lattice_of[kind]
@@ -232,10 +231,8 @@ class Output:
 
     @property
     def rules(self) -> frozenset[str]:
-        """Those of a flux."""
-        return frozenset(
-            instances.template.name for instances, _ in self.templates if instances.template.is_rule
-        )
+        """The names of the rules whose flux it is."""
+        return frozenset(each.template.name for each, _ in self.templates if each.template.is_rule)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -258,7 +255,7 @@ def places_of(outputs: Mapping[str, Output]) -> dict[str, slice]:
 
 
 def cumulants_of(outputs: Mapping[str, Output]) -> dict[str, Output]:
-    """Those above the first."""
+    """The outputs that are cumulants above the first."""
     return {name: output for name, output in outputs.items() if output.cumulant > 1}
 
 
@@ -272,21 +269,14 @@ class Layout:
         self._outputs: dict[str, Output] = {}
         self.cache: dict[Hashable, Any] = {}
         for name, summed in prepared.observables.items():
-            trees = [
-                tree
-                for template in summed.templates
-                for p in template.coefficients
-                for tree in (p.weight, p.factor)
-            ]
-            if any(node.op == "item" for tree in trees for node in walk(tree)):
+            if any(node.op == "item" for template in summed.templates for node in template.nodes()):
                 self.output(name)
         self.initial = self._initial(prepared.initial)
 
     def _initial(self, side: Side) -> Configuration:
         (start,) = self._place(Template("", "The initial state", True, (), Side(), side, (), ()))
-        if not len(start) or any(
-            n > most for n, most in zip(start.counts_put, self.space.maxima, strict=True)
-        ):
+        is_too_high = any(n > most for n, most in zip(start.counts_put, self.space.maxima, strict=True))
+        if not len(start) or is_too_high:
             raise InputError("The initial state does not fit: particles overlap, or a counter is too high.")
         cells = start.puts[0].tolist()
         for kind, node in side.unplaced:
@@ -332,11 +322,10 @@ class Layout:
         return Output(axes, templates, summed.bounds, summed.cumulant)
 
     def _rear_sites(self, instances: Instances) -> Integers:
-        """Of the rearmost particle taken, or else put. Across a ring's seam that is not the lowest site."""
-        template = instances.template
-        side, cells = (
-            (template.takes, instances.takes) if instances.takes.shape[1] else (template.puts, instances.puts)
-        )
+        """The site of the rearmost particle taken, or else put. Across a ring's seam it is not the lowest."""
+        side, cells = instances.template.takes, instances.takes
+        if not cells.shape[1]:
+            side, cells = instances.template.puts, instances.puts
         written = [np.full(len(cells), instances.evaluate(site, self.scope)) for _, site in side.particles]
         return self.space.site[cells[np.arange(len(cells)), np.argmin(written, axis=0)]]
 
@@ -371,15 +360,13 @@ class Layout:
     def _place(self, template: Template) -> list[Instances]:
         space, grid = self.space, self._grid(template.indices, template.label, template.links)
         count = len(next(iter(grid.values()), [0]))
-        takes, puts = (
-            np.empty((count, len(side.particles)), np.int64) for side in (template.takes, template.puts)
-        )
+        takes = np.empty((count, len(template.takes.particles)), np.int64)
+        puts = np.empty((count, len(template.puts.particles)), np.int64)
         instances = Instances(template, space, grid, takes, puts)
         for cells, side in ((takes, template.takes), (puts, template.puts)):
             for column, (kind, site) in enumerate(side.particles):
-                cells[:, column] = space.cell(
-                    kind, whole(instances.evaluate(site, self.scope), f"{template.label}: a site")
-                )
+                sites = whole(instances.evaluate(site, self.scope), f"{template.label}: a site")
+                cells[:, column] = space.cell(kind, sites)
         instances.keep(np.hstack([takes, puts]).min(axis=1, initial=0) >= 0)
         names_sites = template.takes.particles or template.puts.particles
         if template.is_rule and not len(instances) and names_sites and not template.links:
@@ -395,8 +382,8 @@ class Layout:
             instances.takes = instances.puts = distinct(instances.takes)
         fits = np.ones(len(instances), bool)
         for cells in (instances.takes, instances.puts):
-            for a, b in zip(*np.triu_indices(cells.shape[1], 1), strict=True) if cells.shape[1] > 1 else ():
-                fits &= ~space.overlap(cells[:, a], cells[:, b])
+            for a, b in itertools.combinations(cells.T, 2):
+                fits &= ~space.overlap(a, b)
         if template.is_rule and template.indices and len(fits) > max(space.sizes) and not fits.any():
             raise InputError(
                 f"{template.label} can never fire: its particles overlap. Space them by their size."
@@ -405,7 +392,7 @@ class Layout:
         return self._by_amounts(instances)
 
     def _by_amounts(self, instances: Instances) -> list[Instances]:
-        """Split them where an amount depends on an index, as the size of a burst does."""
+        """Split instances where an amount depends on an index, as the size of a burst does."""
         template, counters = instances.template, len(self.space.counters)
         if not len(instances) or not template.takes.counts + template.puts.counts:
             return [replace(instances, counts_taken=(0,) * counters, counts_put=(0,) * counters)]
@@ -428,6 +415,8 @@ class Layout:
         return parts
 
     def _note_lists(self, instances: Instances) -> None:
+        """Widen `spans` to the indices at which these instances read each per-site list."""
+
         def visit(node: object, scope: Scope) -> None:
             if not isinstance(node, Node):
                 return
@@ -446,11 +435,7 @@ class Layout:
                 for arg in node.args:
                     visit(arg, scope)
 
-        for tree in (
-            tree
-            for coefficient in instances.template.coefficients
-            for tree in (coefficient.weight, coefficient.factor)
-        ):
+        for tree in (tree for each in instances.template.coefficients for tree in (each.weight, each.factor)):
             if tree and len(instances) and any(node.op == "item" for node in walk(tree)):
                 together = [self.scope.given(instances.indices)]
                 for scope in together if is_straight(tree) else instances.scopes(self.scope):
@@ -458,7 +443,7 @@ class Layout:
 
 
 def runs(first: Integers, lengths: Integers) -> tuple[Integers, Integers]:
-    """For each k the numbers from `first[k]` on, `lengths[k]` of them: each one's k, and the number."""
+    """Join the ranges of `lengths[k]` numbers from `first[k]` on. Returns each one's k, and the numbers."""
     rows = np.repeat(np.arange(len(lengths)), lengths)
     return rows, np.arange(len(rows)) + (first - np.cumsum(lengths) + lengths)[rows]
 

@@ -1,8 +1,10 @@
 """The SymPy half of compilation: rules and observables become templates. It runs once for a model.
 
 A template is a rule, or one term of an observable. It has an instance for each value of its indices.
-Its value in a state is
-`sum(small ** power * weight * factor)` over its coefficients, if what it takes is there and what it puts fits.
+If what it takes is there and what it puts fits, its value in a state is
+
+    sum(small ** power * weight * factor) over its coefficients.
+
 Weights do not depend on the state; factors do.
 """
 
@@ -32,7 +34,7 @@ from markovseries._model.variables import (
     names_in,
     reactants_of,
 )
-from .formulas.trees import Node, parse, symbol_name, walk
+from .formulas.trees import Node, names_read, parse, symbol_name, walk
 
 Range = tuple[str, Node, Node]
 _HIGHEST_POWER = 100_000
@@ -44,6 +46,9 @@ class PowerCoefficient:
     power: int
     weight: Node
     factor: Node | None
+
+    def nodes(self) -> list[Node]:
+        return [*walk(self.weight), *walk(self.factor)]
 
 
 class Particle(NamedTuple):
@@ -88,6 +93,10 @@ class Template:
     coefficients: tuple[PowerCoefficient, ...]
     links: tuple[Link, ...] = ()
 
+    def nodes(self) -> list[Node]:
+        """Every node in the formulas of its value."""
+        return [node for coefficient in self.coefficients for node in coefficient.nodes()]
+
 
 @dataclass(frozen=True)
 class ObservableSum:
@@ -115,12 +124,15 @@ class Prepared:
     truncated: bool = False  # whether a rational rate was cut at some order
     layouts: dict[Hashable, Any] = field(default_factory=dict)
 
+    def templates(self) -> list[Template]:
+        return self.rules + [each for summed in self.observables.values() for each in summed.templates]
+
 
 _PREPARED: WeakKeyDictionary[Model, dict[int | str | None, Prepared]] = WeakKeyDictionary()
 
 
 def prepare(model: Model, order: int | None) -> Prepared:
-    """Terms expanded in the small parameter as far as `order` needs, or with None not expanded."""
+    """A model's templates, expanded in the small parameter as far as `order` needs, if that is not None."""
     known = _PREPARED.setdefault(model, {})
     if order is not None and "every order" in known:
         return known["every order"]
@@ -217,11 +229,11 @@ def summands(expr: Expression) -> Iterator[tuple[Expression, tuple[sympy.Tuple, 
 
 class _Preparation:
     def __init__(self, model: Model, order: int | None) -> None:
-        self.model, self.order, self.truncated = model, order, False
+        self.model, self.structure, self.order, self.truncated = model, model.structure, order, False
         self.small = sympy.Dummy() if order is None else sympy.Symbol(model.structure.expansion_parameter())
 
     def parse(self, expr: Expression) -> Node:
-        return parse(by_name(expr), self.model.structure.kinds)
+        return parse(by_name(expr), self.structure.kinds)
 
     def run(self) -> Prepared:
         model = self.model
@@ -242,24 +254,19 @@ class _Preparation:
                     observables[name] = self.mean(observable, name, label)
         except InputError as error:
             raise InputError(f"{label}: {error}.") from None
-        lattices = list(dict.fromkeys(kind.lattice for kind in model.structure.kinds if kind.lattice))
+        structure = model.structure
+        lattices = list(dict.fromkeys(kind.lattice for kind in structure.kinds if kind.lattice))
         prepared = Prepared(
             list(rules.values()),
             observables,
-            self.side(reactants_of(model.structure.initial, "The initial state")),
-            [
-                (k.name, lattices.index(k.lattice) if k.lattice else -1, self.size(k))  #
-                for k in model.structure.kinds
-            ],
+            self.side(reactants_of(structure.initial, "The initial state")),
+            [(k.name, lattices.index(k.lattice) if k.lattice else -1, self.size(k)) for k in structure.kinds],
             [
                 Track(self.parse(each.first), self.parse(each.last), each.ring, bool(each.network))
                 for each in lattices
             ],
-            {
-                k: self.parse(v) if isinstance(v, sympy.Basic) else v
-                for k, v in model.structure.defaults.items()
-            },
-            [(str(each), self.parse(each)) for each in model.structure.requires],
+            {k: self.parse(v) if isinstance(v, sympy.Basic) else v for k, v in structure.defaults.items()},
+            [(str(each), self.parse(each)) for each in structure.requires],
         )
         structural = _structural(prepared) & set(model.parameters)
         if self.order is not None and model.small in structural:
@@ -270,31 +277,24 @@ class _Preparation:
         return None if kind.size == sympy.oo else self.parse(kind.size)
 
     def side(self, found: list[tuple[Expression, Variable]]) -> Side:
-        number = self.model.structure.kinds.index
-        return Side(
-            tuple(
-                Particle(number(t.kind_of), self.parse(t.site)) for _, t in found if isinstance(t, Occupancy)
-            ),
-            tuple((self.parse(t).args[0], self.parse(n)) for n, t in found if isinstance(t, Count)),
-            tuple(
-                number(k)
-                for _, t in found
-                if isinstance(t, Total)
-                for k in self.model.structure.kinds_of(t.kind_of)
-            ),
-            tuple(
-                sorted(
-                    ((number(t.kind_of), self.parse(n)) for n, t in found if isinstance(t, Unplaced)),
-                    key=lambda pair: pair[0],
-                )
-            ),
-        )
+        number = self.structure.kinds.index
+        particles, counts, whole_kinds, unplaced = [], [], [], []
+        for amount, variable in found:
+            if isinstance(variable, Occupancy):
+                particles.append(Particle(number(variable.kind_of), self.parse(variable.site)))
+            elif isinstance(variable, Count):
+                (counter,) = self.parse(variable).args
+                counts.append((counter, self.parse(amount)))
+            elif isinstance(variable, Total):
+                whole_kinds += [number(kind) for kind in self.structure.kinds_of(variable.kind_of)]
+            elif isinstance(variable, Unplaced):
+                unplaced.append((number(variable.kind_of), self.parse(amount)))
+        unplaced.sort(key=lambda pair: pair[0])
+        return Side(tuple(particles), tuple(counts), tuple(whole_kinds), tuple(unplaced))
 
     def rule(self, rule: Rule, label: str) -> Template:
-        sites = [
-            variable for _, variable in rule.reactants + rule.products if isinstance(variable, Occupancy)
-        ]
-        tests = sympy.And.make_args(self.model.structure.spelled_out(rule.when))
+        sites = [each for _, each in rule.reactants + rule.products if isinstance(each, Occupancy)]
+        tests = sympy.And.make_args(self.structure.spelled_out(rule.when))
         fixed = [test for test in tests if not test.has(Variable, sympy.Indexed, self.small)]
         guard = sympy.And(*(test for test in tests if test not in fixed))
         if self.order is not None and guard.has(self.small):
@@ -303,23 +303,23 @@ class _Preparation:
             rule.name,
             label,
             is_rule=True,
-            indices=self.ranges(self.model.structure.indices(rule), sites, rule.over),
+            indices=self.ranges(self.structure.indices(rule), sites, rule.over),
             takes=self.side(rule.reactants),
             puts=self.side(rule.products),
             guards=tuple(self.parse(test) for test in fixed),
-            coefficients=self.coefficients(self.model.structure.spelled_out(rule.rate), guard),
+            coefficients=self.coefficients(self.structure.spelled_out(rule.rate), guard),
             links=_links(
                 rule.rate, *(test.lhs for test in fixed if isinstance(test, sympy.Ne) and test.rhs == 0)
             ),
         )
 
     def mean(self, observable: Mean, name: str, label: str) -> ObservableSum:
-        quantity = self.model.structure.spelled_out(observable.quantity)
+        quantity = self.structure.spelled_out(observable.quantity)
         sites = sorted(quantity.atoms(Occupancy), key=str)
         sites = [
             s for s in sites if not any(loop.has(s) for loop in quantity.atoms(sympy.Sum, sympy.Product))
         ]
-        indices = self.model.structure.indices(observable)
+        indices = self.structure.indices(observable)
         axes = self.ranges(indices, sites, observable.over)
         templates = []
         for summand, limits in summands(quantity):
@@ -354,13 +354,13 @@ class _Preparation:
         return (0 if signed.is_nonnegative else -float("inf")), float("inf")
 
     def lengths(self) -> list[Expression]:
-        return [k.lattice.last - k.lattice.first + 1 for k in self.model.structure.kinds if k.lattice]
+        return [k.lattice.last - k.lattice.first + 1 for k in self.structure.kinds if k.lattice]
 
     def range(self, index: sympy.Symbol, low: Expression, high: Expression) -> Range:
         return symbol_name(index), self.parse(low), self.parse(high)
 
     def ranges(self, names: list[str], sites: list[Occupancy], over: Span | None) -> tuple[Range, ...]:
-        """For each index in turn, the values that keep its sites on their lattices."""
+        """The range of each index in turn, which keeps its sites on their lattices."""
         found = [self.range(*over)] if over else []
         waiting = [name for name in names if not over or name != over[0].name]
         while waiting:
@@ -417,27 +417,24 @@ def _links(*factors: Expression) -> tuple[Link, ...]:
 
 
 def _structural(prepared: Prepared) -> set[str]:
-    templates = prepared.rules + [
-        template for summed in prepared.observables.values() for template in summed.templates
-    ]
+    """The names that sites, sizes, amounts, limits and fixed conditions read."""
+    templates = prepared.templates()
     sides = [prepared.initial] + [side for template in templates for side in (template.takes, template.puts)]
-    trees: list[Node | None] = [size for _, _, size in prepared.kinds] + [
-        end for track in prepared.lattices for end in (track.first, track.last)
-    ]
+    trees: list[Node | None] = [size for _, _, size in prepared.kinds]
+    trees += [end for track in prepared.lattices for end in (track.first, track.last)]
     trees += [node for side in sides for _, node in side.particles + side.counts + side.unplaced]
     for template in templates:
         trees += [*template.guards, *(end for _, *ends in template.indices for end in ends)]
-        for node in (
-            n for part in template.coefficients for tree in (part.weight, part.factor) for n in walk(tree)
-        ):
+        for node in template.nodes():
             if node.op in ("item", "site", "sum", "product"):
                 trees += node.args[1:3] if node.op != "item" else node.args[1:]
             elif node.op == "if" and is_structural(node.args[0]):
                 trees.append(node.args[0])
-    if any(node.op in ("item", "site", "count") for tree in trees for node in walk(tree)):
+    if not all(map(is_structural, trees)):
         raise InputError("Sites, sizes, amounts and limits cannot depend on the state or on a per-site list.")
-    return {node.args[0] for tree in trees for node in walk(tree) if node.op == "name"}
+    return {name for tree in trees for name in names_read(tree)}
 
 
-def is_structural(test: Node) -> bool:
+def is_structural(test: Node | None) -> bool:
+    """Whether it reads neither the state nor a per-site list."""
     return not any(node.op in ("item", "site", "count") for node in walk(test))

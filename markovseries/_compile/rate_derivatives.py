@@ -17,7 +17,7 @@ from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import Floats, Integers, Scalars
 from .binding import BoundModel, Rates, RateTable
 from .formulas.differentiation import partial_derivatives
-from .formulas.trees import Node, Scope, StateFactor, walk
+from .formulas.trees import Node, Scope, StateFactor, names_read, walk
 from .layout import Instances, is_straight
 from .preparation import PowerCoefficient
 
@@ -28,6 +28,9 @@ class DerivativeTable(NamedTuple):
     table: RateTable
     instances: Integers
     columns: Integers
+
+
+_Entries = tuple[Integers, Integers, Scalars]  # instances, columns and derivatives
 
 
 class Derivatives:
@@ -45,10 +48,8 @@ class Derivatives:
                 f"'{name}' sets a size, a site or a condition, so it has no derivative. Choose a rate."
             )
         per_site = self._model.structure.per_site & self._seeds.keys()
-        self._scope = replace(
-            bound.scope.given(self._seeds),
-            lists={**bound.scope.lists, **{n: self._reader(n) for n in per_site}},
-        )
+        lists = {**bound.scope.lists, **{name: self._reader(name) for name in per_site}}
+        self._scope = replace(bound.scope.given(self._seeds), lists=lists)
         self._known: dict[Instances, list[DerivativeTable]] = {}
         self.rules = [derivative for table in bound.rules for derivative in self._tables_of(table.instances)]
 
@@ -61,11 +62,10 @@ class Derivatives:
         )
 
     def observed(self) -> Iterator[tuple[DerivativeTable, Integers]]:
-        """With the entry that each instance adds to."""
+        """The derivatives of the observables' terms, with the entry that each instance adds to."""
         for table, entries in self._bound.observed():
-            yield from (
-                (derivative, entries[derivative.instances]) for derivative in self._tables_of(table.instances)
-            )
+            for derivative in self._tables_of(table.instances):
+                yield derivative, entries[derivative.instances]
 
     def _sites_of(self, name: str) -> tuple[Integers, ...]:
         if name not in self._model.parameters:
@@ -78,13 +78,13 @@ class Derivatives:
         return tuple(np.arange(first, last + 1) for first, last in zip(low, high, strict=True))
 
     def _seeded(self, name: str) -> Any:
-        """A default that is a formula follows the parameters in it."""
+        """A parameter's value with its seeds left in. A default that is a formula follows those in it."""
         if name in self._starts:
             return Node("seed", (self._starts[name], self._bound.values[name]))
         default = self._bound.layout.prepared.defaults.get(name)
         if name in self._bound.given or not isinstance(default, Node):
             return self._bound.values[name]
-        sources = {node.args[0] for node in walk(default) if node.op == "name"}
+        sources = set(names_read(default))
         return Scope({each: self._seeded(each) for each in sources}, self._bound.exact).evaluate(default)
 
     def _reader(self, name: str) -> Callable[..., StateFactor]:
@@ -103,29 +103,25 @@ class Derivatives:
         if instances not in self._known:
             self._known[instances] = []
             for coefficient in instances.template.coefficients if len(instances) else ():
-                nodes = (*walk(coefficient.weight), *walk(coefficient.factor))
+                nodes = coefficient.nodes()
                 if any(node.op in ("name", "item") and node.args[0] in self._seeds for node in nodes):
                     self._known[instances] += self._of_coefficient(instances, coefficient)
         return self._known[instances]
 
     @np.errstate(all="ignore")
     def _of_coefficient(self, instances: Instances, coefficient: PowerCoefficient) -> list[DerivativeTable]:
-        has_kink = any(
-            node.op in ("min", "max")
-            for tree in (coefficient.weight, *self._seeds.values())
-            for node in walk(tree)
-        )
+        trees = (coefficient.weight, *self._seeds.values())
+        has_kink = any(node.op in ("min", "max") for tree in trees for node in walk(tree))
         is_plain = coefficient.factor is None and is_straight(coefficient.weight) and not has_kink
+        differentiate = self._all_at_once if is_plain else self._one_by_one
         try:
-            rows, columns, derivatives = (self._all_at_once if is_plain else self._one_by_one)(
-                instances, coefficient
-            )
+            rows, columns, derivatives = differentiate(instances, coefficient)
         except ZeroDivisionError:
             raise no_derivative(instances.template.label) from None
         if not len(rows):
             return []
         dtype, factors = object if self._bound.exact else float, None
-        if any(isinstance(derivative, Node) for derivative in derivatives[: 0 if is_plain else None]):
+        if not is_plain and any(isinstance(derivative, Node) for derivative in derivatives):
             derivatives, factors = np.ones(len(rows), int), list(derivatives)
         weights = np.array(derivatives, dtype)
         if dtype is float and not np.isfinite(weights).all():
@@ -133,9 +129,7 @@ class Derivatives:
         table = RateTable(instances.taken(rows), [Rates(coefficient.power, weights, factors)], is_signed=True)
         return [DerivativeTable(table, rows, columns)]
 
-    def _all_at_once(
-        self, instances: Instances, coefficient: PowerCoefficient
-    ) -> tuple[Integers, Integers, Scalars]:
+    def _all_at_once(self, instances: Instances, coefficient: PowerCoefficient) -> _Entries:
         count = len(instances)
         partials = list(partial_derivatives(instances.evaluate(coefficient.weight, self._scope), self._scope))
         columns = [np.broadcast_to(column, count) for column, _ in partials]
@@ -143,12 +137,9 @@ class Derivatives:
         rows = np.tile(np.arange(count), len(partials))
         return rows, np.ravel(columns).astype(np.int64), np.ravel(derivatives)
 
-    def _one_by_one(
-        self, instances: Instances, coefficient: PowerCoefficient
-    ) -> tuple[Integers, Integers, Scalars]:
-        whole = (
-            Node("*", (coefficient.weight, coefficient.factor)) if coefficient.factor else coefficient.weight
-        )
+    def _one_by_one(self, instances: Instances, coefficient: PowerCoefficient) -> _Entries:
+        weight, factor = coefficient.weight, coefficient.factor
+        whole = Node("*", (weight, factor)) if factor else weight
         found: dict[tuple[int, int], list[StateFactor]] = defaultdict(list)
         for row, scope in enumerate(instances.scopes(self._scope)):
             for column, derivative in partial_derivatives(scope.evaluate(whole), scope):

@@ -20,7 +20,7 @@ _ENOUGH_PARTICLES = 6  # So many on such a lattice are past any limit.
 def check_lattice(
     prepared: Prepared, values: Mapping[str, object], order: int | None, limit: Limit, most_states: float
 ) -> None:
-    """`order` is None for the whole chain."""
+    """Raise a LimitError if the lattice is too long. `order` is None for the whole chain."""
     if not prepared.lattices:
         return
     space = Space(prepared, Scope(values))
@@ -33,8 +33,7 @@ def check_lattice(
         remedy = "" if order is None else highest(sum(count <= most_states for count in counts) - 1) + " "
         size = f"{job} has {rounded(states)} states or more"
         raise limit.refuse(size, None, f"{remedy}A shorter lattice has fewer.")
-    observed = [template for summed in prepared.observables.values() for template in summed.templates]
-    arrays = 2 + sum(bool(template.indices) for template in {*prepared.rules, *observed})
+    arrays = 2 + sum(bool(template.indices) for template in set(prepared.templates()))
     needed = costs.BYTES_PER_INSTANCE * space.cells * arrays
     limit.reserve(needed, f"The lattice has {space.cells:,} cells", "Use a shorter one.")
 
@@ -56,11 +55,8 @@ def least_states(prepared: Prepared, space: Space, order: int | None) -> int:
 def _is_unconditional(template: Template) -> bool:
     uses_counters = template.takes.counts or template.puts.counts
     is_guarded = any(guard.op != "number" or not guard.args[0] for guard in template.guards)
-    return (
-        not (is_guarded or uses_counters)
-        and bool(template.coefficients)
-        and template.coefficients[0].factor is None
-    )
+    is_constant = bool(template.coefficients) and template.coefficients[0].factor is None
+    return is_constant and not (is_guarded or uses_counters)
 
 
 def placements(sites: int, size: int, particles: int) -> int:

@@ -17,7 +17,7 @@ from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import ParameterValue, Scalar, Scalars, Values
 from markovseries._model.model import Model, name_of
 from markovseries._model.variables import as_fraction
-from .formulas.trees import Node, Scope, walk
+from .formulas.trees import Node, Scope, names_read
 from .preparation import Prepared
 
 _MOST_DIGITS = 100_000
@@ -92,10 +92,8 @@ def named(model: Model, values: Values | None) -> dict[str, ParameterValue]:
         raise InputError(f"`values` must map parameters to numbers, as in {{'beta': 1}}, not {values!r}.")
     given = {name_of(key): value for key, value in (values or {}).items()}
     for name in given.keys() - set(model.parameters):
-        if any(
-            name in model.structure.indices(part)
-            for part in (*model.rules, *model.structure.observables.values())
-        ):
+        parts = (*model.rules, *model.structure.observables.values())
+        if any(name in model.structure.indices(part) for part in parts):
             raise InputError(f"'{name}' is a site index. To make it a parameter, list it in `defaults`.")
         raise unknown("parameter", name, model.parameters)
     return given
@@ -114,16 +112,13 @@ def resolve(
     given = named(model, values)
     found: dict[str, Any] = {}
 
-    def formula_names(tree: object) -> list[str]:
-        return [node.args[0] for node in walk(tree) if node.op == "name"]
-
     def need(name: str, chain: tuple[str, ...]) -> Any:
         if name in found:
             return found[name]
         if name in chain:
             raise InputError(f"The default of '{name}' depends on itself. Give it a value.")
         value = given.get(name, prepared.defaults.get(name))
-        sources = formula_names(value)
+        sources = names_read(value)
         implied = any(source in given and source not in model.structure.used for source in sources)
         if symbol and name not in given and name not in prepared.structural and not implied:
             found[name] = symbol(name)
@@ -151,30 +146,27 @@ def resolve(
             raise InputError(f"Parameter '{name}' takes one number, not a list.")
         else:
             origin = f" (from {', '.join(dict.fromkeys(sources))})" if sources else ""
-            found[name] = number(
-                value, f"Parameter '{name}'{origin}", exact, None if name in prepared.structural else symbol
-            )
+            as_formula = None if name in prepared.structural else symbol
+            found[name] = number(value, f"Parameter '{name}'{origin}", exact, as_formula)
         return found[name]
 
     def require() -> None:
         for text, test in prepared.requires:
-            names = formula_names(test)
+            names = names_read(test)
             known = all(isinstance(found.get(name), numbers.Real) for name in names)
             if known and not Scope(found, exact).evaluate(test):
                 shown = ", ".join(f"{name} = {found[name]}" for name in dict.fromkeys(names))
                 raise InputError(f"The model requires {text}, but {shown}. Choose a value in that range.")
 
-    optional = {model.small} if expanded else set()
-    for name in sorted(
-        model.structure.used - optional, key=lambda name: (name not in prepared.structural, name)
-    ):
+    used = model.structure.used - ({model.small} if expanded else set())
+    for name in sorted(used, key=lambda name: (name not in prepared.structural, name)):
         need(name, ())
     if model.small is not None and (
         model.small in given or (not symbol and prepared.defaults.get(model.small) is not None)
     ):
         need(model.small, ())
     for name in given.keys() - found.keys():
-        rivals = [key for key in given if name in formula_names(prepared.defaults.get(key))]
+        rivals = [key for key in given if name in names_read(prepared.defaults.get(key))]
         raise InputError(f"'{name}' only sets the default of '{', '.join(rivals)}'. Give one or the other.")
     require()
     if model.small and is_negative(found.get(model.small)):
@@ -185,5 +177,5 @@ def resolve(
 
 
 def is_negative(value: object) -> bool:
-    """False for formulas, whose sign is not known."""
+    """Whether it is a negative number. The sign of a formula is not known."""
     return isinstance(value, int | float | Fraction) and value < 0

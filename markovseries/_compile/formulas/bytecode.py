@@ -1,4 +1,4 @@
-"""state-dependent factors as stack programs, for compiled code to evaluate in any state."""
+"""State-dependent factors as stack programs, for compiled code to evaluate in any state."""
 
 from __future__ import annotations
 
@@ -43,16 +43,15 @@ def assemble(tree: StateFactor, program: list[tuple[int, float]]) -> None:
 def evaluate(
     operations: Integers, operands: Floats, start: int, stop: int, state: Integers, cells: int, stack: Floats
 ) -> float:
-    """`state` holds the cells, then the counters."""
+    """The value of the program in start..stop. `state` holds the cells, then the counters."""
     top = -1
     for step in range(start, stop):
         operation = operations[step]
         if operation <= COUNT:
             top += 1
             operand = operands[step]
-            stack[top] = (
-                operand if operation == NUMBER else state[int(operand) + cells * (operation == COUNT)]
-            )
+            first = cells if operation == COUNT else 0
+            stack[top] = operand if operation == NUMBER else state[first + int(operand)]
         elif operation == IF:
             top -= 2
             stack[top] = stack[top + 1] if stack[top] else stack[top + 2]

@@ -20,7 +20,7 @@ def derivative_by(name: str, scope: Scope, tree: Node) -> Any:
 
 
 def _value(tree: StateFactor, scope: Scope) -> Any:
-    """With the seeds put back."""
+    """A tree's value, with the seeds' numbers put back."""
     if not isinstance(tree, Node) or tree.op in ("cell", "count", "undefined"):
         return tree
     if tree.op == "seed":
@@ -36,7 +36,7 @@ def _value(tree: StateFactor, scope: Scope) -> Any:
 
 
 def partial_derivatives(tree: StateFactor, scope: Scope) -> Iterator[Partial]:
-    """One for each place where a seed stands. Steps, as of `floor` or a comparison, count as flat."""
+    """A derivative for each place where a seed stands. Steps, as of `floor` or a comparison, are flat."""
     if not isinstance(tree, Node):
         return
     if tree.op == "seed":
@@ -58,7 +58,7 @@ def partial_derivatives(tree: StateFactor, scope: Scope) -> Iterator[Partial]:
 
 
 def _of_branches(tree: Node, scope: Scope) -> Iterator[Partial]:
-    """At a kink, that of the branch which holds once the number has grown, so that all kinks agree."""
+    """The derivatives of an `if`. A kink takes the branch that holds once the number has grown."""
     test, *branches = tree.args
     moving = {int(node.args[0]) for node in walk(test) if node.op == "seed"}
     tests = {column: _once_grown(test, column, scope) for column in moving} | {None: _value(test, scope)}
@@ -73,6 +73,7 @@ def _of_branches(tree: Node, scope: Scope) -> Iterator[Partial]:
 
 
 def _once_grown(test: StateFactor, column: int, scope: Scope) -> Any:
+    """A condition's value once the number in `column` has grown a little. Derivatives break a tie."""
     if not isinstance(test, Node) or test.op not in _CONDITIONS:
         return _value(test, scope)
     if any(isinstance(each, Node) and each.op in _CONDITIONS for each in test.args):
@@ -84,17 +85,11 @@ def _once_grown(test: StateFactor, column: int, scope: Scope) -> Any:
         scope.combine("+", [0, *(s for c, s in partial_derivatives(side, scope) if c == column)])
         for side in test.args
     ]
-    is_tied, by_derivative, by_value = (
-        scope.combine("=", values),
-        *(scope.combine(test.op, each) for each in (derivatives, values)),
-    )
-    return (
-        Node("if", (is_tied, by_derivative, by_value))
-        if isinstance(is_tied, Node)
-        else by_derivative
-        if is_tied
-        else by_value
-    )
+    is_tied = scope.combine("=", values)
+    by_derivative, by_value = scope.combine(test.op, derivatives), scope.combine(test.op, values)
+    if isinstance(is_tied, Node):
+        return Node("if", (is_tied, by_derivative, by_value))
+    return by_derivative if is_tied else by_value
 
 
 def _outer_derivative(operation: str, values: list[Any], k: int, scope: Scope) -> Any:

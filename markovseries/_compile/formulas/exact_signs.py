@@ -12,7 +12,7 @@ _WHOLE = ("+", "min", "max", "<", "<=", "=", "!=", "&", "|", "if")
 
 
 def has_sure_sign(factor: object) -> bool:
-    """A product or ratio of whole numbers may be rounded, but never to 0 or past it."""
+    """Whether it is a product or ratio of whole numbers, which rounding never takes to 0 or past it."""
     if not isinstance(factor, Node):
         return isinstance(factor, int | Fraction) and (
             not factor or Fraction(1, _LARGEST_NUMBER**2) < abs(Fraction(factor)) < _LARGEST_NUMBER**2

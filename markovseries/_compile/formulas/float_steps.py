@@ -32,7 +32,7 @@ def floored(a: float) -> float:
 
 @helper
 def modulo(a: float, b: float) -> float:
-    """NaN where a float has lost the digits that decide it."""
+    """a % b, or NaN where a float has lost the digits that decide it."""
     if b == 0 or abs(a / b) >= LARGEST_WHOLE or abs(a) >= LARGEST_WHOLE:
         return math.nan
     multiple = b * np.rint(a / b)

@@ -1,7 +1,7 @@
 """SymPy expressions as small trees that evaluate without SymPy and without `eval`.
 
 Evaluation is partial: parts that depend on the state stay as a state-dependent factor, whose leaves are
-`cell` (0 or 1) and `count`. Each engine reads state-dependent factors in its own way.
+`cell` (0 or 1) and `count`. Each engine reads these in its own way.
 """
 
 from __future__ import annotations
@@ -28,6 +28,13 @@ _LARGEST_EXPONENT = 10**7
 
 @dataclass(frozen=True, slots=True)
 class Node:
+    """An operation on further nodes, or one of these with other `args`.
+
+    number, irrational: its value.  name: its name.  item: a list's name, and indices.  table: a table, and
+    sites.  site: a kind, and a site.  cell, count: its number.  sum, product: an index, its limits, a term.
+    seed: the column of a number to differentiate by, and its value.
+    """
+
     op: str
     args: tuple[Any, ...]
 
@@ -48,7 +55,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _are_equal(a: Any, b: Any) -> Any:
-    """By order, which a formula refuses: it may equal another for some values only."""
+    """Equality by order, which a formula refuses: it may equal another for some values only."""
     return (a <= b) & (b <= a)
 
 
@@ -158,6 +165,11 @@ def walk(node: object) -> Iterator[Node]:
             yield from walk(arg)
 
 
+def names_read(tree: object) -> list[str]:
+    """The plain names in a tree, in order and with repeats. Those of per-site lists are left out."""
+    return [node.args[0] for node in walk(tree) if node.op == "name"]
+
+
 def whole(value: Any, what: str) -> Any:
     """`value` as an int or an array of them."""
     if isinstance(value, int) or (isinstance(value, np.ndarray) and value.dtype.kind == "i"):
@@ -178,7 +190,7 @@ def _is_rounded(value: Any) -> bool:
 
 
 def _applied(op: str, *values: Any) -> Any:
-    """To numbers of any kind. Floats get the care that the kernels give them."""
+    """An operation on numbers of any kind. Floats get the care that the kernels give them."""
     if op in _STEPPED and any(map(_is_rounded, values)):
         return np.vectorize(_STEPPED[op])(*values)[()]
     return UNARY[op](*values) if op in UNARY else reduce(BINARY[op], values)
@@ -239,12 +251,8 @@ class Scope:
             terms = [scope.evaluate(args[3]) for scope in self.loop(node)]
             return self.combine("+" if op == "sum" else "*", terms or [int(op == "product")])
         values = list(args) if op == "irrational" else [self.evaluate(arg) for arg in args]
-        if (
-            op == "+"
-            and not self.exact
-            and _cancel(values)
-            and (precise := self._precisely(node)) is not None
-        ):
+        is_cancelled = op == "+" and not self.exact and _cancel(values)
+        if is_cancelled and (precise := self._precisely(node)) is not None:
             return precise
         return self.combine(op, values)
 
@@ -253,12 +261,11 @@ class Scope:
         return found if self.exact else np.asarray(found, float)[()]
 
     def _precisely(self, node: Node) -> float | None:
-        """In rationals, if it can be done, so that 1 - p keeps its digits when p is 0.999999."""
-        names = {each.args[0]: self.names[each.args[0]] for each in walk(node) if each.op == "name"}
+        """A sum in rationals, if it can be done, so that 1 - p keeps its digits when p is 0.999999."""
+        names = {name: self.names[name] for name in names_read(node)}
         is_plain = all(each.op in ("name", "number", "+", "*", "/") for each in walk(node))
-        if not is_plain or not all(
-            isinstance(value, int | float) and math.isfinite(value) for value in names.values()
-        ):
+        is_finite = all(isinstance(value, int | float) and math.isfinite(value) for value in names.values())
+        if not (is_plain and is_finite):
             return None
         return float(Scope({name: _as_meant(value) for name, value in names.items()}, True).evaluate(node))
 

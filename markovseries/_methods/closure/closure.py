@@ -92,9 +92,8 @@ def closure(
 
 
 def with_warning(result: Estimate) -> Estimate:
-    if loose := {
-        name: item.relative_error for name, item in result.items() if item.relative_error > UNTRUSTED
-    }:
+    loose = {name: item.relative_error for name, item in result.items() if item.relative_error > UNTRUSTED}
+    if loose:
         worst = max(loose.values())
         result.warnings.append(
             f"The closure cannot be trusted: the error of {', '.join(loose)} reaches {worst:.0%}. "
@@ -121,7 +120,7 @@ def window_sequence_for(
 
 
 def as_closed(bound: BoundModel, values: Floats, errors: Floats) -> Estimate:
-    """With no error that reaches past the bounds of its observable."""
+    """The closure's result, in which no error reaches past the bounds of its observable."""
     errors = errors.copy()
     for name, place in places_of(bound.outputs).items():
         low, high = bound.bounds(name)

@@ -1,4 +1,11 @@
-"""One sweep of the closure along the lattice. It conserves a forward flow, even before convergence."""
+"""One sweep of the closure along the lattice. It conserves a forward flow, even before convergence.
+
+Each site in turn solves the balance of `window_balance`, with its rates and all other sites held fixed:
+
+    q(c) = (inertia * q_before(c) + sum(rate * q(b)) over the flows from b into c) / (inertia + sum(rate out))
+
+That is an implicit step in time of length 1 / inertia, or with an inertia of 0 the steady state.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +16,7 @@ import numpy as np
 from markovseries._base.jit import kernel
 from markovseries._base.tiers import OPTIONS, helper
 from markovseries._base.types import Floats, Integers
-from .windows.flow_tables import Flows, Tables
+from .windows.flow_tables import AHEAD, BEHIND, GIVEN, JOINT, LISTS_PER_RATIO, Flows, Tables
 from .windows.window import FlatForms
 
 _FEW_RETURNS, _MOST_PASSES = 0.1, 20  # Flows to earlier states, as a share of the arrivals, need more passes.
@@ -18,7 +25,7 @@ _LEAST_SHARE = 0.01  # to start from, since a share of 0 would stay 0
 
 
 class Unknowns(NamedTuple):
-    """With a row for each site, and `margin` rows of empty sites at both ends."""
+    """Flat arrays with a row for each site, and `margin` rows of empty sites at both ends."""
 
     values: Floats  # the columns of a `Window`
     ratios: Floats
@@ -43,7 +50,7 @@ def _sum(tables: Tables, values: Floats, form: int) -> float:
 
 @helper
 def _chance(joint: float, given: float, default: float) -> float:
-    """Differences can be out of range. It stays continuous there, since a jump would never settle."""
+    """joint / given. Where differences put that out of range it stays continuous, or it would not settle."""
     if joint > 0:
         return joint / max(given, joint)
     if given < joint:
@@ -53,6 +60,7 @@ def _chance(joint: float, given: float, default: float) -> float:
 
 @helper
 def _add(flows: Flows, count: int, rates: Floats, values: Floats, gain: Floats) -> float:
+    """Add the first `count` flows to their targets' `gain`, and return their sum."""
     total = 0.0
     for k in range(np.uint64(count)):
         flow = rates[flows.rate[k]] * values[flows.source[k]]
@@ -65,7 +73,7 @@ def _add(flows: Flows, count: int, rates: Floats, values: Floats, gain: Floats) 
 def _solve_site(
     tables: Tables, scratch: Scratch, values: Floats, own: Floats, level: int, inertia: float
 ) -> float:
-    """`values` begin `margin` sites behind, and `own` are this site's. Returns how much they changed."""
+    """Solve one site's `own` unknowns, and return their change. `values` begin `margin` sites behind."""
     rates, loss, arriving, gain, before = scratch
     states, advances, losses = np.uint64(tables.states), tables.advances, tables.losses
     supply = 0.0
@@ -104,7 +112,8 @@ def _solve_site(
 @helper
 def _fill_sums(tables: Tables, own: Floats) -> None:
     for k in range(len(tables.sums)):
-        own[tables.sums[k, 0]] = own[tables.sums[k, 1]] + own[tables.sums[k, 2]]
+        whole, left, right = tables.sums[k, 0], tables.sums[k, 1], tables.sums[k, 2]
+        own[whole] = own[left] + own[right]
 
 
 @helper
@@ -142,31 +151,26 @@ def sweep(
     for site in range(0 if solves else sites):
         _fill_sums(tables, unknowns.values[(site + tables.margin) * columns :])
     for site in range(sites if solves else 0):
-        level, values, ratios = (
-            levels[site],
-            unknowns.values[site * columns :],
-            unknowns.ratios[site * count :],
-        )
-        for ratio in range(tables.ratio_bounds[0, 0], tables.ratio_bounds[0, 1 + level]):
-            joint = _sum(tables, values, 4 * ratio) - _sum(tables, values, 4 * ratio + 1)
-            given = _sum(tables, values, 4 * ratio + 2) - _sum(tables, values, 4 * ratio + 3)
-            chance = _chance(joint, given, tables.defaults[ratio])
-            ratios[tables.margin * count + ratio] = chance
-        near = weights[site * moves :]
+        level, near = levels[site], weights[site * moves :]
+        values, ratios = unknowns.values[site * columns :], unknowns.ratios[site * count :]
+        for ratio in range(tables.ratio_bounds[BEHIND, 0], tables.ratio_bounds[BEHIND, 1 + level]):
+            lists = LISTS_PER_RATIO * ratio
+            joint = _sum(tables, values, lists + JOINT) - _sum(tables, values, lists + JOINT + 1)
+            given = _sum(tables, values, lists + GIVEN) - _sum(tables, values, lists + GIVEN + 1)
+            ratios[tables.margin * count + ratio] = _chance(joint, given, tables.defaults[ratio])
         for k in range(np.uint64(tables.rate_counts[level])):
-            scratch.rates[k] = (
-                near[tables.rates[k, 0]] * ratios[tables.rates[k, 1]] * ratios[tables.rates[k, 2]]
-            )
-        change += _solve_site(
-            tables, scratch, values, values[tables.margin * columns :], level, inertia[site]
-        )
+            weight, first, second = tables.rates[k, 0], tables.rates[k, 1], tables.rates[k, 2]
+            scratch.rates[k] = near[weight] * ratios[first] * ratios[second]
+        own = values[tables.margin * columns :]
+        change += _solve_site(tables, scratch, values, own, level, inertia[site])
     for site in range(sites):
         values, row = unknowns.values[site * columns :], (site + tables.margin) * count
         for column in range(tables.margin * columns, tables.margin * columns + tables.states):
             total += values[np.uint64(column)]
-        for ratio in range(tables.ratio_bounds[1, 0], tables.ratio_bounds[1, 1 + levels[site]]):
-            joint = _relaxed(tables, values, 4 * ratio, unknowns.shares, 2 * (row + ratio), step)
-            given = _relaxed(tables, values, 4 * ratio + 2, unknowns.shares, 2 * (row + ratio) + 1, step)
+        for ratio in range(tables.ratio_bounds[AHEAD, 0], tables.ratio_bounds[AHEAD, 1 + levels[site]]):
+            lists, place = LISTS_PER_RATIO * ratio, 2 * (row + ratio)
+            joint = _relaxed(tables, values, lists + JOINT, unknowns.shares, place, step)
+            given = _relaxed(tables, values, lists + GIVEN, unknowns.shares, place + 1, step)
             chance = _chance(joint, given, tables.defaults[ratio])
             unknowns.ratios[row + ratio] += step * (chance - unknowns.ratios[row + ratio])
     return change / (total + _TINY)
@@ -179,8 +183,6 @@ def evaluate(terms: FlatForms, values: Floats, rows: Integers, found: Floats) ->
         for form in range(len(terms.starts) - 1):
             total = 0.0
             for k in range(np.uint64(terms.starts[form]), np.uint64(terms.starts[form + 1])):
-                total += (
-                    terms.signs[k]
-                    * values[np.uint64(rows[n] + terms.offsets[k]), np.uint64(terms.columns[k])]
-                )
+                row, column = np.uint64(rows[n] + terms.offsets[k]), np.uint64(terms.columns[k])
+                total += terms.signs[k] * values[row, column]
             found[n, form] = total

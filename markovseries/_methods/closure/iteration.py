@@ -30,7 +30,7 @@ class Iteration:
         self.sweeps = 0
 
     def run(self, narrower: System | None, is_jammed: bool) -> bool:
-        """Returns whether it had to follow the equations in time, as it does at once if it `is_jammed`."""
+        """Solve the system. Returns whether that was done in time, as it is at once if it `is_jammed`."""
         system = self._system
         if not is_jammed:
             system.start_from(narrower)
@@ -65,14 +65,14 @@ class Iteration:
 
     @np.errstate(all="ignore")
     def _conserving_flow(self) -> bool:
+        """Sweep with no inertia. Returns whether that reached a physical solution."""
         changes: list[float] = []
         least, found_at, model = math.inf, 0, self._system.model
         # A sweep solves forward moves at any rates, but follows others at the pace of the fastest.
         tolerance = self._tolerance / (1 if model.is_forward else model.stiffness)
         while True:
-            changes.append(
-                change := self._sweep(in_time=False, step=_STEP if len(changes) < _SPAN else _CAUTIOUS_STEP)
-            )
+            change = self._sweep(in_time=False, step=_STEP if len(changes) < _SPAN else _CAUTIOUS_STEP)
+            changes.append(change)
             if change < 0.8 * least:
                 least, found_at = change, len(changes)
             if not change < math.inf or len(changes) > found_at + _PATIENCE:
@@ -91,25 +91,25 @@ class Iteration:
 
     @np.errstate(all="ignore")
     def _extrapolating(self, sweeps: int, goal: float) -> float:
-        """Each point is the combination of the last ones whose steps come nearest to cancelling."""
+        """Anderson's method: go on from the combination of the last points whose steps best cancel."""
         x = self._system.vector
         points = int(min(_MOST_POINTS, _MOST_BYTES / (2 * x.nbytes) + 2))
         every = max(_SWEEPS_PER_POINT, sweeps // (5 * _MOST_POINTS))
         moves, steps = np.zeros((2, points, len(x)))  # differences between successive results and steps
-        products, last = np.zeros((points, points)), None
+        products, last_result, last_step = np.zeros((points, points)), x, x
         for n in range(sweeps // every):
             start = x.copy()
             if not goal < (change := self._in_time(every, goal)) < math.inf:
                 break
             result, step = x.copy(), x - start
-            if last is not None:
+            if n:
                 row, used = (n - 1) % points, min(n, points)
-                moves[row], steps[row] = result - last[0], step - last[1]
+                moves[row], steps[row] = result - last_result, step - last_step
                 size = np.linalg.norm(steps[row]) or 1
                 moves[row] /= size
                 steps[row] /= size
                 products[row, :used] = products[:used, row] = steps[:used] @ steps[row]
                 shares = np.linalg.lstsq(products[:used, :used], steps[:used] @ step, rcond=1e-13)[0]
                 np.clip(result - shares @ moves[:used], result / 2, 2 * result, out=x)
-            last = result, step
+            last_result, last_step = result, step
         return change

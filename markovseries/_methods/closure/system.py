@@ -33,10 +33,10 @@ class System:
         self._anchors = self._values[self._margin : -self._margin, :states]
         self._environments = self._values[:, self.window.environment_column(0) :]
         self._scratch = Scratch(np.empty(len(self.tables.rates)), *np.empty((4, states)))
-        self._no_inertia = np.zeros(model.sites)
+        self._sites, self._no_inertia = np.arange(model.sites), np.zeros(model.sites)
 
     def start_from(self, narrower: System | None) -> None:
-        """With what a narrower closure implies for the sites that it does not see, or else empty.
+        """Start from what a narrower closure implies for the sites that it does not see, or else empty.
 
         One that is as wide, at other rates, is taken as it is.
         """
@@ -52,23 +52,22 @@ class System:
             self._extend(narrower)
 
     def restrict_from(self, wider: System) -> None:
-        """With the probabilities that a closure has found which is at least as wide."""
+        """Start from the probabilities of a solved closure that is at least as wide."""
         self.start_from(None)
-        self._anchors[:] = wider._evaluated(
-            _restriction(wider.window, self.window), np.arange(self.model.sites)
-        )
-        self._environments[:] = wider._environments[0]
-        self._sweep(self._no_inertia, step=1.0, solves=False)
+        self._take(wider._evaluated(_restriction(wider.window, self.window), self._sites), wider)
         self.weights.update(self.conditional, self.window)
 
     def _extend(self, narrower: System) -> None:
         sources, ratio_of, terms, defaults = _extension(narrower.window, self.window)
-        forms = narrower._evaluated(terms, np.arange(self.model.sites))
+        forms = narrower._evaluated(terms, self._sites)
         joint = np.maximum(forms[:, ::2], 0)
         given = np.maximum(forms[:, 1::2], joint)
         ratios = np.divide(joint, given, out=np.tile(defaults, (len(joint), 1)), where=given > 0)
-        self._anchors[:] = narrower._anchors[:, sources] * ratios[:, ratio_of]
-        self._environments[:] = narrower._environments[0]
+        self._take(narrower._anchors[:, sources] * ratios[:, ratio_of], narrower)
+
+    def _take(self, anchors: Floats, other: System) -> None:
+        """Set the unknowns, with another closure's environments, and fill in their sums and ratios."""
+        self._anchors[:], self._environments[:] = anchors, other._environments[0]
         self._sweep(self._no_inertia, step=1.0, solves=False)
 
     @cached_property
@@ -76,7 +75,7 @@ class System:
         return self.weights.inertia()
 
     def sweep(self, in_time: bool, step: float) -> float:
-        """Returns the relative change of the unknowns."""
+        """Sweep once, and return the relative change of the unknowns."""
         if not self.weights.are_fixed:
             self._environments[:] = self.weights.update(self.conditional, self.window)
         return self._sweep(self._inertia if in_time else self._no_inertia, step, solves=True)
@@ -86,7 +85,7 @@ class System:
         return sweep(self.tables, self.unknowns, weights, self.levels, self._scratch, inertia, step, solves)
 
     def _evaluated(self, terms: FlatForms, sites: Integers) -> Floats:
-        """[site, form], with the forms' anchor at each of these sites."""
+        """The forms' values as [site, form], with their anchor at each of these sites."""
         found = np.empty((len(sites), len(terms.starts) - 1))
         evaluate(terms, self._values, self._margin + sites, found)
         return found
@@ -95,42 +94,42 @@ class System:
         return self._evaluated(self.window.terms(shape.present, shape.absent, shape.before), origins)[:, 0]
 
     def probability(self, shape: Shape, origins: Integers) -> Floats:
-        """Of a pattern that fits into the window, together with its environment."""
+        """The probability of a pattern that fits into the window, together with its environment."""
         return np.maximum(self._signed(shape, origins), 0)
 
     def conditional(self, shape: Shape, origins: Integers) -> Floats:
-        """Given its environment. One that has not been reached yet has an empty lattice."""
+        """The probability of a pattern given its environment. One not yet reached has an empty lattice."""
         if (chance := self._environments[0, shape.before]) > 0:
             return np.minimum(self.probability(shape, origins) / chance, 1)
         return np.full(len(origins), float(not shape.present))
 
     def negativity(self) -> Floats:
-        """By site, how far below 0 the probability of an empty window or site is. It is a difference."""
+        """How far below 0 the probability of an empty window or site is, by site. It is a difference."""
         empty = self.model.cells.between(0, self.length - 1)
-        origins = np.arange(self.model.sites) - self.length + 1
+        origins = self._sites - self.length + 1
         shapes = (Shape(0, empty, 0, 0, each, each) for each in range(len(self.model.environments)))
         vacancy = np.sum([self._signed(shape, origins) for shape in shapes], axis=0)
         return np.maximum(-np.minimum(vacancy, 1 - self.density()), 0)
 
     def is_physical(self) -> bool:
-        """An iteration can settle on a solution that is not."""
+        """Whether no probability is clearly negative. An iteration can settle where one is."""
         return bool(self.negativity().max() < _MOST_NEGATIVE)
 
     def density(self) -> Floats:
         return self._anchors.sum(axis=1)
 
     def occupancy(self) -> Floats:
-        """[kind, site]"""
+        """The density as [kind, site]."""
         kinds = self.model.cells.kinds
         anchors = [(particles.bit_length() - 1) % kinds for particles, _ in self.window.states]
         return np.eye(kinds)[anchors].T @ self._anchors.T
 
     def outflow(self) -> Floats:
-        """By site, the flow of all moves whose rearmost particle taken stands there."""
+        """The flow of all moves, by the site of the rearmost particle that they take."""
         total = np.zeros(self.model.sites)
         for shape, column in self.weights.moves.items():
             if shape.takes:
-                origins = np.arange(self.model.sites) - self.model.cells.first_site(shape.takes)
+                origins = self._sites - self.model.cells.first_site(shape.takes)
                 total += self.weights.table[self._margin + origins, column] * self.probability(shape, origins)
         return total
 
@@ -145,9 +144,8 @@ class System:
     def observables(self) -> Floats:
         found = np.zeros(self.model.width)
         for placed, entries, _ in self.model.observed:
-            found += np.bincount(
-                entries, placed.weights * self.joint(placed.shape, placed.origins), len(found)
-            )
+            means = placed.weights * self.joint(placed.shape, placed.origins)
+            found += np.bincount(entries, means, len(found))
         return found
 
 
@@ -164,7 +162,7 @@ def _restriction(wider: Window, narrower: Window) -> FlatForms:
 
 @lru_cache(maxsize=16)
 def _extension(narrower: Window, wider: Window) -> tuple[list[int], list[int], FlatForms, list[float]]:
-    """For each wider state its narrower one and a ratio; then the ratios' forms and defaults."""
+    """Each wider state as a narrower one times a ratio: their numbers, the ratios' forms and defaults."""
     cells, equations, shift = wider.cells, WindowBalance(narrower), narrower.anchor - wider.anchor
     unseen = cells.shifted(wider.inside, shift) & ~narrower.inside
     certain = narrower.probability(0, 0, 0)

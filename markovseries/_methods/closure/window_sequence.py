@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from markovseries._base.limits import Limit
 from markovseries._base.types import Floats
 from markovseries._compile.layout import places_of
 from .accuracy.distant import far_error, term_errors
-from .accuracy.extrapolation import Approximation, Extrapolation
+from .accuracy.extrapolation import Extrapolation
 from .accuracy.imbalance import imbalance
 from .accuracy.populations import population_error
 from .iteration import Iteration
@@ -32,6 +33,11 @@ _DERIVATIVE_MARGIN = 3  # An error that grows as the cube of a rate has a deriva
 _EXACT_TOLERANCE = 1e-4  # of the usual one, where the iteration makes the only error
 
 
+class Approximation(NamedTuple):
+    window: int
+    values: Floats  # of the observables
+
+
 class WindowSequence:
     def __init__(self, model: LocalModel, limit: Limit, tolerance: float, window: int | None = None) -> None:
         """Unconverged iterations may add a share of `tolerance` to a relative error, less on a long lattice.
@@ -44,6 +50,7 @@ class WindowSequence:
         self._is_jammed, self._sweeps = False, 0
         footprint = model.cells.footprint
         self._whole = model.sites + footprint - 1  # the window from which the closure is exact
+        self._near = _NEAR_FOOTPRINTS * footprint + _NEAR_SITES
         self._tolerance = tolerance / (3 + model.sites / footprint)
         least = min(self._least_window(), model.sites)
         if window is not None and window < least:
@@ -58,43 +65,38 @@ class WindowSequence:
     def _stride(self) -> int:
         """A footprint, or the longest gap in a common rule: a smaller step may show a window nothing new."""
         cells = self.model.cells
-        near, gaps = _NEAR_FOOTPRINTS * cells.footprint + _NEAR_SITES, [cells.footprint]
+        gaps = [cells.footprint]
         for placed in (each for each in self.model.moves if len(each.origins) > _FEW_PLACES):
-            for part, _ in parts_of(placed.shape, cells, near):
+            for part, _ in parts_of(placed.shape, cells, self._near):
                 gaps += np.diff([cell // cells.kinds for cell in bits(part.cells)]).tolist()
         return max(gaps)
 
     def _least_window(self) -> int:
         model, cells = self.model, self.model.cells
-        near = _NEAR_FOOTPRINTS * cells.footprint + _NEAR_SITES
         spans = [cells.footprint + 1]
-        for placed, is_rule in [
-            *((each, True) for each in model.moves),
-            *((each, is_flux) for each, _, is_flux in model.observed),
-        ]:
-            spans.append(
-                span := max(cells.span(part.cells) for part, _ in parts_of(placed.shape, cells, near))
-            )
-            if span > near and self._states(min(span + 2 * cells.footprint, model.sites)) > _MOST_STATES:
+        rules = [(placed, True) for placed in model.moves]
+        for placed, is_rule in rules + [(placed, is_flux) for placed, _, is_flux in model.observed]:
+            span = max(cells.span(part.cells) for part, _ in parts_of(placed.shape, cells, self._near))
+            spans.append(span)
+            if (
+                span > self._near
+                and self._states(min(span + 2 * cells.footprint, model.sites)) > _MOST_STATES
+            ):
                 reason = f"{placed.label} relates sites that are {span - 1} apart"
                 raise model.refusal(reason, is_observable=not is_rule)
         return max(spans)
 
     def _states(self, window: int) -> int:
-        cells = self.model.cells
-        return cells.count_states(min(window, _MOST_FOOTPRINTS * cells.footprint)) * len(
-            self.model.environments
-        )
+        counted = min(window, _MOST_FOOTPRINTS * self.model.cells.footprint)
+        return self.model.cells.count_states(counted) * len(self.model.environments)
 
     def _sweep_seconds(self, window: int) -> float:
-        return (
-            costs.SECONDS_PER_CLOSURE_SWEEP
-            + costs.SECONDS_PER_WINDOW_STATE * (self._states(window) + 4) * self.model.sites
-        )
+        per_site = costs.SECONDS_PER_WINDOW_STATE * (self._states(window) + 4)
+        return costs.SECONDS_PER_CLOSURE_SWEEP + per_site * self.model.sites
 
     @property
     def usual_window(self) -> int:
-        """The widest that is still quick, and at least the first that has an error."""
+        """The widest window that is still quick, and at least the first that has an error."""
         quick = itertools.takewhile(lambda window: self._states(window) <= _USUAL_STATES, self._windows)
         return max([*quick, self._windows[:3][-1]])
 
@@ -132,9 +134,7 @@ class WindowSequence:
         # The narrowest window is crude, and can jam where the others do not.
         self._is_jammed = iteration.run(narrower, self._is_jammed and len(self.approximations) > 1)
         self.systems, self._sweeps = [*self.systems[-2:], system], iteration.sweeps
-        self.approximations.append(
-            Approximation(min(window, self.model.sites), system.observables(), system.density())
-        )
+        self.approximations.append(Approximation(min(window, self.model.sites), system.observables()))
 
     def solved_at(self, window: int, most_sweeps: float = math.inf) -> tuple[Floats, Floats]:
         """Values and errors. A window too narrow to have an error of its own takes it from wider ones."""
@@ -142,9 +142,7 @@ class WindowSequence:
         self._check_size(self._whole if window == self.model.sites else window)
         while not self.has_error or self.approximations[-1].window < window:
             self.widen(most_sweeps * self._sweep_seconds(self._windows[len(self.approximations)]))
-        values = next(
-            approximation.values for approximation in self.approximations if approximation.window == window
-        )
+        values = next(each.values for each in self.approximations if each.window == window)
         return values, self.errors() + np.abs(values - self.approximations[-1].values)
 
     @property
@@ -154,22 +152,18 @@ class WindowSequence:
     def system_at(
         self, window: int, start: System | None, most_sweeps: float, is_jammed: bool
     ) -> tuple[System, bool]:
-        """One window alone, from a `start` that is narrower or has other rates. Then whether it is jammed."""
+        """Solve one window from a `start` that is narrower or has other rates, and tell if it is jammed."""
         self._check_size(window := self._whole if window >= self.model.sites else window)
         system = System(self.model, window)
-        return system, Iteration(system, self._tolerance, min(most_sweeps, _MOST_SWEEPS)).run(
-            start, is_jammed
-        )
+        iteration = Iteration(system, self._tolerance, min(most_sweeps, _MOST_SWEEPS))
+        return system, iteration.run(start, is_jammed)
 
     def wider(self, window: int) -> int:
         return next((each for each in self._windows if each > window), self._whole)
 
     def errors(self) -> Floats:
         """The errors of the last approximation."""
-        errors = self._errors(
-            [approximation.values for approximation in self.approximations[-3:]],
-            list(places_of(self.model.bound.outputs).values()),
-        )
+        errors = self._errors([each.values for each in self.approximations[-3:]], width=1)
         return errors if self.is_exact else errors + term_errors(self.systems[-1])
 
     def derived_at(
@@ -179,21 +173,18 @@ class WindowSequence:
         systems = self.systems[-1:] if self.is_exact and window >= self.model.sites else self.systems
         jacobians = [jacobian_of(system) for system in systems]
         (_, width), rows = jacobians[0].shape, [each.ravel() for each in jacobians]
-        places = [
-            slice(width * each.start, width * each.stop)
-            for each in places_of(self.model.bound.outputs).values()
-        ]
-        own = next(
-            (row for row, system in zip(rows, systems, strict=True) if system.length == window), rows[-1]
-        )
+        lengths = [system.length for system in systems]
+        own = rows[lengths.index(window) if window in lengths else -1]
         # A value's error may depend on a number as much as it is large, however little the value does.
         shares = np.divide(1, width * np.abs(numbers), out=np.zeros(width), where=numbers != 0)
-        errors = _DERIVATIVE_MARGIN * self._errors(rows, places) + np.outer(self.errors(), shares).ravel()
+        errors = _DERIVATIVE_MARGIN * self._errors(rows, width) + np.outer(self.errors(), shares).ravel()
         errors += np.abs(own - rows[-1])
         return own.reshape(jacobians[0].shape), errors.reshape(jacobians[0].shape)
 
-    def _errors(self, rows: list[Floats], places: list[slice]) -> Floats:
-        """Of the last of `rows`, which belong to the last approximations."""
+    def _errors(self, rows: list[Floats], width: int) -> Floats:
+        """The errors of the last of `rows`, which have `width` numbers for each entry of the last systems."""
+        outputs = places_of(self.model.bound.outputs).values()
+        places = [slice(width * each.start, width * each.stop) for each in outputs]
         system, sizes = self.systems[-1], np.abs(rows[-1])
         # A share in the L1 norm can fall on any entry.
         for place in (place for place in places if place.stop > place.start):
@@ -201,13 +192,9 @@ class WindowSequence:
         unsettled = max(self._tolerance, imbalance(system))
         if self.is_exact:
             return unsettled * sizes
-        approximations = [
-            approximation._replace(values=row)
-            for approximation, row in zip(self.approximations[-3:], rows, strict=True)
-        ]
-        extrapolation = Extrapolation(
-            approximations, self._windows[len(self.approximations) :], self._is_jammed
-        )
+        solved, wider = self.approximations[-3:], self._windows[len(self.approximations) :]
+        densities = [each.density() for each in self.systems]
+        extrapolation = Extrapolation([*(each.window for each in solved), *wider], densities, self._is_jammed)
         unseen = far_error(system) + population_error(system)
         share = unsettled + unseen + system.negativity().mean()
-        return extrapolation.errors(places) + share * sizes
+        return extrapolation.errors(rows, places) + share * sizes

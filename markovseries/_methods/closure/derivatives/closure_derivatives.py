@@ -1,4 +1,9 @@
-"""The derivatives of a closure's observables, from its linearised equations."""
+"""The derivatives of a closure's observables, from its linearised equations.
+
+    Jacobian = direct - observable_matrix @ inverse(equations) @ forcing
+
+That takes one solve for each parameter, or by the transpose one for each observed entry if those are fewer.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,7 @@ _COLUMNS_PER_SOLVE = 64
 
 
 class ClosureJacobian:
-    """Of a closure that has been solved at this `window`, or at a wider one, which makes them approximate."""
+    """The Jacobian at a `window`. It is approximate if the closure was solved at a wider one."""
 
     def __init__(self, solved: System, window: int, derivatives: Derivatives, limit: Limit) -> None:
         system = System(solved.model.with_derivatives(derivatives), window)
@@ -37,21 +42,19 @@ class ClosureJacobian:
         tables = system.tables
         flows = len(tables.terms) + 2 * len(tables.losses.rate) + len(tables.arrivals.rate)
         job = f"The derivative of a window of {window} sites has {flows:,} terms at each site,"
-        limit.reserve(
-            costs.BYTES_PER_LINEARISED_FLOW * flows * system.model.sites, job, "Use a narrower one."
-        )
-        equations, self._forcing, self._observable_matrix, self._direct = Linearisation(system).run(
-            derivatives.width
-        )
+        needed = costs.BYTES_PER_LINEARISED_FLOW * flows * system.model.sites
+        limit.reserve(needed, job, "Use a narrower one.")
+        linearised = Linearisation(system).run(derivatives.width)
+        equations, forcing, self._observable_matrix, self._direct = linearised
         # Rates and probabilities span decades, so each equation is scaled to its own unknown.
         scale = sparse.diags_array(-1 / equations.diagonal())
-        self._forcing = sparse.csc_array(scale @ self._forcing)
+        self._forcing = sparse.csc_array(scale @ forcing)
         matrix = sparse.csc_array(-scale @ equations)
         ordering = "MMD_AT_PLUS_A" if tables.states <= _WIDEST_SYMMETRIC else "COLAMD"
         self._solve = _factored(matrix, ordering) if tables.states <= _WIDEST_FACTORED else _iterated(matrix)
 
     def along(self, directions: sparse.csc_array) -> Floats:
-        """[entry, k]: how the observables change as the parameters move along column k."""
+        """How the observables change as the parameters move along column k, as [entry, k]."""
         forcing, found = sparse.csc_array(self._forcing @ directions), (self._direct @ directions).toarray()
         is_adjoint = found.shape[0] < found.shape[1]
         sources = sparse.csc_array(self._observable_matrix.T) if is_adjoint else forcing
@@ -66,7 +69,7 @@ class ClosureJacobian:
 
 
 def _check_cells(system: System) -> None:
-    """Where no particle has ever been, the closure has no conditional probabilities to start from."""
+    """Refuse a derivative that fills a cell never reached, which has no conditional probabilities yet."""
     cells, is_reached = system.model.cells, system.occupancy() > 0
     for placed in system.model.move_derivatives:
         origins = placed.origins[system.joint(placed.shape, placed.origins) > 0]
@@ -99,7 +102,7 @@ def _factored(matrix: sparse.csc_array, ordering: str) -> Solve:
 
 @kernel(fastmath={"contract"}, **OPTIONS)
 def _substitute(starts: Indices, columns: Indices, values: Floats, x: Floats, direction: int) -> None:
-    """With a triangular matrix, in place. All right sides go at once, five times quicker than in SuperLU."""
+    """Solve a triangular system in place, for all right sides at once: five times quicker than SuperLU."""
     for step in range(len(x)):
         row = step if direction > 0 else len(x) - 1 - step
         own, pivot = x[row], 1.0

@@ -16,7 +16,7 @@ from scipy import sparse
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.layout import runs
 from markovseries._methods.closure.system import System
-from markovseries._methods.closure.windows.flow_tables import Flows
+from markovseries._methods.closure.windows.flow_tables import GIVEN, JOINT, LISTS_PER_RATIO, Flows
 from markovseries._methods.closure.windows.local_model import Placed, parts_of
 from markovseries._methods.closure.windows.patterns import Shape
 from markovseries._methods.closure.windows.weights import bare, jumps_of
@@ -24,7 +24,9 @@ from markovseries._methods.closure.windows.window_balance import offsets_within_
 from .polynomials import Polynomials
 
 _ROUNDING = 1e-12  # of a difference of probabilities
-_BEHIND, _ANCHORS, _AHEAD = range(3)  # the steps of a sweep at one site
+# The turns in which a sweep finds the unknowns. At each site its ratios behind come first, then these:
+_ANCHORS, _SUMS = 0.25, 0.5
+_RATIOS_AHEAD, _CONDITIONALS, _WEIGHTS, _ENVIRONMENTS = 1, 2, 2.5, 3  # and these come after all sites
 
 
 class Linearised(NamedTuple):
@@ -43,13 +45,9 @@ class Linearisation:
     def __init__(self, system: System) -> None:
         self._system, self._tables, self._model = system, system.tables, system.model
         values, ratios, _ = system.unknowns
-        rows = len(system.weights.table)
+        rows, self._moves = system.weights.table.shape
         self._point = np.concatenate([values, ratios, system.weights.table.ravel()])
-        self._columns, self._ratios, self._moves = (
-            len(values) // rows,
-            len(ratios) // rows,
-            system.weights.table.shape[1],
-        )
+        self._columns, self._ratios = len(values) // rows, len(ratios) // rows
         self._first_ratio, self._first_weight = len(values), len(values) + len(ratios)
         self._turns = np.full(len(self._point), np.nan)  # when a sweep finds each unknown; NaN if it is fixed
         self._equations, self._observable_matrix = Polynomials(), Polynomials()
@@ -62,10 +60,8 @@ class Linearisation:
         self._add_environments()
         self._add_weights()
         self._add_observables()
-        size, unknown = (
-            len(self._point),
-            np.argsort(self._turns, kind="stable")[: np.isfinite(self._turns).sum()],
-        )
+        size = len(self._point)
+        unknown = np.argsort(self._turns, kind="stable")[: np.isfinite(self._turns).sum()]
         equations = self._equations.by_unknown.matrix(size, size)[unknown]
         forcing = self._equations.by_parameter.matrix(size, parameters)
         # A weight that is no unknown is the parameters' own.
@@ -80,22 +76,18 @@ class Linearisation:
         )
 
     def _add(
-        self,
-        rows: Integers,
-        coefficients: ArrayLike,
-        *factors: Integers,
-        parameters: Integers | None = None,
+        self, rows: Integers, coefficients: ArrayLike, *factors: Integers, parameters: Integers | None = None
     ) -> None:
         self._equations.add(self._point, rows, coefficients, *factors, parameters=parameters)
 
     def _new(self, values: Floats) -> Integers:
         """Further unknowns, which a sweep finds last."""
         self._point = np.append(self._point, values)
-        self._turns = np.append(self._turns, np.full(len(values), len(self._sites) + _AHEAD))
+        self._turns = np.append(self._turns, np.full(len(values), len(self._sites) + _CONDITIONALS))
         return np.arange(len(self._point) - len(values), len(self._point))
 
     def _value(self, sites: Integers, places: Integers) -> Integers:
-        """From a place as in `Tables`. All sites share the environments of the first row."""
+        """The unknowns at places as in `Tables`. All sites share the environments of the first row."""
         found = sites * self._columns + places
         column = found % self._columns
         return np.where(column >= self._system.window.environment_column(0), column, found)
@@ -104,60 +96,54 @@ class Linearisation:
         return (self._tables.margin + sites) * self._columns + columns
 
     def _weight(self, shape: Shape, origins: Integers) -> Integers:
-        return (
-            self._first_weight
-            + (self._tables.margin + origins) * self._moves
-            + self._system.weights.moves[shape]
-        )
+        column = self._system.weights.moves[shape]
+        return self._first_weight + (self._tables.margin + origins) * self._moves + column
 
     def _add_ratios(self) -> None:
-        """given * ratio = joint, where the kernel does not clip it."""
+        """Add the equations given * ratio = joint, where the kernel does not clip it."""
         tables = self._tables
         for is_ahead, bounds in enumerate(tables.ratio_bounds):
             sites, ratios = runs(np.full(len(self._sites), bounds[0]), bounds[1 + self._levels] - bounds[0])
             starts = tables.term_starts.astype(np.int64)
-            forms = (4 * ratios[:, None] + np.arange(4)).ravel()
+            forms = (LISTS_PER_RATIO * ratios[:, None] + np.arange(LISTS_PER_RATIO)).ravel()
             form, terms = runs(starts[forms], starts[forms + 1] - starts[forms])
-            owner, is_given, sign = form // 4, form % 4 >= 2, 1.0 - 2 * (form % 2)
+            owner, which = np.divmod(form, LISTS_PER_RATIO)
+            is_given, sign = which >= GIVEN, 1.0 - 2 * (which % 2)
             places = self._value(sites[owner], tables.terms[terms].astype(np.int64))
-            sums = np.bincount(form, self._point[places], len(forms)).reshape(-1, 4).T
-            joint, given, slack = sums[0] - sums[1], sums[2] - sums[3], _ROUNDING * sums[2]
+            sums = np.bincount(form, self._point[places], len(forms)).reshape(-1, LISTS_PER_RATIO).T
+            joint, given = sums[JOINT] - sums[JOINT + 1], sums[GIVEN] - sums[GIVEN + 1]
+            slack = _ROUNDING * sums[GIVEN]
             is_free = (given > slack + 1e-290) & (-slack <= joint) & (joint <= given + slack)
             given = np.where(is_free, given, np.inf)
             rows = self._first_ratio + (tables.margin + sites) * self._ratios + ratios
             self._point[rows[is_free]] = (joint / given)[is_free]
-            self._turns[rows[is_free]] = len(self._sites) + _ANCHORS if is_ahead else sites[is_free]
-            self._add(
-                rows[owner], sign * np.where(is_given, -self._point[rows[owner]], 1) / given[owner], places
-            )
+            self._turns[rows[is_free]] = len(self._sites) + _RATIOS_AHEAD if is_ahead else sites[is_free]
+            factors = np.where(is_given, -self._point[rows[owner]], 1)
+            self._add(rows[owner], sign * factors / given[owner], places)
             self._add(rows, -1.0, rows)
 
     def _add_sums(self) -> None:
         sites = self._sites[:, None]
         whole, *parts = (self._own(sites, column) for column in self._tables.sums.T.astype(np.int64))
-        self._turns[whole] = sites + 0.5 + np.arange(whole.shape[1]) / (2 * whole.shape[1] + 1)
+        self._turns[whole] = sites + _SUMS + np.arange(whole.shape[1]) / (2 * whole.shape[1] + 1)
         self._add(whole, -1.0, whole)
         for part in parts:
             self._add(whole, 1.0, part)
 
     def _add_balances(self) -> None:
         tables = self._tables
-        self._turns[self._own(self._sites[:, None], np.arange(tables.states))] = self._sites[:, None] + 0.25
+        sites = self._sites[:, None]
+        self._turns[self._own(sites, np.arange(tables.states))] = sites + _ANCHORS
         counts = np.diff(tables.advance_starts).astype(np.int64)  # [state, level]
         by_level = np.argsort(np.repeat(np.indices(counts.shape)[1], counts.ravel()), kind="stable")
-        target, rate, source = (column[by_level] for column in tables.advances[:3])
-        advances = Flows(target, rate, source, tables.advances.counts)
-        for flows, sign in (
-            (tables.losses, -1.0),
-            (tables.arrivals, 1.0),
-            (tables.returns, 1.0),
-            (advances, 1.0),
-        ):
+        target, rate, source, ends = tables.advances
+        advances = Flows(target[by_level], rate[by_level], source[by_level], ends)
+        for flows in (tables.losses, tables.arrivals, tables.returns, advances):
             sites, k = runs(np.zeros(len(self._sites), np.int64), flows.counts[self._levels])
             weight, *ratios = tables.rates[flows.rate[k]].T.astype(np.int64)
             self._add(
                 self._own(sites, flows.target[k].astype(np.int64)),
-                sign,
+                -1.0 if flows is tables.losses else 1.0,
                 self._value(sites, flows.source[k].astype(np.int64)),
                 self._first_weight + sites * self._moves + weight,
                 *(self._first_ratio + sites * self._ratios + ratio for ratio in ratios),
@@ -170,10 +156,8 @@ class Linearisation:
 
     def _conditional(self, shape: Shape, origins: Integers) -> Integers:
         """New unknowns: the probabilities of a pattern, given its environment."""
-        rows, (signs, places) = (
-            self._new(self._system.conditional(shape, origins)),
-            self._form(shape, origins),
-        )
+        rows = self._new(self._system.conditional(shape, origins))
+        signs, places = self._form(shape, origins)
         self._add(rows, signs, places)
         self._add(rows, -1.0, rows, np.array(self._system.window.environment_column(shape.before)))
         return rows
@@ -186,37 +170,32 @@ class Linearisation:
         yield from self._model.move_derivatives
 
     def _add_environments(self) -> None:
-        """Each but the first is entered as often as it is left, and all add up to 1."""
+        """Each environment but the first is entered as often as it is left, and all add up to 1."""
         if (count := len(self._model.environments)) == 1:
             return
         rows = self._system.window.environment_column(0) + np.arange(count)
-        self._turns[rows] = len(self._sites) + _AHEAD + 1
+        self._turns[rows] = len(self._sites) + _ENVIRONMENTS
         self._add(rows[:1], -1.0, rows)
         for placed in self._switches():
             signs, places = self._form(placed.shape, placed.origins)
             for environment, sign in ((placed.shape.before, -1), (placed.shape.after, 1)):
                 if environment:
-                    self._add(
-                        rows[environment], sign * signs * placed.weights, places, parameters=placed.parameters
-                    )
+                    rates = sign * signs * placed.weights
+                    self._add(rows[environment], rates, places, parameters=placed.parameters)
 
     def _add_weights(self) -> None:
-        """As `Weights` finds them."""
+        """Add the equations by which `Weights` finds the weights."""
         system, found = self._system, [np.zeros(0, np.int64)]
         for placed in self._all_moves():
-            if (
-                placed.parameters is not None
-                and 0 < self._model.cells.span(placed.shape.cells) <= system.length
-            ):
-                self._add(
-                    self._weight(placed.shape, placed.origins), placed.weights, parameters=placed.parameters
-                )
+            shape, parameters = placed.shape, placed.parameters
+            if parameters is not None and 0 < self._model.cells.span(shape.cells) <= system.length:
+                self._add(self._weight(shape, placed.origins), placed.weights, parameters=parameters)
             for jump in jumps_of(placed, self._model, system.length):
                 found.append(rows := self._weight(jump.shape, jump.origins))
-                self._add(rows, jump.weights, self._conditional(*jump.other), parameters=placed.parameters)
+                self._add(rows, jump.weights, self._conditional(*jump.other), parameters=parameters)
         found += map(self._add_switch, self._switches())
         rows = np.unique(np.concatenate(found))
-        self._turns[rows] = len(self._sites) + _AHEAD + 0.5
+        self._turns[rows] = len(self._sites) + _WEIGHTS
         self._add(rows, -1.0, rows)
 
     def _add_switch(self, placed: Placed) -> Integers:
@@ -229,9 +208,8 @@ class Linearisation:
         self._add(rows, 1.0, whole)
         for offset in offsets_within_reach(shape, self._system.window) if shape.cells else ():
             is_inside = (offset <= origins) & (origins < offset + len(rows))
-            self._add(
-                rows[(origins - offset) * is_inside], -weights * is_inside, chances, parameters=parameters
-            )
+            anchors = rows[(origins - offset) * is_inside]
+            self._add(anchors, -weights * is_inside, chances, parameters=parameters)
         return rows
 
     def _add_observables(self) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -10,12 +12,10 @@ from markovseries._base.types import Floats, Integers
 
 
 class Entries:
-    """Of a sparse matrix. Those in one place add up."""
+    """The entries of a sparse matrix. Those in one place add up."""
 
     def __init__(self) -> None:
-        self._parts: list[tuple[Floats, Integers, Integers]] = [
-            (np.zeros(0), np.zeros(0, int), np.zeros(0, int))
-        ]
+        self._parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]  # values, rows and columns
 
     def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
         values, rows, columns = (each.ravel() for each in np.broadcast_arrays(values, rows, columns))
@@ -28,7 +28,7 @@ class Entries:
 
 
 class Polynomials:
-    """Their derivatives `by_unknown`, and `by_parameter` for coefficients that depend on parameters."""
+    """The polynomials' derivatives `by_unknown`, and `by_parameter` through their coefficients."""
 
     def __init__(self) -> None:
         self.by_unknown, self.by_parameter = Entries(), Entries()
@@ -45,16 +45,9 @@ class Polynomials:
 
         With `parameters`, the coefficients are derivatives by those.
         """
-        values = [point[factor] for factor in factors]
+        values, start = [point[factor] for factor in factors], np.asarray(coefficients, float)
         if parameters is not None:
-            self.by_parameter.add(rows, parameters, _product(coefficients, values))
+            self.by_parameter.add(rows, parameters, math.prod(values, start=start))
             return
         for k, factor in enumerate(factors):
-            self.by_unknown.add(rows, factor, _product(coefficients, values[:k] + values[k + 1 :]))
-
-
-def _product(coefficients: ArrayLike, values: list[Floats]) -> Floats:
-    product = np.asarray(coefficients, float)
-    for value in values:
-        product = product * value
-    return product
+            self.by_unknown.add(rows, factor, math.prod(values[:k] + values[k + 1 :], start=start))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 
 def bits(cells: int) -> Iterator[int]:
-    """Ascending."""
+    """The cells of a set, ascending."""
     while cells:
         lowest = cells & -cells
         yield lowest.bit_length() - 1

@@ -19,12 +19,13 @@ from .window_balance import Flow, Rate, Ratio, WindowBalance
 Places = NDArray[np.uint32]
 Item = TypeVar("Item")
 
-
 COMMON, NEAR_RARE, AT_RARE = LEVELS = range(3)  # A site needs all flows up to its level.
+BEHIND, AHEAD = range(2)  # where a ratio reads
+JOINT, GIVEN, LISTS_PER_RATIO = 0, 2, 4  # Each of its two forms has a list of plus and one of minus terms.
 
 
 class Flows(NamedTuple):
-    """By level. A move that acts at few sites matters only near these, and its arrivals only at them."""
+    """Flows in order of level. A move at few sites matters only near these, and arrives only at them."""
 
     target: Places
     rate: Places
@@ -33,15 +34,15 @@ class Flows(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """A place in an array by site is counted from the row that lies `margin` sites behind the present one."""
+    """One site's equations. A place in an array by site counts from the row `margin` sites behind it."""
 
     margin: int
     states: int
     sums: Places  # rows of `Window.partial_sums`
-    term_starts: Places  # four lists for each ratio: plus and minus, of its joint and of its given form
+    term_starts: Places  # by list
     terms: Places
     defaults: Floats
-    ratio_bounds: Integers  # [is ahead]: the first, then the end of each level
+    ratio_bounds: Integers  # [BEHIND or AHEAD]: the first, then the end of each level
     rates: Places  # the places of a weight and of two ratios
     rate_counts: Integers
     losses: Flows  # whose target is the state that loses
@@ -100,34 +101,32 @@ class _Flattening:
         own = [flow for flow in flows if flow.step is None]
         advances = [flow for flow in own if flow.target is not None and flow.target > flow.source]
         advances.sort(key=lambda flow: flow.target or 0)
+        returns = [flow for flow in own if flow.target is not None and flow.target < flow.source]
         keys = [levels * (flow.target or 0) + self._level(flow) for flow in advances]
         advance_starts = np.searchsorted(keys, levels * np.arange(states)[:, None] + np.arange(levels + 1))
         forms = [terms for ratio in self._ratios for terms in (*ratio.joint, *ratio.given)]
+        places = [self._place(*term, window.columns) for terms in forms for term in terms]
         groups = np.searchsorted([self._groups[ratio] for ratio in self._ratios], range(2 * levels + 1))
         return Tables(
             margin=self._margin,
             states=states,
             sums=np.array(window.partial_sums(), np.uint32).reshape(-1, 3),
             term_starts=np.cumsum([0, *map(len, forms)]).astype(np.uint32),
-            terms=np.array(
-                [self._place(*term, window.columns) for terms in forms for term in terms], np.uint32
-            ),
+            terms=np.array(places, np.uint32),
             defaults=np.array([*(ratio.default for ratio in self._ratios), 1.0]),
             ratio_bounds=np.array([groups[: levels + 1], groups[levels:]]),
             rates=np.array([self._factors(*rate) for rate in self._rates], np.uint32).reshape(-1, 3),
             rate_counts=_counts(list(self._rate_levels.values())),
             losses=self._flat([flow._replace(target=flow.source) for flow in own]),
             arrivals=self._flat([flow for flow in flows if flow.step is not None]),
-            returns=self._flat(
-                [flow for flow in own if flow.target is not None and flow.target < flow.source]
-            ),
+            returns=self._flat(returns),
             advances=self._flat(advances),
             advance_starts=advance_starts.astype(np.uint32),
             reaches=np.array([self._reach(level) for level in LEVELS]),
         )
 
     def _reach(self, level: int) -> tuple[int, int]:
-        """From the sites of a flow's source and of its target."""
+        """The least and greatest offset of a move's origin, from a flow's source and from its target."""
         flows = (flow for flow in self._flows if self._level(flow) == level)
         offsets = [flow.rate.offset - step for flow in flows for step in (0, flow.step or 0)]
         return min(offsets, default=0), max(offsets, default=-1)
@@ -136,7 +135,7 @@ class _Flattening:
         return (self._margin + sites_ahead) * columns + column
 
     def _factors(self, rate: Rate, step: int) -> list[int]:
-        """The last column of the ratios is always 1."""
+        """The places of a rate's weight and two ratios. The last column of the ratios is always 1."""
         count = len(self._ratios)
         ratios = [*(self._ratios[ratio] for ratio in rate.ratios), count, count][:2]
         weight = self._place(rate.offset - step, rate.move, len(self._is_rare))
@@ -145,18 +144,14 @@ class _Flattening:
     def _flat(self, flows: list[Flow]) -> Flows:
         rows = []
         for rate, source, target, step in flows:
-            rows.append(
-                (
-                    target,
-                    self._rates[rate, step or 0],
-                    self._place(-(step or 0), source, self._window.columns),
-                )
-            )
+            place = self._place(-(step or 0), source, self._window.columns)
+            rows.append((target, self._rates[rate, step or 0], place))
         targets, rates, sources = np.array(rows, np.uint32).reshape(-1, 3).T.copy()
         return Flows(targets, rates, sources, _counts(list(map(self._level, flows))))
 
 
 def _counts(levels: list[int]) -> Integers:
+    """How many lie at or below each level."""
     return np.cumsum(np.bincount(np.array(levels, int), minlength=len(LEVELS)))
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import BoundModel, RateTable
-from markovseries._compile.formulas.trees import walk
 from markovseries._compile.open_lattice import Obstacle, OpenLattice, counts_after
 from markovseries._compile.rate_derivatives import Derivatives, DerivativeTable
 from markovseries._states.generator_derivatives import opens_states
@@ -61,21 +60,18 @@ class LocalModel(OpenLattice):
         return InputError(f"The closure cannot take this model: {reason}. {remedy}, or simulate.")
 
     def with_derivatives(self, derivatives: Derivatives) -> LocalModel:
-        """A move whose rate is 0, but not its derivative, joins the others with a weight of 0."""
+        """A copy that has its derivatives too. A move with a derivative but no rate gets a weight of 0."""
 
         def placed(derivative: DerivativeTable) -> Iterator[Placed]:
-            return (
-                each._replace(parameters=derivative.columns[each.instances])
-                for each in self._placed(derivative.table)
-            )
+            for each in self._placed(derivative.table):
+                yield each._replace(parameters=derivative.columns[each.instances])
 
         other = copy.copy(self)
         other.move_derivatives = [
             each for derivative in derivatives.rules for each in placed(derivative) if _changes(each.shape)
         ]
-        other.moves = self.moves + [
-            each._replace(weights=0 * each.weights) for each in other.move_derivatives
-        ]
+        weightless = [each._replace(weights=0 * each.weights) for each in other.move_derivatives]
+        other.moves = self.moves + weightless
         other.observed_derivatives = [
             (each, entries[each.instances], False)
             for derivative, entries in derivatives.observed()
@@ -96,10 +92,8 @@ class LocalModel(OpenLattice):
     def _placed(self, table: RateTable) -> Iterator[Placed]:
         template = table.instances.template
         self.check_local(table)
-        nodes = (node for coefficient in template.coefficients for node in walk(coefficient.factor))
-        uses_counters = any(node.op == "count" for node in nodes) or bool(
-            template.takes.counts + template.puts.counts
-        )
+        reads_counters = any(node.op == "count" for node in template.nodes())
+        uses_counters = reads_counters or bool(template.takes.counts + template.puts.counts)
         for before, counts in enumerate(self.environments if table.rates else ()):
             if (reached := counts_after(table, counts)) not in self.environments:
                 if table.is_signed and reached is not None and table.rates[0].weights.any():
@@ -114,7 +108,7 @@ class LocalModel(OpenLattice):
                 yield Placed(shape, origins, weights, group.instances, template.label, uses_counters)
 
     def _shape(self, group: Group, before: int, after: int) -> tuple[Shape, Integers]:
-        """With the cells that must be empty for what it puts to fit, as far as those are on the lattice."""
+        """A group's shape and origins. It gains the cells on the lattice that must be empty for it to fit."""
         cells, margin = self.cells, self.cells.footprint
         present, absent, takes, puts, _, _ = group.pattern.moved(cells, margin)
         takes, puts, origins = takes & ~puts, puts & ~takes, group.origins - margin
@@ -126,7 +120,7 @@ class LocalModel(OpenLattice):
         return Shape(present, absent, takes, puts, before, after).moved(cells, -first), origins + first
 
     def _check_conservation(self) -> None:
-        """The equations of the closure would leave a conserved number open."""
+        """Refuse rules that conserve a number of particles, which the closure's equations leave open."""
         kinds = self.cells.kinds
         changes = np.zeros((len(self.moves) + 1, kinds + len(self.environments[0]) + 1))
         for row, (shape, *_) in zip(changes, self.moves, strict=False):
@@ -138,7 +132,7 @@ class LocalModel(OpenLattice):
 
 
 def parts_of(shape: Shape, cells: Cells, window: int) -> list[tuple[Shape, int]]:
-    """A jump that does not fit into the window has two parts, each with the site at which it begins.
+    """A shape's parts, each with the site at which it begins. A jump too long for the window has two.
 
     One has all the particles that it needs, and the other all that it puts. No other rule is split, since
     the particles at distant sites can depend on each other in any way.

@@ -1,6 +1,7 @@
 """The moves that one window sees, and their weights at each site.
 
-Most weights are fixed. Those of far jumps, and of counters that particles change, depend on the solution.
+Most weights are fixed. One end of a far jump has the rate times the chance of the other end. A change of the
+counters out of an anchor's reach has the sum, over the places out of reach, of the rate times its chance.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ class Jump(NamedTuple):
 
 
 class Weights:
-    """`table` has a column for each move, and a row for each origin from `-margin` on."""
+    """The weights as a `table`, with a column for each move and a row for each origin from `-margin` on."""
 
     def __init__(self, model: LocalModel, length: int, margin: int) -> None:
         self._model, self._margin = model, margin
@@ -55,7 +56,7 @@ class Weights:
         self.table = self._fixed.copy()
 
     def levels(self, reaches: Integers) -> Integers:
-        """For each site, up to which level of `Tables` it needs the flows."""
+        """The level of `Tables` up to which each site needs the flows."""
         levels = np.zeros(self._model.sites, np.int64)
         rare = [n for origins in self._origins.values() if len(origins) <= _MOST_RARE for n in origins]
         for level, (least, greatest) in enumerate(reaches.tolist()):
@@ -64,7 +65,7 @@ class Weights:
         return levels
 
     def inertia(self) -> Floats:
-        """By site, the inverse of a stable time step: half the wait for any nearby move."""
+        """The inverse of each site's stable time step, which is half the wait for any nearby move."""
         cells = self._model.cells
         is_in_place = [
             shape.takes.bit_count() == shape.puts.bit_count() and cells.span(shape.takes | shape.puts) <= 1
@@ -77,16 +78,15 @@ class Weights:
         return 2 * nearby[self._margin : -self._margin]
 
     def update(self, chances: Chances, window: Window) -> Floats:
-        """Set those that depend on the solution. Returns the probability of each environment."""
+        """Set the weights that depend on the solution. Returns the probability of each environment."""
         self.table[:] = self._fixed
         for jump in self.jumps:
             column = self.table[:, self.moves[jump.shape]]
             np.add.at(column, self._margin + jump.origins, jump.weights * chances(*jump.other))
         sites, rates = self._model.sites, np.zeros((len(self._model.environments),) * 2)
         for shape, origins, weights, *_ in self.switches:
-            by_origin = np.bincount(
-                self._margin + origins, weights * chances(shape, origins), len(self.table)
-            )
+            flows = weights * chances(shape, origins)
+            by_origin = np.bincount(self._margin + origins, flows, len(self.table))
             rates[shape.before, shape.after] += by_origin.sum()
             out_of_reach = np.full(sites, by_origin.sum())
             for offset in offsets_within_reach(shape, window) if shape.cells else ():
@@ -107,11 +107,12 @@ def jumps_of(placed: Placed, model: LocalModel, length: int) -> list[Jump]:
 
 
 def bare(shape: Shape) -> Shape:
+    """A move's change of the counters alone."""
     return Shape(0, 0, 0, 0, shape.before, shape.after)
 
 
 def _long_run(rates: Floats) -> Floats:
-    """From the first state, by squaring the matrix of one step. Some may not be reached yet."""
+    """The long-run distribution from the first state, by squaring one step. Some may not be reached yet."""
     totals = rates.sum(axis=1)
     if not totals.any():
         return np.eye(len(rates))[0]

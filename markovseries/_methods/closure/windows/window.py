@@ -1,7 +1,10 @@
 """The unknowns of one site, and the probability of any pattern as a sum and difference of them.
 
 An unknown is the probability of a particle at a site, the anchor, together with all that stands on the
-window's other sites behind it, and with an environment.
+window's other sites behind it, and with an environment. A pattern that ends in a particle is a sum of them.
+One that ends in empty cells is a difference, by the first of those cells that would be filled:
+
+    P(pattern) = P(its part up to its last particle) - sum(P(its part before x, and a particle in x))
 """
 
 from __future__ import annotations
@@ -19,6 +22,8 @@ Term = tuple[int, int]  # how many sites ahead of the anchor, and the column the
 
 
 class Form(NamedTuple):
+    """A probability, as sum(plus) - sum(minus)."""
+
     plus: tuple[Term, ...]
     minus: tuple[Term, ...]
 
@@ -89,30 +94,23 @@ class Window:
             for count in range(len(self._children[state])):
                 column = self._with_children(state, count + 1)
                 child = column - len(self.states)
-                sums.append(
-                    (
-                        column,
-                        self._with_children(state, count),
-                        self._with_children(child, len(self._children[child])),
-                    )
-                )
+                descendants = self._with_children(child, len(self._children[child]))
+                sums.append((column, self._with_children(state, count), descendants))
         return sums
 
     def _terms(self, present: int, absent: int, environment: int) -> FlatForms:
-        """Of a pattern whose site 0 is at the anchor."""
+        """The probability of a pattern whose site 0 is at the anchor, for a kernel."""
         present, absent = (self.cells.shifted(each, self.anchor) for each in (present, absent))
         return FlatForms.of([self.probability(present, absent, environment)])
 
     def _probability(self, present: int, absent: int, environment: int) -> Form:
-        """Of a pattern that fits into a window. Each particle too many ahead of its own is subtracted."""
+        """The probability of a pattern that fits into a window."""
         cells = self.cells
         absent &= ~cells.excluded(present)
         ahead = absent & ~cells.between(0, cells.last_site(present)) if present else absent
-        plus = (
-            self._ending_in(present, absent & ~ahead, environment)
-            if present
-            else [(0, self.environment_column(environment))]
-        )
+        plus = [(0, self.environment_column(environment))]
+        if present:
+            plus = self._ending_in(present, absent & ~ahead, environment)
         minus = []
         for cell in bits(ahead):
             behind = absent & cells.between(0, cell // cells.kinds - 1)
@@ -120,17 +118,16 @@ class Window:
         return Form(tuple(plus), tuple(minus))
 
     def _ending_in(self, present: int, absent: int, environment: int) -> list[Term]:
-        """For a pattern whose last site has a particle."""
+        """The terms that add up to a pattern whose last site has a particle."""
         cells = self.cells
         offset, first = cells.last_site(present) - self.anchor, cells.first_site(present | absent)
         free = cells.between(first, self.anchor + offset) & ~absent & ~cells.excluded(present)
         unknown = 1 << (first - offset) * cells.kinds  # the cells below this one
-        states = [
-            self.number.get((cells.shifted(present | more, -offset), environment))
-            for more in cells.arrangements(free)
-        ]
-        return [
-            (offset, self._with_children(n, bisect_left(self._children[n], unknown)))
-            for n in states
-            if n is not None
-        ]
+        terms = []
+        for more in cells.arrangements(free):
+            state = self.number.get((cells.shifted(present | more, -offset), environment))
+            if state is not None:
+                terms.append(
+                    (offset, self._with_children(state, bisect_left(self._children[state], unknown)))
+                )
+        return terms

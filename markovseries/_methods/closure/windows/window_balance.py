@@ -1,7 +1,20 @@
-"""The balance of each unknown, which is the same at every site but for the weights.
+"""The closure's equations. They are the same at every site, but for the weights of the moves.
 
-A flow that needs cells outside its source's window takes their probability from another anchor, given as
-much of the window as that anchor sees. Those conditional probabilities close the equations.
+Let q_j(c) be the probability of a particle at site j, the anchor, with the arrangement and environment c in
+its window of W sites. In the steady state each is left as often as it is entered:
+
+    q_j(c) * sum(rate(j, c, move)) = sum(q_k(b) * rate(k, b, move)) over the moves from (k, b) to (j, c)
+    rate(k, b, move) = weight(move) * P(behind | b) * P(ahead | b)
+
+Here k = j, unless the move puts a new anchor at j. Then k is the foremost particle that it needs. An entry
+that needs none has P(environment) for q_k(b), and the chance of the window's arrangement as a factor.
+
+`behind` and `ahead` are what a move asks of cells outside the window, or what a new anchor sees there.
+Each is taken to depend only on the part of b that is *seen* in one window together with it:
+
+    P(outside | b) = P(outside and seen) / P(seen)
+
+Both of these fit into a window, and so are sums and differences of unknowns. That closes the equations.
 """
 
 from __future__ import annotations
@@ -15,7 +28,7 @@ from .window import Form, Window
 
 
 class Ratio(NamedTuple):
-    """A conditional probability."""
+    """A conditional probability, joint / given."""
 
     joint: Form
     given: Form
@@ -32,6 +45,8 @@ class Rate(NamedTuple):
 
 
 class Flow(NamedTuple):
+    """One term of the balance: a rate times the unknown in its source."""
+
     rate: Rate
     source: int  # a column
     target: int | None  # a state; None if the anchor leaves
@@ -52,9 +67,6 @@ class WindowBalance:
         for site in {cell // cells.kinds for cell in bits(shape.puts)} - vacated:
             yield from (self._arrivals if shape.present else self._entries)(move, shape, site)
 
-    def _placed(self, shape: Shape, offset: int) -> Shape:
-        return shape.moved(self.cells, self.anchor + offset)
-
     def _matching(self, shape: Shape) -> Iterator[tuple[int, int]]:
         """The states in which a placed shape may apply, with their particles."""
         needed, outside = shape.present & self.window.inside, shape.present & ~self.window.inside
@@ -67,8 +79,8 @@ class WindowBalance:
                 yield n, particles
 
     def _at_anchor(self, move: int, offset: int, shape: Shape) -> Iterator[Flow]:
-        """The move changes what stands in the window."""
-        window, shape = self.window, self._placed(shape, offset)
+        """The flows in which the move changes what stands in an anchor's window."""
+        window, shape = self.window, shape.moved(self.cells, self.anchor + offset)
         changes = (shape.takes | shape.puts) & window.inside or shape.before != shape.after
         for state, particles in self._matching(shape) if changes else ():
             ratios = self.outside(shape.present, shape.absent, particles, shape.before)
@@ -76,29 +88,24 @@ class WindowBalance:
             yield Flow(Rate(move, offset, ratios), state, window.number.get((after, shape.after)), None)
 
     def _arrivals(self, move: int, shape: Shape, site: int) -> Iterator[Flow]:
-        """It puts a new anchor at `site`. The source is the foremost particle that it needs."""
+        """The flows to a new anchor at `site`, from the foremost particle that the move needs."""
         cells, window = self.cells, self.window
         offset = -cells.last_site(shape.present)
-        shape, step = self._placed(shape, offset), site + offset
+        shape, step = shape.moved(self.cells, self.anchor + offset), site + offset
         new_window = cells.shifted(window.inside, step)
         for state, particles in self._matching(shape):
-            unknown = (
-                new_window
-                & ~window.inside
-                & ~shape.cells
-                & ~cells.excluded(particles | shape.puts | shape.present)
-            )
+            known = window.inside | shape.cells | cells.excluded(particles | shape.puts | shape.present)
+            unknown = new_window & ~known
             for others in cells.arrangements(unknown):
-                ratios = self.outside(
-                    shape.present | others, shape.absent | unknown & ~others, particles, shape.before
-                )
+                present, absent = shape.present | others, shape.absent | unknown & ~others
+                ratios = self.outside(present, absent, particles, shape.before)
                 after = ((particles | others) & ~shape.takes | shape.puts) & new_window
                 target = window.number[cells.shifted(after, -step), shape.after]
                 yield Flow(Rate(move, offset, ratios), state, target, step)
 
     def _entries(self, move: int, shape: Shape, site: int) -> Iterator[Flow]:
-        """It puts a new anchor at `site`, and needs no particle."""
-        window, shape, environment = self.window, self._placed(shape, -site), shape.before
+        """The flows to a new anchor at `site`, by a move that needs no particle."""
+        window, shape, environment = self.window, shape.moved(self.cells, self.anchor - site), shape.before
         free = window.inside & ~shape.absent & ~self.cells.excluded(shape.puts)
         for particles in self.cells.arrangements(free):
             joint = window.probability(particles, window.inside & ~particles, environment)
@@ -111,29 +118,24 @@ class WindowBalance:
         """The chances of the conditions behind the window and ahead of it, given its particles."""
         cells, length = self.cells, self.window.length
         outside = (present | absent & ~cells.excluded(particles | present)) & ~self.window.inside
-        behind, ratios = outside & cells.between(0, self._rear), []
-        if behind:
+
+        def ratio(part: int, seen: int, is_ahead: bool) -> Ratio:
+            filled, empty = particles & seen, seen & ~particles
+            given = self.window.probability(filled, empty, environment)
+            joint = self.window.probability(filled | present & part, empty | absent & part, environment)
+            return Ratio(joint, given, float(not present & part), is_ahead)
+
+        ratios = []
+        if behind := outside & cells.between(0, self._rear):
             seen = cells.between(self._rear, cells.first_site(behind) + length - 1)
-            if (
-                particles & seen
-            ):  # What the foremost of them sees behind itself does not depend on what is ahead.
+            # What the foremost particle there sees behind itself does not depend on what is ahead of it.
+            if particles & seen:
                 seen = cells.between(self._rear, cells.last_site(particles & seen))
-            ratios.append(
-                self._ratio(present & behind, absent & behind, particles & seen, seen, environment, False)
-            )
+            ratios.append(ratio(behind, seen, is_ahead=False))
         if ahead := outside & ~behind:
             seen = cells.between(cells.last_site(ahead) - length + 1, self.anchor)
-            ratios.append(
-                self._ratio(present & ahead, absent & ahead, particles & seen, seen, environment, True)
-            )
+            ratios.append(ratio(ahead, seen, is_ahead=True))
         return tuple(ratios)
-
-    def _ratio(
-        self, present: int, absent: int, particles: int, seen: int, environment: int, is_ahead: bool
-    ) -> Ratio:
-        given = self.window.probability(particles, seen & ~particles, environment)
-        joint = self.window.probability(particles | present, seen & ~particles | absent, environment)
-        return Ratio(joint, given, float(not present), is_ahead)
 
 
 def offsets_within_reach(shape: Shape, window: Window) -> range:
