@@ -35,7 +35,7 @@ def derived_observable(structure: Structure, name: str) -> DerivedObservable:
 
 @functools.lru_cache(maxsize=256)
 def derivative_of_derived(structure: Structure, name: str) -> DerivedObservable:
-    """By the chain rule. The derivative of each part is a further part, with a last axis of parameters."""
+    """The derivative by the chain rule. That of each part is a further part, with an axis of parameters."""
     combination, plain = structure.combinations[name], derived_observable(structure, name)
     values, derivatives = ([sympy.Dummy() for _ in plain.parts] for _ in range(2))
     formula = combination.in_parts.xreplace(dict(zip(combination.parts, values, strict=True)))

@@ -423,9 +423,9 @@ class Layout:
             if node.op == "item":
                 name = node.args[0]
                 used = [whole(scope.evaluate(index), f"An index of {name}") for index in node.args[1:]]
-                span = np.array([[np.min(each) for each in used], [np.max(each) for each in used]])
-                old = self.spans.get(name, span)
-                self.spans[name] = np.array([np.minimum(old[0], span[0]), np.maximum(old[1], span[1])])
+                low, high = [np.min(each) for each in used], [np.max(each) for each in used]
+                old_low, old_high = self.spans.get(name, (low, high))
+                self.spans[name] = np.array([np.minimum(old_low, low), np.maximum(old_high, high)])
             elif node.op in ("sum", "product"):
                 for inner in scope.loop(node):
                     visit(node.args[3], inner)

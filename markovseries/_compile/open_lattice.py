@@ -6,6 +6,7 @@ is one of the few sets of values that the counters take together.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
@@ -21,6 +22,7 @@ class OpenLattice:
     """The base of each method's view of a model. A method words its own `refusal`."""
 
     subject = "it"  # what a refusal calls the model
+    environments: list[Counts]  # A method finds them after its own checks, which take precedence.
 
     def __init__(self, bound: BoundModel) -> None:
         self.bound, space = bound, bound.space
@@ -68,10 +70,8 @@ class OpenLattice:
         arrangements: list[tuple[int, ...]] = [()]
         for neighbours in arrangements:
             cells = [*taken, *neighbours]
-            factors = [
-                each.float_factor(n, cells, counts) if each.weights[n] else 0.0 for each in table.rates
-            ]
-            yield neighbours, factors
+            factors = (each.float_factor(n, cells, counts) if each.weights[n] else 0 for each in table.rates)
+            yield neighbours, list(factors)
             if len(cells) < most_cells:
                 later = (cell for cell in free if not neighbours or cell > neighbours[-1])
                 arrangements += [(*neighbours, cell) for cell in later if self._fits(cell, cells)]
@@ -88,12 +88,10 @@ class OpenLattice:
 def counts_after(table: RateTable, counts: Counts) -> Counts | None:
     """The counters once the rule has fired, or None if they stop it."""
     instances = table.instances
-    rows = list(
-        zip(counts, instances.counts_taken, instances.counts_put, instances.space.maxima, strict=True)
-    )
-    if all(need <= count <= most + need - gain for count, need, gain, most in rows):
-        return tuple(count - need + gain for count, need, gain, _ in rows)
-    return None
+    taken, put = instances.counts_taken, instances.counts_put
+    after = tuple(count - need + gain for count, need, gain in zip(counts, taken, put, strict=True))
+    is_allowed = all(map(operator.le, taken, counts)) and all(map(operator.le, after, instances.space.maxima))
+    return after if is_allowed else None
 
 
 def _may_fire(table: RateTable, counts: Counts) -> bool:

@@ -299,6 +299,7 @@ class _Preparation:
         guard = sympy.And(*(test for test in tests if test not in fixed))
         if self.order is not None and guard.has(self.small):
             raise InputError(f"the small parameter {self.small} may appear in rates, but not in a guard")
+        nonzero = [test.lhs for test in fixed if isinstance(test, sympy.Ne) and test.rhs == 0]
         return Template(
             rule.name,
             label,
@@ -308,17 +309,14 @@ class _Preparation:
             puts=self.side(rule.products),
             guards=tuple(self.parse(test) for test in fixed),
             coefficients=self.coefficients(self.structure.spelled_out(rule.rate), guard),
-            links=_links(
-                rule.rate, *(test.lhs for test in fixed if isinstance(test, sympy.Ne) and test.rhs == 0)
-            ),
+            links=_links(rule.rate, *nonzero),
         )
 
     def mean(self, observable: Mean, name: str, label: str) -> ObservableSum:
         quantity = self.structure.spelled_out(observable.quantity)
+        loops = quantity.atoms(sympy.Sum, sympy.Product)
         sites = sorted(quantity.atoms(Occupancy), key=str)
-        sites = [
-            s for s in sites if not any(loop.has(s) for loop in quantity.atoms(sympy.Sum, sympy.Product))
-        ]
+        sites = [site for site in sites if not any(loop.has(site) for loop in loops)]
         indices = self.structure.indices(observable)
         axes = self.ranges(indices, sites, observable.over)
         templates = []

@@ -20,7 +20,7 @@ from .accuracy.imbalance import imbalance
 from .accuracy.populations import population_error
 from .iteration import Iteration
 from .system import System
-from .windows.cell_sets import bits
+from .windows.cell_sets import bits, count_states
 from .windows.local_model import LocalModel, parts_of
 
 _MOST_STATES = 30_000  # in a window; setting up its equations takes about a millisecond for each
@@ -78,17 +78,15 @@ class WindowSequence:
         for placed, is_rule in rules + [(placed, is_flux) for placed, _, is_flux in model.observed]:
             span = max(cells.span(part.cells) for part, _ in parts_of(placed.shape, cells, self._near))
             spans.append(span)
-            if (
-                span > self._near
-                and self._states(min(span + 2 * cells.footprint, model.sites)) > _MOST_STATES
-            ):
+            needed = min(span + 2 * cells.footprint, model.sites)
+            if span > self._near and self._states(needed) > _MOST_STATES:
                 reason = f"{placed.label} relates sites that are {span - 1} apart"
                 raise model.refusal(reason, is_observable=not is_rule)
         return max(spans)
 
     def _states(self, window: int) -> int:
         counted = min(window, _MOST_FOOTPRINTS * self.model.cells.footprint)
-        return self.model.cells.count_states(counted) * len(self.model.environments)
+        return count_states(self.model.sizes, counted) * len(self.model.environments)
 
     def _sweep_seconds(self, window: int) -> float:
         per_site = costs.SECONDS_PER_WINDOW_STATE * (self._states(window) + 4)

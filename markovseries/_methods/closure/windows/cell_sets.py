@@ -53,7 +53,7 @@ class Cells:
 
     @functools.cached_property
     def _overlapping(self) -> list[int]:
-        """By kind, for a particle at the site `footprint`."""
+        """The cells that overlap a particle at the site `footprint`, by its kind."""
         return [
             sum(
                 1 << (self.footprint + gap) * self.kinds + other
@@ -70,15 +70,11 @@ class Cells:
             behind = free & ((1 << cell) - 1) & ~self.excluded(1 << cell)
             yield from (rest | 1 << cell for rest in self.arrangements(behind))
 
-    def count_states(self, window: int) -> int:
-        """The arrangements on so many sites that have a particle on the last."""
-        return self.kinds * _count_within(self.sizes, window - 1)
-
 
 @functools.cache
-def _count_within(sizes: tuple[int, ...], sites: int) -> int:
-    """The arrangements in which no particle reaches past so many sites."""
-    within = [1]
-    for n in range(1, sites + 1):
+def count_states(sizes: tuple[int, ...], window: int) -> int:
+    """The arrangements on so many sites that have a particle on the last."""
+    within = [1]  # by a number of sites, the arrangements in which no particle reaches past them
+    for n in range(1, window):
         within.append(within[-1] + sum(within[n - size] for size in sizes if size <= n))
-    return within[-1]
+    return len(sizes) * within[-1]

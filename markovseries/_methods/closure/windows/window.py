@@ -10,7 +10,7 @@ One that ends in empty cells is a difference, by the first of those cells that w
 from __future__ import annotations
 
 import functools
-from bisect import bisect_left
+from bisect import bisect_left, insort
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +39,8 @@ class FlatForms(NamedTuple):
     @classmethod
     def of(cls, forms: list[Form]) -> FlatForms:
         lists = [[*((*term, 1) for term in plus), *((*term, -1) for term in minus)] for plus, minus in forms]
-        offsets, columns, signs = (
-            np.array([term for terms in lists for term in terms], int).reshape(-1, 3).T.copy()
-        )
+        rows = np.array([term for terms in lists for term in terms], int).reshape(-1, 3)
+        offsets, columns, signs = rows.T.copy()
         return cls(np.cumsum([0, *map(len, lists)]), offsets, columns, signs)
 
 
@@ -71,9 +70,9 @@ class Window:
         self.columns = 2 * len(self.states) + environments
         # The children of a state have one more particle behind all of its own. The farthest comes first.
         self._children: list[list[int]] = [[] for _ in self.states]
-        for particles, environment in sorted(self.states, key=lambda state: state[0] & -state[0]):
-            if parent := particles & (particles - 1):
-                self._children[self.number[parent, environment]].append(particles & -particles)
+        for particles, environment in self.states:
+            if parent := particles & (particles - 1):  # all but the rearmost
+                insort(self._children[self.number[parent, environment]], particles - parent)
         self.probability = functools.cache(self._probability)
         self.terms = functools.cache(self._terms)
 
@@ -90,7 +89,8 @@ class Window:
     def partial_sums(self) -> list[tuple[int, int, int]]:
         """Each column of a sum, and the two columns that it adds, in an order in which they can be filled."""
         sums = []
-        for state in sorted(range(len(self.states)), key=lambda n: -self.states[n][0].bit_count()):
+        sizes = [particles.bit_count() for particles, _ in self.states]
+        for state in sorted(range(len(sizes)), key=lambda state: -sizes[state]):
             for count in range(len(self._children[state])):
                 column = self._with_children(state, count + 1)
                 child = column - len(self.states)
@@ -127,7 +127,6 @@ class Window:
         for more in cells.arrangements(free):
             state = self.number.get((cells.shifted(present | more, -offset), environment))
             if state is not None:
-                terms.append(
-                    (offset, self._with_children(state, bisect_left(self._children[state], unknown)))
-                )
+                unseen = bisect_left(self._children[state], unknown)
+                terms.append((offset, self._with_children(state, unseen)))
         return terms

@@ -55,20 +55,16 @@ class Clusters:
         return self.table.instances.puts[self.members]
 
     def only(self, chosen: Mask | Integers) -> Clusters:
-        return replace(
-            self, members=self.members[chosen], cells=self.cells[chosen], weights=self.weights[chosen]
-        )
+        members, cells, weights = self.members[chosen], self.cells[chosen], self.weights[chosen]
+        return replace(self, members=members, cells=cells, weights=weights)
 
 
-# The fields of `Clusters` that do not depend on the environments' numbers: power, then members and the rest.
-_Found = tuple[int, Integers, Integers, Floats, float]
+_Found = tuple[int, Integers, Integers, Floats, float]  # power, members, cells, weights and least value
 
 
-def clusters(
-    lattice: OpenLattice, table: RateTable, environments: list[Counts], order: int, observed: bool
-) -> Iterator[Clusters]:
+def clusters(lattice: OpenLattice, table: RateTable, order: int, observed: bool) -> Iterator[Clusters]:
     """A table's clusters. For an `observed` rule the need to fit is part of the value."""
-    instances = table.instances
+    instances, environments = table.instances, lattice.environments
     blocked = observed and instances.blockers.shape[1] > 0
     dynamic = any(rates.factors for rates in table.rates)
     for before, counts in enumerate(environments):
@@ -145,9 +141,8 @@ def _with_factors(
                     for part in itertools.combinations(subset, size)
                 )
                 if weight:
-                    found[rates.power, len(taken) + len(subset)].append(
-                        (n, sorted([*taken, *subset]), weight)
-                    )
+                    cluster = sorted([*taken, *subset])
+                    found[rates.power, len(cluster)].append((n, cluster, weight))
         budget -= len(values) if len(values) > _FEW_CLUSTERS else 0
     groups = []
     for (power, _), rows in found.items():

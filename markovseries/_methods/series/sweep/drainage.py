@@ -11,6 +11,7 @@ import numpy as np
 
 from markovseries._base.jit import kernel
 from markovseries._base.types import Floats, Integers, Mask
+from markovseries._compile.open_lattice import OpenLattice
 from markovseries._linalg.edges import Transitions
 from markovseries._linalg.sojourn_times import sojourn_times
 from .clusters import Clusters
@@ -19,13 +20,15 @@ from .clusters import Clusters
 class Drainage:
     """The moves without the small parameter of a particle that is alone, and of one that leads others."""
 
-    def __init__(
-        self, groups: list[Clusters], fillable: Integers, sites: int, kinds: int, environments: int
-    ) -> None:
-        """`fillable` are the cells that any rule fills, at whatever power."""
-        self._nodes = sites * kinds * environments
-        used = np.zeros((sites * kinds, environments), bool)
-        used[fillable] = True
+    def __init__(self, lattice: OpenLattice, groups: list[Clusters]) -> None:
+        kinds, environments = lattice.kinds, len(lattice.environments)
+        used = np.zeros((lattice.sites * kinds, environments), bool)  # the nodes that any rule fills
+        self._nodes = used.size
+        for group in groups:
+            used[group.puts] = True
+        for table in lattice.bound.rules:  # Powers past the order have no clusters.
+            for rates in (rates for rates in table.rates if rates.power):
+                used[table.instances.puts[rates.weights != 0]] = True
         alone: list[tuple[Integers, Integers, Floats]] = []  # sources, targets and rates
         # By source, target and cluster: what particles behind add to a rate.
         corrections: dict[tuple[int, ...], float] = defaultdict(float)

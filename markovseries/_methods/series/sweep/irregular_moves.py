@@ -27,12 +27,11 @@ class IrregularMoves(NamedTuple):
     rate: Floats
     deferred: Floats  # the share of each rate that the sweep leaves out of the exit rate; empty if all are 0
 
-    def only(self, mask: Mask) -> IrregularMoves:
-        has_shares = len(self.deferred) and self.deferred[mask].any()
-        deferred = self.deferred[mask] if has_shares else np.zeros(0)
-        return self._replace(
-            source=self.source[mask], target=self.target[mask], rate=self.rate[mask], deferred=deferred
-        )
+    def only(self, chosen: Mask) -> IrregularMoves:
+        source, target, rate = self.source[chosen], self.target[chosen], self.rate[chosen]
+        has_shares = len(self.deferred) and self.deferred[chosen].any()
+        deferred = self.deferred[chosen] if has_shares else np.zeros(0)
+        return IrregularMoves(self.power, self.particles, source, target, rate, deferred)
 
 
 class _ClusterRows(NamedTuple):
@@ -168,7 +167,7 @@ def edges(plan: Plan, group: Clusters, particles: int, offsets: Integers) -> Irr
 
 
 def _deferred_shares(plan: Plan, group: Clusters) -> Floats:
-    """By cluster, the share of its rate that a sweep leaves to the iteration, as outflow and as inflow.
+    """The share of each cluster's rate that a sweep leaves to the iteration, as outflow and as inflow.
 
     A sweep that leaves a short step back out altogether is a far better guess than one that loses it.
     This is over-relaxation, with the factor that is best for uniform rates.

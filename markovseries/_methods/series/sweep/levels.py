@@ -174,9 +174,8 @@ class LevelSolver:
             below = lower, right_sides[n - 1], plan.positions(n - 1)
             data = Vectors(*own, *below, sources, recorded, substitution, driven, final)
             self.sweeps += 1
-            return recorded[: self.outflows], passes.run(
-                self.level, data, self.schedule.table_rows, self.threads
-            )
+            works = passes.run(self.level, data, self.schedule.table_rows, self.threads)
+            return recorded[: self.outflows], works
 
         guess: Floats | float = 0.0
         if self.cyclic:

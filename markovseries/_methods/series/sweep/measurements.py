@@ -1,4 +1,7 @@
-"""From what a pass measures to the coefficients of the observables."""
+"""The observables' coefficients, from what the passes measure.
+
+Order n of an observable is sum(weight * order (n - power) of P(cluster)) over its clusters.
+"""
 
 from __future__ import annotations
 
@@ -26,12 +29,8 @@ class Measurements:
         by_site = np.argsort(table[:, 1], kind="stable")  # The kernel files them under their second site.
         sites, kinds = np.divmod(table[by_site, :-1], plan.kinds)
         starts = np.searchsorted(sites[:, 1], np.arange(plan.sites + 1))
-        self.clusters: tuple[Integers, Integers, Integers, Integers] = (
-            starts,
-            sites,
-            kinds,
-            table[by_site, -1],
-        )
+        environments = table[by_site, -1]
+        self.clusters: tuple[Integers, Integers, Integers, Integers] = starts, sites, kinds, environments
         self.places, cluster_places, start = [], self.occupancies.stop + np.argsort(by_site), 0
         for group, entries in plan.observed:
             if group.size > 1:

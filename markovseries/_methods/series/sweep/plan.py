@@ -46,7 +46,7 @@ class Plan(OpenLattice):
         self.moves: dict[BulkMove, Floats] = defaultdict(lambda: np.zeros(self.sites))  # rates by site
         self.switching = np.zeros((len(self.environments),) * 2)  # rates of the counters alone
         self.irregular: list[Clusters] = []
-        groups = [g for table in bound.rules for g in clusters(self, table, self.environments, order, False)]
+        groups = [g for table in bound.rules for g in clusters(self, table, order, observed=False)]
         for group in groups:
             self._file(group)
         self.reversible = self._kinds_cycle()
@@ -59,7 +59,7 @@ class Plan(OpenLattice):
         self.observed = [
             (group, entries[group.members])
             for table, entries in bound.observed()
-            for group in clusters(self, table, self.environments, order, True)
+            for group in clusters(self, table, order, observed=True)
             if group.size <= self.top
         ]
 
@@ -154,11 +154,7 @@ class Plan(OpenLattice):
 
     def _longest_sojourns(self) -> Floats:
         """The longest sojourn of a particle alone, and of one that leads others."""
-        filled = [group.puts for group in self._groups]
-        for table in self.bound.rules:  # Powers past the order have no clusters.
-            filled += [table.instances.puts[rates.weights != 0] for rates in table.rates if rates.power]
-        fillable = np.concatenate([np.zeros(0, int), *filled], axis=None)
-        drainage = Drainage(self._groups, fillable, self.sites, self.kinds, len(self.environments))
+        drainage = Drainage(self, self._groups)
         if (node := drainage.stuck_node()) is not None:
             cell, environment = divmod(node, len(self.environments))
             state = self.bound.space.label([cell], self.environments[environment])

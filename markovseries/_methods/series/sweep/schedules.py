@@ -97,11 +97,8 @@ def _eliminate(
     that, and each i that leads to it gains rate(i, k) times the row. So substitution only passes shares on.
     Returns the steps of the elimination and of the substitution, and the number of rows in the table.
     """
-    leak, inverse, rows = (
-        arrays.LEAK * size,
-        arrays.INVERSE_PIVOT * size,
-        itertools.count(arrays.SLOTS * size),
-    )
+    leak, inverse = arrays.LEAK * size, arrays.INVERSE_PIVOT * size
+    rows = itertools.count(arrays.SLOTS * size)
     outs: list[dict[int, int]] = [{} for _ in range(size)]
     ins: list[set[int]] = [set() for _ in range(size)]
 

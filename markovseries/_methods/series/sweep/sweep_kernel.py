@@ -227,7 +227,7 @@ def _enter_rear(level: Level, data: Vectors, at: int, below: int, length: int) -
 
 @_inline
 def _plain_runs(level: Level, data: Vectors, work: Work, block: _Block, stop: int) -> None:
-    """With no internal states: `_open`, `_run` and `_close` for particle 1 up to z = stop, in one loop.
+    """Do `_open`, `_run` and `_close` for particle 1 up to z = stop in one loop, with no internal states.
 
     Runs are short, so separate vector loops would cost more to start than to finish. With the rear at x,
 
