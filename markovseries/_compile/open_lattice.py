@@ -6,6 +6,7 @@ is one of the few sets of values that the counters take together.
 
 from __future__ import annotations
 
+import bisect
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -64,16 +65,17 @@ class OpenLattice:
     ) -> Iterator[tuple[tuple[int, ...], list[float]]]:
         """Each arrangement of neighbours in the `free` cells, smallest first, and instance n's factors there.
 
-        There is one factor for each power. With what it takes, an arrangement fills at most `most_cells`.
+        `free` ascends. Each power has a factor. With what it takes, an arrangement has up to `most_cells`.
         """
         template, taken = table.instances.template, [c for c in table.instances.takes[n].tolist() if c >= 0]
+        rates = table.rates
         arrangements: list[tuple[int, ...]] = [()]
         for neighbours in arrangements:
             cells = [*taken, *neighbours]
-            factors = (each.float_factor(n, cells, counts) if each.weights[n] else 0 for each in table.rates)
-            yield neighbours, list(factors)
+            factors = [each.float_factor(n, cells, counts) if each.weights[n] else 0.0 for each in rates]
+            yield neighbours, factors
             if len(cells) < most_cells:
-                later = (cell for cell in free if not neighbours or cell > neighbours[-1])
+                later = free[bisect.bisect(free, neighbours[-1]) :] if neighbours else free
                 arrangements += [(*neighbours, cell) for cell in later if self._fits(cell, cells)]
             if len(arrangements) > most_rows:
                 reason = f"{template.label} looks at too many sites at once"

@@ -135,12 +135,12 @@ def _with_factors(
             for k, rates in enumerate(table.rates):
                 if values[subset][k]:
                     least[rates.power] = min(least[rates.power], abs(values[subset][k]))
-                weight = math.fsum(
+                signed = [
                     (-1) ** (len(subset) - size) * values[part][k]
                     for size in range(len(subset) + 1)
                     for part in itertools.combinations(subset, size)
-                )
-                if weight:
+                ]
+                if weight := math.fsum(signed):
                     cluster = sorted([*taken, *subset])
                     found[rates.power, len(cluster)].append((n, cluster, weight))
         budget -= len(values) if len(values) > _FEW_CLUSTERS else 0
