@@ -1,12 +1,12 @@
-"""Rule tables as flat arrays, and the state of a walk on them, for the kernels."""
+"""Rule tables as flat arrays, for the kernels."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from markovseries._base.tiers import helper
 from markovseries._base.types import Floats, Integers, Unsigned
@@ -15,12 +15,15 @@ from .formulas.bytecode import assemble
 from .formulas.trees import walk
 from .layout import Space
 
-_NONE = np.zeros(0, np.int64)
 UNBOUNDED = np.iinfo(np.int64).max
+# An instance is held back while a variable that it watches is outside low..high.
+_WATCH = np.dtype([(field, np.int64) for field in ("instance", "variable", "low", "high")])
+# Firing adds a step to a variable. `if_possible` skips a cell that is empty already, or has no room.
+_CHANGE = np.dtype([(field, np.int64) for field in ("instance", "variable", "step", "if_possible")])
 
 
 class Geometry(NamedTuple):
-    """By cell."""
+    """Where each cell's particle lies, to tell which overlap."""
 
     rivals: Integers  # the range of cells that may overlap it
     site: Integers
@@ -29,79 +32,46 @@ class Geometry(NamedTuple):
 
 
 class CompiledRules(NamedTuple):
-    """Rules first, then observed terms. A variable is a cell or a counter. Lists are (starts, items)."""
+    """The instances of the rules, then those of the observed terms. A variable is a cell or a counter.
 
-    rules: int
+    An instance's value is its weight times its factor, which is bytecode. List k runs from `starts[k]` to
+    `starts[k + 1]`.
+    """
+
+    rules: int  # how many of the instances can fire
     cells: int
     weights: Floats
-    code_starts: Integers
+    code_starts: Integers  # by instance
     operations: Integers
     operands: Floats
-    # An instance is held back while a variable that it watches is outside low..high.
-    watch_starts: Unsigned
-    watches: Integers  # instance, low, high
-    change_starts: Unsigned
-    changes: Integers  # variable, step; a cell changes only if it can
+    watch_starts: Unsigned  # by variable
+    watches: NDArray[np.void]
+    change_starts: Unsigned  # by instance; one more, which changes nothing, stands for no event
+    changes: NDArray[np.void]
     geometry: Geometry
-    # For a scout, whose rates are the weights wherever the true ones are positive.
-    powers: Integers  # of the small parameter; empty in a simulation
-    with_power: Integers  # the instances with a power above 0
-    rule_of: Integers
-    keys: Integers  # by variable, a random number
 
-
-class Walker(NamedTuple):
-    state: Integers
-    unmet: Integers
-    values: Floats
-    groups: Floats  # sums of 64 rates, and last their total
-    enabled: Unsigned  # for each group, a bit for each rate that is not 0
-    areas: Floats  # with the value times the clock, the integral over time of each instance, then variable
-    stack: Floats
-    touched: Unsigned  # the instances to refresh after an event
-    trail: Integers  # a scout's hash of its state, before each event
-    fired: Integers  # if firings are counted: the instance of each event
-    waits: Floats  # and the mean time before it
-    allowance: Integers  # one number: the powers that a scout may still use before it is back at its start
-    least_factors: Floats  # by rule, the least positive state-dependent part of its rate that a scout has met
-    slowest_states: Integers  # [rule], where that was
+    def new_stack(self) -> Floats:
+        """Room to evaluate any factor."""
+        return np.zeros(int(np.diff(self.code_starts).max(initial=0)) + 1)
 
 
 def initial_state(bound: BoundModel) -> Integers:
-    """The cells, then the counters."""
+    """The initial value of each variable: the cells, then the counters."""
     cells, counts = bound.layout.initial
     state = np.array([0] * bound.space.cells + list(counts), dtype=np.int64)
     state[list(cells)] = 1
     return state
 
 
-def walker_at(table: CompiledRules, state: Integers) -> Walker:
-    count, rules = len(table.weights), table.rule_of[-1] + 1 if len(table.rule_of) else 0
-    watched = np.repeat(state, np.diff(table.watch_starts).astype(int))
-    instance, low, high = table.watches.T
-    groups = table.rules // 64 + 2
-    return Walker(
-        state=state.copy(),
-        unmet=np.bincount(instance, (watched < low) | (watched > high), count).astype(np.int64),
-        values=np.zeros(count),
-        groups=np.zeros(groups),
-        enabled=np.zeros(groups, np.uint64),
-        areas=np.zeros(count + len(state)),
-        stack=np.zeros(int(np.diff(table.code_starts).max(initial=0)) + 1),
-        touched=np.zeros(2 * len(instance) + 1, np.uint64),
-        trail=_NONE,
-        fired=_NONE,
-        waits=np.zeros(0),
-        allowance=np.zeros(1, np.int64),
-        least_factors=np.full(rules, np.inf),
-        slowest_states=np.zeros((rules, len(state)), np.int64),
-    )
+def by_power(tables: Iterable[RateTable]) -> list[RateTable]:
+    """The tables, split so that each has one power of the small parameter."""
+    return [RateTable(table.instances, [rates]) for table in tables for rates in table.rates]
 
 
 def compile_rules(
     bound: BoundModel, members: list[RateTable], maxima: Sequence[float] | None = None
 ) -> CompiledRules:
-    """Each member has one power of the small parameter. `maxima` stand in for the counters' own."""
+    """Flatten tables that are split `by_power`. `maxima` stand in for the counters' own."""
     space = bound.space
     watches, changes = [np.zeros((0, 4), np.int64)], [np.zeros((0, 4), np.int64)]
     program: list[tuple[int, float]] = []
@@ -118,9 +88,8 @@ def compile_rules(
         own = start + np.arange(len(instances))[:, None]
         watch(own, instances.takes, 1, 1)
         watch(own, instances.blockers, 0, 0)
-        for k, (need, gain, most) in enumerate(
-            zip(instances.counts_taken, instances.counts_put, maxima or space.maxima, strict=True)
-        ):
+        counters = zip(instances.counts_taken, instances.counts_put, maxima or space.maxima, strict=True)
+        for k, (need, gain, most) in enumerate(counters):
             if need or gain:
                 watch(own, space.cells + k, need, min(most + need - gain, UNBOUNDED))
         for n, factor in enumerate(factors or ()):
@@ -139,12 +108,6 @@ def compile_rules(
             for k in np.flatnonzero(np.subtract(instances.counts_put, instances.counts_taken)).tolist():
                 change(own, space.cells + k, instances.counts_put[k] - instances.counts_taken[k])
 
-    def filed(rows: list[Integers], column: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-        table = np.concatenate(rows)
-        table = table[np.argsort(table[:, column], kind="stable")]
-        starts = np.searchsorted(table[:, column], np.arange(size + 1)).astype(np.uint64)
-        return starts, np.ascontiguousarray(np.delete(table, column, axis=1))
-
     return CompiledRules(
         rules,
         space.cells,
@@ -152,11 +115,18 @@ def compile_rules(
         np.array(code_starts),
         np.array([operation for operation, _ in program], dtype=np.int64),
         np.array([operand for _, operand in program], dtype=float),
-        *filed(watches, 1, space.cells + len(space.counters)),
-        *filed(changes, 0, rules),
+        *_filed(watches, _WATCH, "variable", space.cells + len(space.counters)),
+        *_filed(changes, _CHANGE, "instance", rules + 1),
         _geometry(space),
-        *[_NONE] * 4,
     )
+
+
+def _filed(rows: list[Integers], fields: np.dtype, key: str, keys: int) -> tuple[Unsigned, NDArray[np.void]]:
+    """The start of each key's list, and the rows as records in the order of their keys."""
+    table = np.concatenate(rows)
+    order = np.argsort(table.view(fields)[key].ravel(), kind="stable")
+    records = table[order].view(fields).ravel()
+    return np.searchsorted(records[key], np.arange(keys + 1)).astype(np.uint64), records
 
 
 def _geometry(space: Space) -> Geometry:
@@ -170,7 +140,7 @@ def _geometry(space: Space) -> Geometry:
 
 
 @helper
-def is_crowded(geometry: Geometry, state: Integers, cell: int | np.int64) -> bool:
+def is_crowded(geometry: Geometry, state: Integers, cell: int) -> bool:
     """Whether a particle in this cell would overlap one that is there."""
     for other in range(geometry.rivals[cell, 0], geometry.rivals[cell, 1]):
         if state[other]:

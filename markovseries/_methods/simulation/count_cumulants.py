@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovseries._base.types import Floats, Integers, Mask
+from markovseries._base.types import Floats, Indices, Mask
 
 _MOST_BINS = 2**20
 _EVENTS_PER_BIN = 2  # at first
@@ -33,7 +33,7 @@ class Tally:
         self._is_counted = is_counted
         self._bins, self._width, self._time = np.zeros(_MOST_BINS), 0.0, 0.0
 
-    def add(self, fired: Integers, waits: Floats) -> None:
+    def add(self, fired: Indices, waits: Floats) -> None:
         if not len(waits):
             return
         times = self._time + np.cumsum(waits)

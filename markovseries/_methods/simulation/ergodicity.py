@@ -24,8 +24,8 @@ class RuleRun(Trajectory):
     def _walks(self) -> list[Walk]:
         """From where the run stands, so that what it has left for good is not sought."""
         explorer = ExploratoryWalks(self.bound)
-        steps = int(_EXPLORING_STEPS * (1 + self.bound.space.cells // 10) / explorer.cost) + 1
-        drifts = [explorer.drift() for _ in range(_EXPLORATORY_WALKS // 2)]
+        steps = int(_EXPLORING_STEPS * (1 + self.bound.space.cells // 10) / explorer.step_cost) + 1
+        drifts = [explorer.made_up_rates() for _ in range(_EXPLORATORY_WALKS // 2)]
         drifts += [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in drifts]
         return [explorer.walk(self.walker.state, steps, rates) for rates in drifts]
 
@@ -42,7 +42,7 @@ class RuleRun(Trajectory):
 
     def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
         """Of all that can fire. Instances of a rule count together if their rates are of one decade."""
-        can_fire = np.any([walk.enabled for walk in self._walks], axis=0) | (lately > 0)
+        can_fire = np.any([walk.can_fire for walk in self._walks], axis=0) | (lately > 0)
         tables = [table for table in self.bound.rules if table.rates]
         variances: dict[Template, float] = defaultdict(float)
         for table in tables:

@@ -11,13 +11,10 @@ from markovseries._base.errors import InputError
 from markovseries._base.progress import Stage
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import BoundModel, bad_value
-from markovseries._compile.flat_rules import (
-    compile_rules,
-    initial_state,
-    walker_at,
-)
+from markovseries._compile.flat_rules import compile_rules, initial_state
 from markovseries._compile.layout import Label, cumulants_of
-from markovseries._states.walks.events import ABSORBED, run_events
+from markovseries._states.walks.events import ABSORBED, Stretch, run_events
+from markovseries._states.walks.walker import walker_at
 from .count_cumulants import Tally
 
 _EVENTS_PER_CALL = 2_000_000  # Python sees Ctrl-C between calls.
@@ -79,34 +76,32 @@ class Trajectory:
 
     def advance(self, events: int) -> Batch:
         """The next `events` events. If the run is absorbed, one unit of time in its last state."""
-        time, areas, rules = 0.0, np.zeros(len(self.walker.areas)), self.table.rules
+        time, rules = 0.0, self.table.rules
+        integrals = np.zeros(len(self.walker.values) + len(self.walker.state))
         for start in range(0, events, _EVENTS_PER_CALL):
-            uniforms = self.random.random(min(_EVENTS_PER_CALL, events - start))
-            status, done, clock = self._run(uniforms)
-            if status >= 0:
-                member = int(np.searchsorted(self.starts, status, "right")) - 1
-                instances, instance = self.members[member].instances, status - self.starts[member]
-                raise bad_value(instances, instance, self.label(), self.walker.stack[0])
-            self.events += done
-            self.stage.done += done
+            stretch = self._run(min(_EVENTS_PER_CALL, events - start))
             now = np.concatenate([self.walker.values, self.walker.state.astype(np.float64)])
-            if status == ABSORBED:
+            if stretch.status == ABSORBED:
                 self.absorbed = True
                 return Batch(1.0, self._read(now), np.zeros(rules))
-            time += clock
-            areas += self.walker.areas + clock * now
-        return Batch(time, self._read(areas), areas[:rules])
+            time += stretch.time
+            integrals += stretch.offsets + stretch.time * now
+        return Batch(time, self._read(integrals), integrals[:rules])
 
-    def _run(self, uniforms: Floats) -> tuple[int | np.int64, int, float]:
-        if not self.tallies:
-            return run_events(self.table, self.walker, uniforms)
-        fired, waits = np.empty(len(uniforms), np.int64), np.empty(len(uniforms))
-        status, done, clock = run_events(self.table, self.walker._replace(fired=fired, waits=waits), uniforms)
-        # The spread of a count needs true holding times, where a mean does not.
-        waits = waits[:done] * self.random.standard_exponential(done)
-        for tally in self.tallies.values():
-            tally.add(fired[:done], waits)
-        return status, done, clock
+    def _run(self, events: int) -> Stretch:
+        stretch = run_events(self.table, self.walker, self.random, events)
+        if stretch.status >= 0:
+            member = int(np.searchsorted(self.starts, stretch.status, "right")) - 1
+            instances, instance = self.members[member].instances, stretch.status - self.starts[member]
+            raise bad_value(instances, instance, self.label(), self.walker.stack[0])
+        self.events += len(stretch.fired)
+        self.stage.done += len(stretch.fired)
+        if self.tallies:
+            # The spread of a count needs true holding times, where a mean does not.
+            waits = stretch.waits * self.random.standard_exponential(len(stretch.waits))
+            for tally in self.tallies.values():
+                tally.add(stretch.fired, waits)
+        return stretch
 
     def _read(self, by_instance: Floats) -> Floats:
         result = np.zeros(self.bound.width)

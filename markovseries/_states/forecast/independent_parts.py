@@ -20,9 +20,8 @@ _MOST_EDGES = 50_000  # in one part
 def least_reachable(rules: Terms, start: PackedStates) -> int:
     """From one state, by the rules without the small parameter."""
     table = rules.table
-    watched = np.repeat(np.arange(len(table.watch_starts) - 1), np.diff(table.watch_starts).astype(np.int64))
-    changing = np.repeat(np.arange(table.rules), np.diff(table.change_starts).astype(np.int64))
-    term, variable = np.append(table.watches[:, 0], changing), np.append(watched, table.changes[:, 0])
+    term = np.append(table.watches["instance"], table.changes["instance"])
+    variable = np.append(table.watches["variable"], table.changes["variable"])
     best = 1
     for parts in _PARTS if table.cells else ():
         # The counters lie past the cells, and so in no part.

@@ -54,7 +54,7 @@ class StateCounter:
         explorer = self._explorer
         assert explorer
         return explorer.walk(
-            explorer.start, int(_SETTLING_STEPS / explorer.cost), explorer.drift(strength=0), 0
+            explorer.start, int(_SETTLING_STEPS / explorer.step_cost), explorer.made_up_rates(strength=0), 0
         ).end
 
     def settled(self) -> Configuration | None:
@@ -85,9 +85,9 @@ def _count(explorer: ExploratoryWalks, start: Integers, allowance: int, enough: 
     for steps, walks in _ROUNDS:
         if (steps, walks) == _ROUNDS[-1] and best < enough / 5:  # Even this round would not get there.
             break
-        if best and walks < explorer.cost:  # Each step is slow where rules watch many sites.
+        if best and walks < explorer.step_cost:  # Each step is slow where rules watch many sites.
             return best
-        drifts = [_drift(explorer, steps, allowance) for _ in range(int(walks / explorer.cost) + 2)]
+        drifts = [_drift(explorer, steps, allowance) for _ in range(int(walks / explorer.step_cost) + 2)]
         trails, longest = [], 0
         for rates in drifts:
             if not len(trail := explorer.walk(start, steps, rates, allowance).trail):
@@ -105,16 +105,14 @@ def _count(explorer: ExploratoryWalks, start: Integers, allowance: int, enough: 
         return best
     # A walk still finds new states far from its start, so follow the one that went furthest.
     rates = drifts[int(np.argmax([len(trail) for trail in trails]))]
-    steps = int(min(1.5 * enough, _LONGEST_WALK / explorer.cost))
+    steps = int(min(1.5 * enough, _LONGEST_WALK / explorer.step_cost))
     return max(best, len(_distinct(explorer.walk(start, steps, rates, allowance).trail)))
 
 
 def _drift(explorer: ExploratoryWalks, steps: int, allowance: int) -> Floats:
     """Mostly weak, since a strong drift keeps to the edges. The few small moves are spread over the walk."""
     rarity = min(1.0, (allowance + 1) / min(steps, 3000)) ** explorer.random.random()
-    return explorer.with_rare_small_moves(
-        explorer.drift(explorer.random.random() ** 4, is_rough=True), rarity
-    )
+    return explorer.made_up_rates(explorer.random.random() ** 4, is_rough=True, rarity=rarity)
 
 
 def _distinct(trail: Integers) -> Integers:

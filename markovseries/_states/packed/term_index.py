@@ -56,9 +56,8 @@ class Changes(NamedTuple):
 
 def index_of(table: CompiledRules, powers: Integers, reference: Integers, inverted: Mask) -> Index:
     """An `inverted` term, which needs one cell, applies where that is empty instead, with the other sign."""
-    variable = np.repeat(np.arange(len(reference)), np.diff(table.watch_starts).astype(np.int64))
-    term, low, high = table.watches.T
-    low, high = (np.where(inverted[term], 0, end) for end in (low, high))
+    term, variable = table.watches["instance"], table.watches["variable"]
+    low, high = (np.where(inverted[term], 0, table.watches[end]) for end in ("low", "high"))
     is_unmet = (variable < table.cells) & ((reference[variable] < low) | (reference[variable] > high))
     file = np.full(len(powers), -1)
     np.maximum.at(file, term[is_unmet], variable[is_unmet])
@@ -81,7 +80,7 @@ def index_of(table: CompiledRules, powers: Integers, reference: Integers, invert
         operations=table.operations,
         operands=table.operands,
         state=reference.copy(),
-        stack=np.zeros(int(np.diff(table.code_starts).max(initial=0)) + 1),
+        stack=table.new_stack(),
     )
 
 
@@ -94,13 +93,12 @@ def changes_of(table: CompiledRules, rules: list[RateTable], space: Space, refer
         steps[k] = np.subtract(rule.counts_put, rule.counts_taken)
         clears[k, list(rule.template.takes.whole_kinds)] = True
         fills[k, list(rule.template.puts.whole_kinds)] = True
-    term = np.repeat(np.arange(table.rules), np.diff(table.change_starts).astype(np.int64))
-    is_cell = table.changes[:, 0] < table.cells
-    term, (cell, step, if_possible) = term[is_cell], table.changes[is_cell].T
+    of_cells = table.changes[table.changes["variable"] < table.cells]
+    term, cell, if_possible = of_cells["instance"], of_cells["variable"], of_cells["if_possible"]
     # The kernel drops all differences of a kind that is cleared, so that leaves the reference's particles.
     is_cleared = clears[rule_of[term], space.kind[cell]]
     is_removed = np.where(is_cleared, (if_possible == 1) & (reference[cell] == 1), True)
-    is_flipped = np.where(step > 0, if_possible == 0, is_removed)
+    is_flipped = np.where(of_cells["step"] > 0, if_possible == 0, is_removed)
     pairs, times = np.unique(term[is_flipped] * table.cells + cell[is_flipped], return_counts=True)
     term, cell = np.divmod(pairs[times % 2 == 1], max(table.cells, 1))
     flip_starts = np.searchsorted(term, np.arange(table.rules + 1))

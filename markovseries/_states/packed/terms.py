@@ -11,7 +11,7 @@ import numpy as np
 from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Indices, Integers, Mask, Scalars
 from markovseries._compile.binding import BoundModel, Rates, RateTable, bad_value
-from markovseries._compile.flat_rules import compile_rules
+from markovseries._compile.flat_rules import by_power, compile_rules
 from markovseries._compile.formulas.exact_signs import LARGEST_COUNT, has_sure_sign
 from markovseries._compile.values import is_negative
 from .packing import PackedStates
@@ -29,7 +29,7 @@ class Terms:
 
     def __init__(self, bound: BoundModel, tables: list[RateTable], maxima: Sequence[float]) -> None:
         self.space, self.exact = bound.space, bound.exact
-        self.members = [RateTable(table.instances, [rates]) for table in tables for rates in table.rates]
+        self.members = by_power(tables)
         lengths = [len(member.instances) for member in self.members]
         self._starts = np.cumsum([0, *lengths])
         self._member_of = np.repeat(np.arange(len(lengths)), lengths)

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from markovseries._base.types import Configuration, Integers
-from markovseries._compile.flat_rules import walker_at
 from markovseries._states.rule_dynamics import RuleDynamics
 
 _FAR_STARTS = (4**3, 4**4, 4**5, 4**6, 4**7)
@@ -34,12 +33,13 @@ def far_attractor(uncut: RuleDynamics, likely: Configuration, cutoffs: Mapping[i
 
 def _resting_place(uncut: RuleDynamics, start: Integers, cut: list[int], tops: Integers) -> Integers | None:
     from markovseries._states.walks.events import ABSORBED, RUNNING, run_events
+    from markovseries._states.walks.walker import walker_at
 
     table = uncut.rules.table._replace(weights=uncut.rules.table.weights * (uncut.rules.powers == 0))
     walker, random, history = walker_at(table, start), np.random.default_rng(0), []
     counts = walker.state[table.cells :]
     for events in (*_FIRST_RUNS, *_LATER_RUNS):
-        status, _, _ = run_events(table, walker, random.random(events))
+        status = run_events(table, walker, random, events).status
         history.append(counts[cut])
         if (counts[cut] <= tops).all() or status not in (RUNNING, ABSORBED):
             return None
