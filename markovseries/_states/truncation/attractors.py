@@ -21,7 +21,8 @@ def far_attractor(uncut: RuleDynamics, likely: Configuration, cutoffs: Mapping[i
     """
     cut, tops = list(cutoffs), np.array(list(cutoffs.values()))
     cells = np.isin(np.arange(uncut.space.cells), likely[0])
-    for raised, level in itertools.product(dict.fromkeys([*((k,) for k in cut), tuple(cut)]), _FAR_STARTS):
+    singly_then_together = dict.fromkeys([*((k,) for k in cut), tuple(cut)])
+    for raised, level in itertools.product(singly_then_together, _FAR_STARTS):
         counts = np.array(likely[1])
         counts[list(raised)] = level
         if (counts[cut] <= tops).all():
@@ -32,6 +33,7 @@ def far_attractor(uncut: RuleDynamics, likely: Configuration, cutoffs: Mapping[i
 
 
 def _resting_place(uncut: RuleDynamics, start: Integers, cut: list[int], tops: Integers) -> Integers | None:
+    """The counters where a run without the small parameter stays, unless it comes back below `tops`."""
     from markovseries._states.walks.events import ABSORBED, RUNNING, run_events
     from markovseries._states.walks.walker import walker_at
 

@@ -1,6 +1,8 @@
 """Solve a model whose counters grow without bound: raise a cutoff on each until it does not matter.
 
-What the last rise changed, and what the tail past the cutoff may add, become part of the error.
+    error = 3 |change in the last rise| + what the tails past the cutoffs may add
+
+The cutoffs rise until no tail matters, the changes are small and shrinking, and no second peak lies far out.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from markovseries._base.errors import ConvergenceError, LimitError
-from markovseries._base.types import Floats, Mask, Scalars
+from markovseries._base.types import Configuration, Floats, Integers, Mask, Scalars
 from markovseries._compile.formulas.trees import walk
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.forecast.budget import Endless
@@ -46,6 +48,21 @@ class Solved(Protocol):
 Result = TypeVar("Result", bound=Solved)
 
 
+class _Measurement(NamedTuple):
+    """What one solve shows of its cutoffs. The arrays are shaped like its values."""
+
+    states: int
+    likeliest: Configuration
+    tolerance: float
+    allowed: Floats  # the error that one tail may make
+    is_settling: bool  # whether the last rise changed less than the one before
+    has_unseen: bool  # an entry that is still 0, and may be an event that no probe has met
+    tails: dict[int, Tail]  # by counter
+    missed: dict[int, Floats]  # by counter, what its tail may add
+    errors: Floats
+    unseen_errors: Floats
+
+
 def solve_truncated(dynamics: Dynamics, solve: Callable[[Dynamics], Result]) -> tuple[Result, Floats | float]:
     """The result, and for each of its values the error that cuts have added."""
     if dynamics.exact or not isinstance(dynamics, RuleDynamics):
@@ -63,9 +80,39 @@ def solve_truncated(dynamics: Dynamics, solve: Callable[[Dynamics], Result]) -> 
             continue
         except (LimitError, ConvergenceError) as error:
             raise type(error)(search.progress() + str(error)) from None
-        if (errors := search.judge(result.weighted()) if search.cutoffs else 0.0) is not None:
-            return result, errors
-        del result
+        if not search.cutoffs:
+            return result, 0.0
+        measured = search.measure(result.weighted())
+        search.check_hope(measured)
+        if too_low := _too_low(measured):
+            search.raise_cutoffs(too_low, factor=1.5)
+        elif not _has_converged(measured):
+            search.raise_cutoffs(list(search.cutoffs), factor=1.25)
+        elif (peak := search.far_peak(measured.likeliest)) is not None:
+            search.raise_above(peak)
+        else:
+            return result, measured.errors + measured.unseen_errors
+        del result  # before the next, larger solve
+
+
+def _too_low(measured: _Measurement) -> list[int]:
+    """The counters whose tails still matter."""
+    seeks_unseen = measured.has_unseen and measured.states < _TOLERANCES[0][0]
+    most_weight = LEAST_WEIGHT if seeks_unseen else measured.tolerance
+    return [
+        k
+        for k, tail in measured.tails.items()
+        if tail.has_new_rule
+        or tail.weight > most_weight
+        or not (measured.missed[k] <= measured.allowed).all()
+    ]
+
+
+def _has_converged(measured: _Measurement) -> bool:
+    """Whether the changes shrink, and the error is within what the change and each tail are allowed."""
+    return measured.is_settling and bool(
+        (measured.errors <= (1 + len(measured.tails)) * measured.allowed).all()
+    )
 
 
 def _reads_counters(dynamics: RuleDynamics) -> Mask:
@@ -79,6 +126,8 @@ def _reads_counters(dynamics: RuleDynamics) -> Mask:
 
 
 class _Search:
+    """The cutoffs by counter, and what is remembered of the solves under lower ones."""
+
     def __init__(self, uncut: RuleDynamics) -> None:
         self._uncut = uncut
         self.cutoffs: dict[int, int] = {}
@@ -95,7 +144,7 @@ class _Search:
         self.cutoffs[counter] = self._first_cutoff(counter)
 
     def keeps_below(self, counts: tuple[int, ...]) -> bool:
-        """Whether a cutoff now spares a state in which a formula overflows. It may never matter."""
+        """Try to set a cutoff below a state where a formula overflows, since that may never matter."""
         free = [k for k, most in enumerate(self._uncut.maxima) if most == math.inf and k not in self._lowered]
         if not (high := [k for k in free if counts[k] > 2 * self._first_cutoff(k)]):
             return False
@@ -107,46 +156,48 @@ class _Search:
         return True
 
     def progress(self) -> str:
+        """A sentence on how far the cutoffs have risen, to open an error's message."""
         names = self._uncut.space.counters
         listed = " and ".join(f"'{names[k]}' at {cutoff:,}" for k, cutoff in self.cutoffs.items())
         return listed and f"With no maximum given, the cut was raised to {listed}, and had not yet settled. "
 
     @np.errstate(invalid="ignore", over="ignore")
-    def judge(self, found: Weighted) -> Floats | None:
-        """The errors of the cut. If they still matter, it raises the cutoffs and returns None."""
+    def measure(self, found: Weighted) -> _Measurement:
+        """Compare a solve with the last one, and extrapolate its tails."""
         states, rows, values, rounding = found
         assert isinstance(states, PackedStates)
-        tolerance = next(share for most, share in _TOLERANCES if len(states) <= most)
-        allowed = tolerance * np.abs(values) + 10 * rounding + LEAST_WEIGHT
         weights = np.zeros(len(states))
         for row in rows:
             weights[: len(row)] += np.abs(row) / (np.abs(row).sum() or 1)
         change = np.abs(values - self._values)
         is_settling = (change <= np.maximum(10 * rounding, _SETTLING * self._change) + LEAST_WEIGHT).all()
         self._values, self._change = values, change
-        # An entry that is still 0 may be an event that no probe has met.
         is_unseen = ~(rounding.any(axis=0) | values.any(axis=0)) & _reads_counters(self._uncut)
-        seeks_unseen = is_unseen.any() and len(states) < _TOLERANCES[0][0]
-        errors, unseen_errors, too_low = _CHANGE_MARGIN * change, np.zeros(values.shape), []
+        tails, missed, unseen_errors = {}, {}, np.zeros(values.shape)
         for counter, cutoff in self.cutoffs.items():
-            tail = tail_of(
-                self._uncut, states, weights, counter, cutoff, self._boundary_mass(states, weights, counter)
-            )
-            self._check_hope(tail, counter, len(states))
+            boundary = self._boundary_mass(states, weights, counter)
+            tails[counter] = tail = tail_of(self._uncut, states, weights, counter, cutoff, boundary)
+            # Each order is taken to have the share of the tail that it has of the band.
             in_band = np.array([np.abs(row[tail.band[tail.band < len(row)]]).sum() for row in rows])
             shares = in_band[:, None] / (weights[tail.band].sum() or 1)
-            missed = shares * (tail.sums + tail.weight * np.abs(values[0]))
-            errors, unseen_errors = errors + missed, unseen_errors + shares * tail.weight * is_unseen
-            most_weight = LEAST_WEIGHT if seeks_unseen else tolerance
-            if tail.has_new_rule or tail.weight > most_weight or not (missed <= allowed).all():
-                too_low.append(counter)
-        if too_low or not (is_settling and (errors <= (1 + len(self.cutoffs)) * allowed).all()):
-            self._raise(too_low or list(self.cutoffs), is_check=not too_low)
-            return None
-        return None if self._meets_far_attractor(states, weights) else errors + unseen_errors
+            missed[counter] = shares * (tail.sums + tail.weight * np.abs(values[0]))
+            unseen_errors += shares * tail.weight * is_unseen
+        tolerance = next(share for most, share in _TOLERANCES if len(states) <= most)
+        return _Measurement(
+            states=len(states),
+            likeliest=states[int(np.argmax(weights))],
+            tolerance=tolerance,
+            allowed=tolerance * np.abs(values) + 10 * rounding + LEAST_WEIGHT,
+            is_settling=bool(is_settling),
+            has_unseen=bool(is_unseen.any()),
+            tails=tails,
+            missed=missed,
+            errors=sum(missed.values(), _CHANGE_MARGIN * change),
+            unseen_errors=unseen_errors,
+        )
 
     def _boundary_mass(self, states: PackedStates, weights: Floats, counter: int) -> BoundaryMass:
-        """It is taken not to fall until a rise has shown that it does."""
+        """The boundary mass, which is taken not to fall until a rise has shown that it does."""
         cutoff, boundary_masses = self.cutoffs[counter], self._boundary_masses.setdefault(counter, {})
         boundary = boundary_mass_at(self._uncut, states, weights, counter, cutoff)
         boundary_masses[cutoff] = boundary.weight
@@ -156,29 +207,32 @@ class _Search:
         fall = math.log(boundary_masses[lower]) - math.log(boundary.weight)
         return boundary._replace(exponent=fall / math.log(cutoff / lower))
 
-    def _raise(self, counters: list[int], is_check: bool) -> None:
-        """Several cutoffs multiply the states, so they rise more gently."""
-        factor = 2 if len(self.cutoffs) == 1 else 1.25 if is_check else 1.5
-        for counter in counters:
-            self.cutoffs[counter] = math.ceil(factor * self.cutoffs[counter])
+    def check_hope(self, measured: _Measurement) -> None:
+        """Give up on a tail that still diverges under a high cutoff."""
+        for counter, tail in measured.tails.items():
+            steps = self.cutoffs[counter] / largest_step(self._uncut, counter)
+            if tail.diverges and (steps >= _HOPELESS_CUTOFF or measured.states >= _HOPELESS_STATES):
+                raise Endless(
+                    f"There seems to be no steady state, or a mean is infinite or out of reach: "
+                    f"'{self._uncut.space.counters[counter]}' grows without bound, and its highest values "
+                    "outweigh the rest. Check the rates, or give it a maximum."
+                )
 
-    def _check_hope(self, tail: Tail, counter: int, states: int) -> None:
-        steps = self.cutoffs[counter] / largest_step(self._uncut, counter)
-        if tail.diverges and (steps >= _HOPELESS_CUTOFF or states >= _HOPELESS_STATES):
-            raise Endless(
-                f"There seems to be no steady state, or a mean is infinite or out of reach: "
-                f"'{self._uncut.space.counters[counter]}' grows without bound, and its highest values "
-                "outweigh the rest. Check the rates, or give it a maximum."
-            )
-
-    def _meets_far_attractor(self, states: PackedStates, weights: Floats) -> bool:
-        """If so, the cutoffs now lie above it."""
+    def far_peak(self, likeliest: Configuration) -> Integers | None:
+        """The counters at a second peak past the cutoffs. It is sought only once."""
         space = self._uncut.space
         if self._has_looked_far or space.cells + len(space.counters) == 1:
-            return False
+            return None
         self._has_looked_far = True
-        if (counts := far_attractor(self._uncut, states[int(np.argmax(weights))], self.cutoffs)) is None:
-            return False
+        return far_attractor(self._uncut, likeliest, self.cutoffs)
+
+    def raise_cutoffs(self, counters: list[int], factor: float) -> None:
+        """A single cutoff doubles. Several multiply the states, so they rise only by `factor`."""
+        for counter in counters:
+            self.cutoffs[counter] = math.ceil(
+                (factor if len(self.cutoffs) > 1 else 2) * self.cutoffs[counter]
+            )
+
+    def raise_above(self, peak: Integers) -> None:
         for counter, cutoff in self.cutoffs.items():
-            self.cutoffs[counter] = max(cutoff, math.ceil(1.5 * counts[counter]))
-        return True
+            self.cutoffs[counter] = max(cutoff, math.ceil(1.5 * peak[counter]))
