@@ -19,7 +19,7 @@ from markovseries._states.packed.packing import PackedStates
 from .state_count import state_counter_of
 
 _LONG_JOB = 20_000  # edges, from which a counter that keeps growing is suspect
-_WALKING_BYTES = 5e7  # Exploring so much takes about as long as a census.
+_WALKING_BYTES = 5e7  # Exploring so much takes about as long as estimating the number of states.
 _MOST_STATES = 2**30  # Their numbers have 31 bits.
 
 
@@ -49,18 +49,16 @@ class Budget:
             self._bytes_per_state + self._series_bytes(depth) + self._footprint.in_cycle * (depth == 0)
         )
 
-    def bytes_for(self, sizes: Sequence[int]) -> int:
-        """With so many states at each depth."""
-        return sum(n * self._bytes_at(d) for d, n in enumerate(sizes))
+    def _bytes_for(self, sizes: Sequence[int]) -> int:
+        return sum(n * self._bytes_at(depth) for depth, n in enumerate(sizes))
 
     def most_states(self, depth: int) -> float:
-        """If all had this depth."""
+        """How many states of this depth would fit."""
         return min(self.limit.bytes / self._bytes_at(depth), self.limit.states, _MOST_STATES)
 
     def _fits(self, sizes: Sequence[int]) -> bool:
-        return self.bytes_for(sizes) <= self.limit.bytes and sum(sizes) <= min(
-            self.limit.states, _MOST_STATES
-        )
+        most_states = min(self.limit.states, _MOST_STATES)
+        return self._bytes_for(sizes) <= self.limit.bytes and sum(sizes) <= most_states
 
     def _for_order(self, order: int) -> Budget:
         other = copy.copy(self)
@@ -73,7 +71,7 @@ class Budget:
         self._bytes_per_state = per_state + self._footprint.state + per_edge * edges_per_state
 
     def check(self, frontier: Frontier, sizes: Sequence[int]) -> None:
-        """`sizes` has the states found at each depth. The last depth is being explored."""
+        """Refuse a job that has outgrown the limit, or will. `sizes` counts the states found by depth."""
         self.measure(frontier, frontier.edges / frontier.found)
         depth, fits = len(sizes) - 1, self._fits(sizes)
         if frontier.edges < _LONG_JOB and fits:
@@ -91,7 +89,7 @@ class Budget:
                 remedy = "Each state has a coefficient for every order, so lower the order."
             raise self.limit.refuse(f"Order {self.order} has over {found} states", None, remedy)
         if frontier.found > self._expected and frontier.found * self._bytes_per_state > _WALKING_BYTES:
-            self._estimate_by_walks(layer)
+            self._check_estimate(layer)
 
     def _check_counters(self, states: Sequence[Hashable], depth: int | None) -> None:
         dynamics = self.dynamics
@@ -108,7 +106,8 @@ class Budget:
         error.counter = counter
         raise error
 
-    def _estimate_by_walks(self, layer: Sequence[Hashable]) -> None:
+    def _check_estimate(self, layer: Sequence[Hashable]) -> None:
+        """Estimate the number of states, once, and refuse the job if they are too many."""
         if not self.state_counter or self._has_counted:
             return
         self._has_counted = True
@@ -117,15 +116,14 @@ class Budget:
                 continue  # The order is to blame.
             most = self.most_states(order or 0)
             count: float = self.state_counter.least_reachable(layer[0]) if order == self.order else 0
-            if count <= most and (count := self.state_counter.count(order, most)) <= most:
+            if count <= most and (count := self.state_counter.estimate(order, most)) <= most:
                 continue
-            job, remedy = {
-                None: ("The whole chain", "Use the series, or simulate."),
-                0: (
-                    "Depth 0",
-                    f"{highest(-1)} Give the rules that fill it the small parameter, or simulate.",
-                ),
-            }.get(order, (f"Order {order}", "Lower the order, or simulate."))
+            job, remedy = f"Order {order}", "Lower the order, or simulate."
+            if order is None:
+                job, remedy = "The whole chain", "Use the series, or simulate."
+            elif order == 0:
+                job = "Depth 0"
+                remedy = f"{highest(-1)} Give the rules that fill it the small parameter, or simulate."
             raise self.limit.refuse(f"{job} has {rounded(count)} states or more", None, remedy)
 
     def forecast(self, frontier: Frontier, sizes: list[int]) -> None:
@@ -144,7 +142,7 @@ class Budget:
             fits = sum(self._for_order(n)._fits(sizes[: n + 1]) for n in range(len(sizes))) - 1
             remedy = highest(fits) if fits < len(sizes) - 1 else "Lower the order."
             size = f"Order {self.order} has about {rounded(sum(sizes))} states on the graph engine"
-            raise self.limit.refuse(size, self.bytes_for(sizes), remedy)
+            raise self.limit.refuse(size, self._bytes_for(sizes), remedy)
         self._expected = 2 * sum(sizes)
         if len(ahead) == 1:
             frontier.expect(sum(sizes))
@@ -158,7 +156,7 @@ def _is_particle_number(states: Sequence[Hashable], sizes: list[int]) -> bool:
 
 
 def _by_arrangements(sizes: list[int], ahead: range, space: Space) -> list[int]:
-    """With as many internal states for each particle as the last layer has."""
+    """The next layers: arrangements of n particles, each with as many internal states as in the last."""
     done = len(sizes) - 1
     ways = arrangements(space, ahead[-1]) + [0] * len(ahead)
     kinds = (sizes[done] / sizes[0] / max(ways[done], 1)) ** (1 / done)
@@ -166,15 +164,11 @@ def _by_arrangements(sizes: list[int], ahead: range, space: Space) -> list[int]:
 
 
 def _by_binomials(sizes: list[int], ahead: range) -> list[int]:
-    """Exact for binomial coefficients, and too low for faster growth."""
+    """The next layers, if n size(n) / size(n - 1) goes on falling evenly, as for binomial coefficients."""
     done = len(sizes) - 1
     before, growth = (n * sizes[n] // sizes[n - 1] for n in (done - 1, done))
-    return [
-        sizes[done]
-        * math.prod(max(growth - max(before - growth, 0) * (k - done), 0) for k in ahead[: n - done])
-        // math.prod(ahead[: n - done])
-        for n in ahead
-    ]
+    growths = [max(growth - max(before - growth, 0) * (n - done), 0) for n in ahead]
+    return [sizes[done] * math.prod(growths[: n - done]) // math.prod(ahead[: n - done]) for n in ahead]
 
 
 def examples(dynamics: Dynamics, states: Sequence[Hashable]) -> str:

@@ -21,7 +21,7 @@ from markovseries._compile.formulas.bytecode import evaluate
 from .walker import Walker, apply_change, choose, inlined, set_value, total_rate, walker_at
 
 _SPREAD = 2.0  # of the logarithm of a rule's made-up rate
-UNLIMITED = 2**62
+_UNLIMITED = 2**62
 
 
 class Walk(NamedTuple):
@@ -53,7 +53,7 @@ class ExploratoryWalks:
         self._lengths = np.array([len(member.instances) for member in members], np.int64)
         rule_of = np.repeat(np.arange(len(members)), self._lengths)
         powers = np.array([member.rates[0].power for member in members], np.int64)[rule_of]
-        keys = self.random.integers(-UNLIMITED, UNLIMITED, len(self.start))
+        keys = self.random.integers(-_UNLIMITED, _UNLIMITED, len(self.start))
         self._labels = _Labels(rule_of, powers, np.flatnonzero(powers), keys)
         code_length = len(table.operations) // max(table.rules, 1)
         self.step_cost = 1 + code_length * len(table.watches) / max(len(keys), 1) / 100  # 1 with no factors
@@ -71,7 +71,7 @@ class ExploratoryWalks:
         rates[self._labels.with_power] *= rarity
         return rates
 
-    def walk(self, start: Integers, steps: int, rates: Floats, allowance: int = UNLIMITED) -> Walk:
+    def walk(self, start: Integers, steps: int, rates: Floats, allowance: int = _UNLIMITED) -> Walk:
         """Make up to `steps` moves, to states that are at most `allowance` deeper than the start."""
         table, rules = self._table._replace(weights=rates), len(self._lengths)
         walker = walker_at(table, start)
@@ -82,7 +82,7 @@ class ExploratoryWalks:
             least_factors=np.full(rules, np.inf),
             slowest_states=np.zeros((rules, len(start)), np.int64),
         )
-        home = start @ self._labels.keys
+        home = int(start @ self._labels.keys)
         done = _walk(table, self._labels, walker, walk, self.random.random(steps), home, allowance)
         return walk._replace(trail=walk.trail[:done])
 
