@@ -68,11 +68,11 @@ def to_prism(model: Model | Chain, values: Values | None = None, *, memory: floa
 def _program(model: Model | Chain, values: Values | None, memory: float | None) -> str:
     means = filter(model.structure.is_mean, model.observables) if isinstance(model, Model) else None
     problem = Problem.of(model, values, means, memory)
-    source, limit = problem.dynamics(None, math.inf), problem.limit
-    if source.bound and not _needs_listing(source.bound):
-        module, rewards = _RuleWriter(source.bound, limit).program()
+    dynamics, limit = problem.dynamics(None, math.inf), problem.limit
+    if dynamics.bound and not _needs_listing(dynamics.bound):
+        module, rewards = _RuleWriter(dynamics.bound, limit).program()
     else:
-        module, rewards = _listed(source, limit)
+        module, rewards = _listed(dynamics, limit)
     lines = [f"// {_identifier(model.name)}, from markovseries", "ctmc", "", "module chain"]
     lines += [f"  {line}" for line in module]
     lines += [
@@ -82,16 +82,12 @@ def _program(model: Model | Chain, values: Values | None, memory: float | None) 
     ]
     names = (
         "_".join([name, *(str(axis[k]) for axis, k in zip(output.axes, place, strict=True))])
-        for name, output in source.outputs.items()
+        for name, output in dynamics.outputs.items()
         for place in np.ndindex(*output.shape)
     )
     for entry, name in enumerate(_distinct(names, _KEYWORDS)):
-        lines += [
-            "",
-            f'rewards "{name}"',
-            *(f"  {line}" for line in rewards.get(entry, ["true : 0;"])),
-            "endrewards",
-        ]
+        terms = rewards.get(entry, ["true : 0;"])
+        lines += ["", f'rewards "{name}"', *(f"  {term}" for term in terms), "endrewards"]
     return "\n".join(lines) + "\n"
 
 
@@ -100,7 +96,7 @@ def _identifier(name: str) -> str:
 
 
 def _distinct(names: Iterable[str], reserved: frozenset[str] = frozenset()) -> Iterator[str]:
-    """A name that is reserved or repeated gets underscores, until it is no other's."""
+    """The names as identifiers. One that is reserved or repeated gets underscores until it is unique."""
     wanted, seen = list(map(_identifier, names)), set(reserved)
     taken = set(wanted)
     for name in wanted:
@@ -116,14 +112,14 @@ def _is_rounded(node: Node) -> bool:
 
 
 def _needs_listing(bound: BoundModel) -> bool:
-    """Filling a lattice with long particles, or with several kinds, is no single assignment."""
+    """Whether a rule fills a lattice with long particles or several kinds, which no assignment can do."""
     space = bound.space
     filled = [kind for table in bound.rules for kind in table.instances.template.puts.whole_kinds]
     return any(space.sizes[kind] > 1 or len(space.kinds_on[space.lattice_of[kind]]) > 1 for kind in filled)
 
 
 def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
-    """One variable that numbers the states."""
+    """The module and the rewards of a chain whose one variable numbers its states."""
     chain = whole_chain(dynamics, limit)
     dynamics.finish()
     edges = zip(chain.source.tolist(), chain.target.tolist(), chain.value.tolist(), strict=True)
@@ -133,9 +129,8 @@ def _listed(dynamics: Dynamics, limit: Limit) -> tuple[list[str], Rewards]:
     ]
     rewards: Rewards = {}
     for states, (source, entry, _, value) in dynamics.observable_rows(chain.states):
-        for n, own, reward in zip(
-            (states.start + source).tolist(), entry.tolist(), value.tolist(), strict=True
-        ):
+        numbers = states.start + source
+        for n, own, reward in zip(numbers.tolist(), entry.tolist(), value.tolist(), strict=True):
             rewards.setdefault(own, []).append(f"s={n} : {reward!r};")
     return module, rewards
 
@@ -155,16 +150,12 @@ class _RuleWriter:
     def program(self) -> tuple[list[str], Rewards]:
         cells, counts = self.bound.layout.initial
         module = [f"{name} : [0..1] init {int(cell in cells)};" for cell, name in enumerate(self.cells)]
-        module += [
-            f"{n} : [0..{max(m, 1)}] init {c};"
-            for n, m, c in zip(self.counters, self.maxima, counts, strict=True)
-        ]
+        for name, most, count in zip(self.counters, self.maxima, counts, strict=True):
+            module.append(f"{name} : [0..{max(most, 1)}] init {count};")
         for table in self.bound.rules:
             module.append(f"// {_identifier(table.instances.template.name)}")
-            module += [
-                f"[] {guard} -> {rate} : {self._update(table, n)};"
-                for n, guard, rate in self._instances(table)
-            ]
+            for n, guard, rate in self._instances(table):
+                module.append(f"[] {guard} -> {rate} : {self._update(table, n)};")
         rewards: Rewards = {}
         for table, entries in self.bound.observed():
             for n, guard, value in self._instances(table):
@@ -172,17 +163,19 @@ class _RuleWriter:
         return module, rewards
 
     def _instances(self, table: RateTable) -> Iterator[tuple[int, str, str]]:
-        instances = table.instances
+        """Each instance whose weight is not 0: its number, its guard and its value."""
+        instances, counter_tests = table.instances, []
+        counters = zip(self.counters, instances.counts_taken, instances.counts_put, self.maxima, strict=True)
+        for name, need, gain, most in counters:
+            if need > 0:
+                counter_tests.append(f"{name}>={need}")
+            if gain > need:
+                counter_tests.append(f"{name}<={most + need - gain}")
         for rates in table.rates:
             for n in np.flatnonzero(rates.weights).tolist():
                 tests = [f"{self.cells[cell]}=1" for cell in instances.takes[n] if cell >= 0]
                 tests += [f"{self.cells[cell]}=0" for cell in instances.blockers[n] if cell >= 0]
-                for name, need, gain, most in zip(
-                    self.counters, instances.counts_taken, instances.counts_put, self.maxima, strict=True
-                ):
-                    tests += [f"{name}>={need}"] * (need > 0) + [f"{name}<={most + need - gain}"] * (
-                        gain > need
-                    )
+                tests += counter_tests
                 value = self._number(rates.weights[n])
                 if rates.factors:
                     value = f"{value} * {self._number(rates.factors[n])}"
@@ -213,18 +206,19 @@ class _RuleWriter:
             return f"(max({total}, -{total}) < {CANCELLED!r} * ({size}) ? 0 : {total})"
         if op in _INFIX:
             return f"({f' {op} '.join(parts)})"
-        templates = {
+        formats = {
             "undefined": "(0/0)",
             "mod": "({0} - {1} * floor({0} / {1}))",
             "pow": "pow(1.0 * {0}, {1})",
             "exp": f"pow({math.e!r}, {{0}})",
             "log": f"log({{0}}, {math.e!r})",
         }
-        return templates[op].format(*parts) if op in templates else f"{op}({', '.join(parts)})"
+        return formats[op].format(*parts) if op in formats else f"{op}({', '.join(parts)})"
 
     def _test(self, node: StateFactor) -> str:
         if not isinstance(node, Node):
             return "true" if node else "false"
         if node.op not in _TESTS:
             return f"({self._number(node)} != 0)"
-        return f"({f' {node.op} '.join(map(self._test if node.op in '&|' else self._number, node.args))})"
+        parts = map(self._test if node.op in "&|" else self._number, node.args)
+        return f"({f' {node.op} '.join(parts)})"

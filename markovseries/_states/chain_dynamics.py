@@ -62,7 +62,7 @@ class ChainDynamics:
             raise InputError(f"The small parameter '{chain.small}' must be 0 or more.")
         self._used = {chain.small}
         self._formula = functools.cache(self._expand)
-        self._largest: dict[int, float] = {0: 0}
+        self._largest: dict[int, float] = {0: 0}  # by power, the largest coefficient met so far
         self._functions = {name: chain.observables[name] for name in chosen(chain, observables)}
         self.outputs = {
             name: Output(tuple(map(np.arange, np.shape(function(self.initial)))), [], (-math.inf, math.inf))
@@ -73,12 +73,13 @@ class ChainDynamics:
         self.width = sum(math.prod(output.shape) for output in self.outputs.values())
 
     def _small(self) -> Any:
-        """Its value, which only a rate that has it needs."""
+        """The small parameter's value, which only a rate that has it needs."""
         if self.model.small not in self.values:
             raise InputError(f"Parameter '{self.model.small}' has no value. Give one in `values`.")
         return self.values[self.model.small]
 
-    def coefficients(self, rate: object) -> list[tuple[int, Any]]:
+    def _coefficients(self, rate: object) -> list[tuple[int, Any]]:
+        """A rate as (power of the small parameter, coefficient) pairs, without the zeros."""
         if isinstance(rate, sympy.Expr):
             return self._formula(rate)
         given = rate if isinstance(rate, tuple | list) else [rate]
@@ -113,9 +114,8 @@ class ChainDynamics:
             scope = scope.given({name: self._symbol(name)})
         if rate.has(sympy.Indexed):
             raise InputError("per-site lists need rules. Use one symbol for each rate.")
-        series = (
-            {0: rate} if self.order is None else taylor(rate, sympy.Symbol(self.model.small), self.order)[0]
-        )
+        small = sympy.Symbol(self.model.small)
+        series = {0: rate} if self.order is None else taylor(rate, small, self.order)[0]
         evaluate = functools.partial(derivative_by, by, scope) if by else scope.evaluate
         with np.errstate(all="ignore"):
             coefficients = [(power, evaluate(parse(series[power]))) for power in sorted(series)]
@@ -138,7 +138,7 @@ class ChainDynamics:
     def moves(self, state: State, max_power: float) -> Iterator[Move]:
         for target, rate in self.pairs(state):
             try:
-                coefficients = self.coefficients(rate)
+                coefficients = self._coefficients(rate)
                 if any(_is_broken(value, self.exact) for _, value in coefficients):
                     raise ZeroDivisionError
                 for _, leading in coefficients[:1]:
@@ -187,7 +187,7 @@ class ChainDynamics:
         step = 1 + _ENTRIES_PER_CHUNK // (self.width + 10)
         for first in range(0, len(states), step):
             own = slice(first, min(first + step, len(states)))
-            rows = [(n, *reading) for n, state in enumerate(states[own]) for reading in self.observe(state)]
+            rows = [(n, *pair) for n, state in enumerate(states[own]) for pair in self.observe(state)]
             source, entry, value = np.array(rows, object).reshape(-1, 3).T
             value = value if self.exact else value.astype(float)
             powers = np.zeros(len(rows), np.int64)
@@ -281,6 +281,5 @@ class ChainFrontier:
         value = np.array(self._value, object if self._dynamics.exact else float)
         powers = np.arange(power.max(initial=0) + 1)
         names = np.full(len(powers), "", object)
-        return StateSpace(
-            self.states[: ends[-1]], ends, np.array(self._starts), target, power, value, powers, names
-        )
+        states = self.states[: ends[-1]]
+        return StateSpace(states, ends, np.array(self._starts), target, power, value, powers, names)

@@ -82,7 +82,7 @@ class Frontier(Protocol):
 
     @property
     def states(self) -> Sequence[Hashable]:
-        """All that have been found."""
+        """All states that have been found."""
 
     @property
     def found(self) -> int: ...
@@ -95,7 +95,7 @@ class Frontier(Protocol):
 
     @property
     def bytes_held(self) -> tuple[float, float]:
-        """For each state, and for each edge."""
+        """The bytes for each state, and for each edge."""
 
     def expand(self, stop_edge: int, max_power: int, at_once: int) -> None:
         """List the edges up to `max_power` of further states. Those above `at_once` are left waiting."""
@@ -129,7 +129,7 @@ class Problem(NamedTuple):
         observables: Iterable[str] | None,
         memory: float | None,
     ) -> Problem:
-        """From the arguments of a public function."""
+        """Check the arguments of a public function."""
         check_model(model)
         return cls(model, values, chosen(model, observables), Limit.of(memory))
 
@@ -144,7 +144,7 @@ class Problem(NamedTuple):
         exact: bool = False,
         symbol: Callable[[str], Any] | None = None,
     ) -> Dynamics:
-        """Bind it as `BoundModel` does. By default `most_states` is what a graph holds within the limit."""
+        """Bind the model to its values. By default `most_states` is what a graph holds within the limit."""
         model, values, names, limit = self
         options: dict[str, Any] = {"observables": names, "exact": exact, "symbol": symbol}
         if isinstance(model, Chain):

@@ -1,4 +1,8 @@
-"""Find the states that matter up to an order, and the transitions between them."""
+"""Find the states that matter up to an order, and the transitions between them.
+
+Q0 is the generator with the small parameter at 0. The depth of a state is the least total power of the small
+parameter on a path to it from a closed class of Q0. Order n needs only the depths up to n: the cut.
+"""
 
 from __future__ import annotations
 
@@ -43,10 +47,10 @@ class _Explorer:
     """Expands states depth by depth. An edge with the small parameter waits until its depth is reached."""
 
     def __init__(self, frontier: Frontier, at_once: int = 0) -> None:
-        """Edges with a power of at most `at_once` lead no deeper."""
+        """An edge with a power of at most `at_once` is followed at once, and leads no deeper."""
         self.frontier, self._at_once = frontier, at_once
         self._ends: list[int] = []  # of the finished depths
-        self._due: dict[int, list[Integers]] = {}
+        self._due: dict[int, list[Integers]] = {}  # the waiting edges, by the depth that they lead to
         self._first_unfiled = self._filed = 0
 
     @property
@@ -67,7 +71,8 @@ class _Explorer:
                 return True
             self.frontier.follow(edges, may_add=True)
 
-    def explore(self, budget: Budget, order: float, prune: bool) -> None:
+    def explore(self, budget: Budget, order: float, prune: bool) -> StateSpace:
+        """The states up to depth `order`, unless the budget refuses them."""
         frontier = self.frontier
         stage, checked = progress.stage("exploring", unit="states"), 0
 
@@ -84,8 +89,8 @@ class _Explorer:
                 self._expand(int(min(order - self.depth, ANY_POWER)) if prune else ANY_POWER)
                 check()
             if (edges := self._descend(order)) is None:
-                return
-            if self.depth < 20 or not self.depth & (self.depth - 1):
+                return self.result()
+            if self.depth < 20 or self.depth.bit_count() == 1:
                 budget.measure(frontier, (frontier.edges - self._filed * prune) / frontier.found)
                 budget.forecast(frontier, self.sizes()[:-1])
             for start in range(0, len(edges), _MOST_EDGES):
@@ -94,9 +99,8 @@ class _Explorer:
 
     def _expand(self, max_power: int) -> None:
         edges = self.frontier.edges
-        self.frontier.expand(
-            edges + min(max(edges // 4, _FEWEST_EDGES), _MOST_EDGES), max_power, self._at_once
-        )
+        more = min(max(edges // 4, _FEWEST_EDGES), _MOST_EDGES)
+        self.frontier.expand(edges + more, max_power, self._at_once)
 
     def _file_waiting_edges(self) -> None:
         edges, powers = self.frontier.waiting(self._first_unfiled)
@@ -120,12 +124,11 @@ class _Explorer:
         return self.frontier.space(ends[: np.argmax(ends) + 1])
 
 
-def _into_closed_class(budget: Budget, start: State, most_states: float) -> list[State]:
+def _into_closed_class(dynamics: Dynamics, start: State, most_states: float) -> list[State]:
     """A state of a closed class of Q0: of the first component that a depth-first search completes.
 
-    There is none if the search passes `most_states`.
+    The list is empty if the search passes `most_states`.
     """
-    dynamics = budget.dynamics
     order = {start: 0}
     path = [(start, dynamics.successors(start))]
     roots = [0]
@@ -152,18 +155,15 @@ def _first_root(budget: Budget) -> State:
 
     The way there can be long but narrow, as when a lattice fills up, or the class itself can be large.
     """
-    start = budget.dynamics.initial
-    if found := _into_closed_class(budget, start, _SHORT_SEARCH):
+    dynamics = budget.dynamics
+    if found := _into_closed_class(dynamics, dynamics.initial, _SHORT_SEARCH):
         return found[0]
     settled = budget.state_counter.settled() if budget.state_counter else None
-    start, is_settled = settled or start, settled is not None
-    if found := _into_closed_class(
-        budget, start, _SHORT_SEARCH if is_settled else min(_LONG_SEARCH, budget.most_states(0) / 4)
-    ):
+    start = settled or dynamics.initial
+    most_states = _SHORT_SEARCH if settled else min(_LONG_SEARCH, budget.most_states(0) / 4)
+    if found := _into_closed_class(dynamics, start, most_states):
         return found[0]
-    explorer = _Explorer(budget.dynamics.frontier([start]))
-    explorer.explore(budget, 0, prune=True)
-    space = explorer.result()
+    space = _Explorer(dynamics.frontier([start])).explore(budget, 0, prune=True)
     return space.states[space.components.roots()[0]]
 
 
@@ -188,11 +188,7 @@ def recurrent(dynamics: Dynamics, states: Sequence[Hashable], links: sparse.csr_
     return labels == labels[classes[0]]
 
 
-def whole_chain(
-    dynamics: Dynamics,
-    limit: Limit,
-    footprint: Footprint = costs.WHOLE_CHAIN,
-) -> StateSpace:
+def whole_chain(dynamics: Dynamics, limit: Limit, footprint: Footprint = costs.WHOLE_CHAIN) -> StateSpace:
     """Every reachable state. Depths are left at 0."""
     if matrices := dynamics.matrices():
         edges = sum(matrix.nnz for matrix in matrices)
@@ -201,8 +197,7 @@ def whole_chain(
         )
         return StateSpace.of_matrices(matrices)
     explorer = _Explorer(dynamics.frontier(dynamics.known_states or [dynamics.initial]), at_once=ANY_POWER)
-    explorer.explore(Budget(dynamics, None, limit, footprint), math.inf, prune=False)
-    return explorer.result()
+    return explorer.explore(Budget(dynamics, None, limit, footprint), math.inf, prune=False)
 
 
 def whole_generator(
@@ -240,14 +235,8 @@ def _survey(budget: Budget, start: State, order: int) -> tuple[StateSpace, bool]
     return explorer.result().around([0], None, prune=False), is_whole
 
 
-def cut(
-    dynamics: Dynamics,
-    order: int,
-    limit: Limit,
-    prune: bool,
-    footprint: Footprint,
-) -> Cut:
-    """With several closed classes of Q0 the cut is the whole chain."""
+def cut(dynamics: Dynamics, order: int, limit: Limit, prune: bool, footprint: Footprint) -> Cut:
+    """The states up to depth `order`, or with several closed classes of Q0 the whole chain."""
     budget = Budget(dynamics, order, limit, footprint)
 
     def from_whole(chain: StateSpace) -> Cut:
@@ -266,10 +255,7 @@ def cut(
     if len(roots := space.components.roots()) <= 1:
         root = space.states[roots[0]] if roots else _first_root(budget)
         surroundings = space if root == dynamics.initial else _survey(budget, root, order)[0]
-        explorer = _Explorer(dynamics.frontier([root]))
-        explorer.explore(budget, order, prune)
-        space = explorer.result()
-        del explorer  # with its hash table
+        space = _Explorer(dynamics.frontier([root])).explore(budget, order, prune)
         if len(roots := space.components.roots()) == 1:
             dynamics.finish()
             return Cut(space, roots, surroundings)

@@ -14,7 +14,7 @@ from markovseries._linalg.edges import Transitions
 from .chain_dynamics import ChainDynamics
 from .dynamics import Dynamics
 from .packed.terms import Terms
-from .rule_dynamics import RuleDynamics, read
+from .rule_dynamics import RuleDynamics, rows_of
 from .statespace import StateSpace
 from .transitions import gathered, transitions_of
 
@@ -40,8 +40,8 @@ def generator_derivatives(
 def _of_rules(
     dynamics: RuleDynamics, derivatives: Derivatives, space: StateSpace, order: int
 ) -> GeneratorDerivatives:
-    def terms_of(jacobian: Sequence[DerivativeTable], maxima: Sequence[float]) -> Terms:
-        return Terms(dynamics.bound, [derivative.table for derivative in jacobian], maxima)
+    def terms_of(tables: Sequence[DerivativeTable], maxima: Sequence[float]) -> Terms:
+        return Terms(dynamics.bound, [derivative.table for derivative in tables], maxima)
 
     def joined(arrays: list[Integers]) -> Integers:
         return np.concatenate([np.zeros(0, np.int64), *arrays])
@@ -50,18 +50,10 @@ def _of_rules(
     moves, term = transitions_of(rules, space, order)
     terms = terms_of([derivative for derivative, _ in observed], dynamics.space.maxima)
     entries = joined([entries * derivatives.width + derivative.columns for derivative, entries in observed])
-    observable_matrix = read(
-        terms,
-        entries,
-        space.packed,
-        lambda own: order - space.depths(own),
-        np.zeros(len(entries), bool),
-        False,
-    )
+    inverted = np.zeros(len(entries), bool)
+    rows = rows_of(terms, entries, space.packed, lambda own: order - space.depths(own), inverted, False)
     columns = joined([derivative.columns for derivative in derivatives.rules])[term]
-    return GeneratorDerivatives(
-        moves, columns, rules.names[term], gathered(observable_matrix), derivatives.width
-    )
+    return GeneratorDerivatives(moves, columns, rules.names[term], gathered(rows), derivatives.width)
 
 
 def _of_chain(
@@ -81,12 +73,12 @@ def _of_chain(
     table = np.array(rows, object).reshape(-1, 5)
     source, target, power, column = table[:, :4].T.astype(np.int64)
     moves = Transitions(source, target, power, table[:, 4].astype(object if dynamics.exact else float))
-    return GeneratorDerivatives(
-        moves, column, np.full(len(rows), "", object), moves.only(source < 0), len(parameters)
-    )
+    no_rows = moves.only(source < 0)  # A Chain's observables have no parameters.
+    return GeneratorDerivatives(moves, column, np.full(len(rows), "", object), no_rows, len(parameters))
 
 
 def _checked(jacobian: GeneratorDerivatives, space: StateSpace) -> GeneratorDerivatives:
+    """Refuse derivatives that lead to new states, or that are not finite."""
     source, target, power, value = jacobian.moves
     depths = space.depths()
     is_new = (target < 0) | (depths[target] > depths[source] + power)

@@ -28,7 +28,7 @@ _TERMS_PER_CHUNK = 16 * STATES_PER_CHUNK
 
 
 class Moves(NamedTuple):
-    """From some states, each to another."""
+    """The moves out of some states, with one entry for each move."""
 
     source: Integers
     targets: PackedStates
@@ -44,12 +44,8 @@ class RuleDynamics:
     def __init__(self, bound: BoundModel, cutoffs: Mapping[int, int] | None = None) -> None:
         self.bound, self.model, self.space, self.cells = bound, bound.model, bound.space, bound.space.cells
         self.values, self.exact, self.is_symbolic = bound.values, bound.exact, bound.is_symbolic
-        self.names, self.outputs, self.derived, self.width = (
-            bound.names,
-            bound.outputs,
-            bound.derived,
-            bound.width,
-        )
+        self.names, self.outputs, self.derived = bound.names, bound.outputs, bound.derived
+        self.width = bound.width
         self.initial, self.bounds, self.rate_sizes = bound.layout.initial, bound.bounds, bound.rate_sizes
         self.maxima = [(cutoffs or {}).get(k, most) for k, most in enumerate(self.space.maxima)]
         self.is_bounded = math.inf not in self.maxima
@@ -68,7 +64,7 @@ class RuleDynamics:
         return PackedFrontier(self.rules, PackedStates.of(roots, roots[0][0]))
 
     def moves(self, states: PackedStates, max_power: int, is_checked: bool = True) -> Moves:
-        """Unless it `is_checked`, a rate that is negative or not finite is no error."""
+        """The moves up to `max_power`. If it `is_checked`, a negative or infinite rate is an error."""
         frontier = PackedFrontier(self.rules, states, is_checked)
         frontier.expand(ANY_POWER, max_power, max_power, stop_state=len(states))
         starts, target, term, value = frontier.finished_edges()
@@ -80,7 +76,7 @@ class RuleDynamics:
 
     @cached_property
     def _observed(self) -> tuple[Terms, Integers]:
-        """With the entry that each term adds to."""
+        """The terms of the observables, and the entry that each adds to."""
         observed = list(self.bound.observed())
         entries = [entries for table, entries in observed for _ in table.rates]
         terms = Terms(self.bound, [table for table, _ in observed], self.space.maxima)
@@ -101,10 +97,10 @@ class RuleDynamics:
     def observable_rows(
         self, states: Any, max_powers: MaxPowers = None, ground: Any = None, is_checked: bool = True
     ) -> Iterator[ObservableRows]:
-        return read(*self._observed, states, max_powers, self._background_terms(ground), is_checked)
+        return rows_of(*self._observed, states, max_powers, self._background_terms(ground), is_checked)
 
     def numbers_in_factors(self) -> Floats:
-        """Of the rules and of the observables."""
+        """Every number that a formula of a rule or an observable names."""
         tables = self.rules.table, self._observed[0].table
         return np.unique(np.concatenate([table.operands[table.operations == NUMBER] for table in tables]))
 
@@ -129,16 +125,13 @@ class RuleDynamics:
 
     def _rises_from(self, start: Configuration, counter: int, max_power: int) -> bool:
         """Whether the rules lead to the same cells, with this counter higher and no other lower."""
-        (cells, counts), frontier = (
-            start,
-            PackedFrontier(self.rules, PackedStates.of([start], self.initial[0])),
-        )
+        cells, counts = start
+        frontier = PackedFrontier(self.rules, PackedStates.of([start], self.initial[0]))
         while frontier.expanded < frontier.found and frontier.edges < _PROBED_EDGES:
             frontier.expand(2 * frontier.edges + 10, max_power, max_power)
             reached = frontier.states
-            has_gained = (reached.counts >= counts).all(axis=1) & (
-                reached.counts[:, counter] > counts[counter]
-            )
+            gains = reached.counts - counts
+            has_gained = (gains >= 0).all(axis=1) & (gains[:, counter] > 0)
             if any(now == cells for now, _ in reached[np.flatnonzero(has_gained)]):
                 return True
         return False
@@ -147,7 +140,7 @@ class RuleDynamics:
         """Every name was checked when the values were bound."""
 
 
-def read(
+def rows_of(
     terms: Terms,
     entries: Integers,
     states: PackedStates,
@@ -155,10 +148,8 @@ def read(
     inverted: Mask,
     is_checked: bool,
 ) -> Iterator[ObservableRows]:
-    """Each term adds to its entry. One that is `inverted` is taken away where it does not hold."""
-    index = (
-        terms.inverted_index(states.reference, inverted) if inverted.any() else terms.index(states.reference)
-    )
+    """The observable matrix, in chunks. An `inverted` term is taken away where it does not hold."""
+    index = terms.index_for(states.reference, inverted) if inverted.any() else terms.index(states.reference)
     room = min(len(index.filed) * len(states), max(len(index.filed), _TERMS_PER_CHUNK))
     first = 0
     while first < len(states):
@@ -166,7 +157,8 @@ def read(
         chunk = max_powers(slice(first, stop)) if max_powers else np.zeros(stop - first, np.int64)
         term, value = np.empty(room, np.int32), np.empty(room)
         listed = Edges(np.zeros(len(chunk) + 1, np.int64), term, term, value)
-        count = state_kernels.read.for_steps(4 * len(chunk))(index, states.packed, first, chunk, listed)
+        list_terms = state_kernels.list_terms.for_steps(4 * len(chunk))
+        count = list_terms(index, states.packed, first, chunk, listed)
         own, starts = slice(first, first + count), listed.starts[: count + 1]
         term, value = term[: starts[-1]], value[: starts[-1]]
         numbers = terms.decide(states[own], starts, term, value, is_checked)

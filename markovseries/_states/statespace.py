@@ -18,8 +18,6 @@ from .packed.packing import PackedStates
 
 STATES_PER_CHUNK = 16_384  # Temporary arrays for so many stay in the processor's cache.
 MaxPowers = Callable[[slice], Integers] | None  # for a run of states, the highest that matter; by default 0
-
-
 # A run of states, and the observable matrix from those, numbered from 0, to the entries of the flat row.
 ObservableRows = tuple[slice, Transitions]
 
@@ -39,7 +37,7 @@ class StateSpace:
 
     @classmethod
     def of_matrices(cls, matrices: Sequence[sparse.csr_array]) -> StateSpace:
-        """From the off-diagonal rates by power. Depths are left at 0."""
+        """The graph of off-diagonal rates that are given by power. Depths are left at 0."""
         size, joined = matrices[0].shape[0], sparse.hstack(matrices, format="csr")
         power, target = np.divmod(joined.indices.astype(np.int32), size)
         terms = np.arange(len(matrices)), np.full(len(matrices), "", object)
@@ -56,7 +54,7 @@ class StateSpace:
 
     @property
     def bytes_held(self) -> int:
-        """Without its states."""
+        """The memory of its edges and components, without its states."""
         return sum(
             each.nbytes for each in (self.starts, self.target, self.term, self.value, *self.components)
         )
@@ -72,11 +70,11 @@ class StateSpace:
         return (slice(n, min(n + STATES_PER_CHUNK, len(self))) for n in range(0, len(self), STATES_PER_CHUNK))
 
     def edges_of(self, states: Integers) -> tuple[Integers, Integers]:
-        """For each edge from these states, its source's place among them, and its number."""
+        """The edges from these states: the place of each one's source among them, and its number."""
         return runs(self.starts[states], self.starts[states + 1] - self.starts[states])
 
     def fast_edges_of(self, states: Integers) -> tuple[Integers, Integers]:
-        """Likewise, but only those without the small parameter."""
+        """The `edges_of` these states that lack the small parameter."""
         source, edges = self.edges_of(states)
         is_fast = self.powers[self.term[edges]] == 0
         return source[is_fast], edges[is_fast]
@@ -84,13 +82,10 @@ class StateSpace:
     def transitions(self, depth: int) -> Transitions:
         """The edges from the states up to that depth."""
         sources = self.within(depth)
-        source, own = (
-            np.repeat(np.arange(sources), np.diff(self.starts[: sources + 1])),
-            slice(self.starts[sources]),
-        )
-        return Transitions(
-            source, self.target[own].astype(np.int64), self.powers[self.term[own]], self.value[own]
-        )
+        source = np.repeat(np.arange(sources), np.diff(self.starts[: sources + 1]))
+        own = slice(len(source))
+        target, power = self.target[own].astype(np.int64), self.powers[self.term[own]]
+        return Transitions(source, target, power, self.value[own])
 
     @property
     def packed(self) -> PackedStates:
@@ -108,7 +103,7 @@ class StateSpace:
 
     @cached_property
     def components(self) -> Components:
-        """Of the edges without the small parameter."""
+        """The strongly connected components of the edges without the small parameter."""
         return components_of(self.ends, self.starts, self.target, self.term, self.powers)
 
     def links(self, edges: Mask | slice) -> sparse.csr_array:

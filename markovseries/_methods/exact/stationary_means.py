@@ -1,4 +1,4 @@
-"""The first check: the steady state of a finite model, with no expansion."""
+"""The stationary distribution P of the whole chain, and each observable's mean, sum_x P(x) f(x)."""
 
 from __future__ import annotations
 
@@ -12,9 +12,7 @@ from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import ROUNDING, Floats
 from markovseries._linalg.solvers.distribution import Distribution, scaled
-from markovseries._linalg.solvers.factorise import (
-    stationary,
-)
+from markovseries._linalg.solvers.factorise import stationary
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import recurrent, whole_generator
 from markovseries._states.statespace import STATES_PER_CHUNK, selected
@@ -51,10 +49,8 @@ def _of_finite_chain(dynamics: Dynamics, limit: Limit) -> SteadyState:
     found = stationary(rates if inside.all() else rates[inside][:, inside], limit)
     probabilities = np.zeros(len(states))
     probabilities[inside] = scaled(found.mantissa, found.exponent)
-    means, errors = _means(
-        dynamics, states if inside.all() else selected(states, np.flatnonzero(inside)), found
-    )
-    return SteadyState(states, probabilities, means, errors)
+    recurrent_states = states if inside.all() else selected(states, np.flatnonzero(inside))
+    return SteadyState(states, probabilities, *_means(dynamics, recurrent_states, found))
 
 
 def _means(dynamics: Dynamics, states: Sequence[Hashable], found: Distribution) -> tuple[Floats, Floats]:

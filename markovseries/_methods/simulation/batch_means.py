@@ -1,7 +1,12 @@
-"""The second check: time averages of a simulation, with standard errors from batch means.
+"""Time averages of a simulation, with standard errors from batch means.
 
-Batch means know only what the run has seen. So a run is also searched for rules that have hardly
-fired, and compared with short runs from the far ends of the state graph.
+Batch k of B = 64 lasts a time T_k, over which an observable has the integral I_k. Then
+
+    average = sum I_k / sum T_k,      deviation d_k = (I_k - average T_k) / mean(T),
+    error^2 = (1 + 2 max(rho, 0)) sum d_k^2 / (B (B - 1)),
+
+where rho is the correlation of neighbouring deviations. Batch means know only what the run has seen. So the
+ergodicity check, `Simulation.gap`, looks for other closed classes, rare rules and slow states.
 """
 
 from __future__ import annotations
@@ -27,13 +32,14 @@ from markovseries._states.exploration import closed_classes_near
 from markovseries._states.forecast.budget import examples
 from .chain_trajectory import ChainRun
 from .control_variates import control_variates_of, with_control_variates
+from .count_cumulants import Tally
 from .ergodicity import RuleRun
 from .trajectory import Batch
 
 BATCHES = 64
 # Neighbouring batches that are more alike than this are too short to count as independent.
 _MOST_CORRELATION = 0.3
-FEWEST_FIRINGS = 50  # With fewer, the spread of what follows a firing is itself unknown.
+_FEWEST_FIRINGS = 50  # With fewer, the spread of what follows a firing is itself unknown.
 _MULTIPLES = 1.25, 2.5  # of the standard errors, for many independent entries and for one number
 _BATCHES_TO_RETURN = 3
 _FEW_PASSAGES = BATCHES**0.5  # the noise of those that the ends of the batches cut in two
@@ -42,22 +48,25 @@ _WIDER = 1.5  # A batch is unusual if it departs from the mean by this much more
 
 
 class Run(Protocol):
+    """One trajectory: a `RuleRun` or a `ChainRun`."""
+
     events: int
     absorbed: bool
     stage: progress.Stage
+    tallies: dict[frozenset[str], Tally]  # by the rules that a cumulant counts
 
     def advance(self, events: int) -> Batch: ...
 
     def restarted(self, state: Any) -> Run: ...
 
     def label(self) -> object:
-        """Of the state in which it stands."""
+        """The state in which the run stands, as users see it."""
 
     def far_states(self) -> tuple[list[Any], int]:
-        """Some that it can reach and may never have, and the most steps to one of them."""
+        """Some states that the run can reach and may never have, and the most steps to one of them."""
 
     def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
-        """From those of all batches and of the last: a name for each kind of event, and how often it came."""
+        """How often each kind of event came, by name, from the firings of all batches and of the last."""
 
 
 @dataclass
@@ -91,7 +100,7 @@ def shortest_run(dynamics: Dynamics) -> int:
 
 
 def _standard_errors(deviations: Floats) -> tuple[Floats, float]:
-    """Of one observable's entries, and the correlation between neighbouring batches."""
+    """The errors of one observable's entries, and the correlation between neighbouring batches."""
     unit = np.abs(deviations).max(initial=0) or 1.0  # Squares must not leave the range of floats.
     scaled = deviations / unit
     squares = (scaled**2).sum(axis=0)
@@ -150,12 +159,16 @@ class Simulation:
         )
         self._trajectory.stage = progress.stage("simulating the burn-in", burn_in)
         self._trajectory.advance(burn_in or 0)
-        self._spare = BATCHES // 4 if burn_in is None else 0
-        self._length = -(-events // BATCHES)
+        self._spare = BATCHES // 4 if burn_in is None else 0  # batches that serve as the burn-in
+        self._length = -(-events // BATCHES)  # of a batch, in events
         self._batches: list[Batch] = []
-        self._balance = dynamics.bound and control_variates_of(dynamics.bound)
+        self._control_variates = dynamics.bound and control_variates_of(dynamics.bound)
         self._places, self._cumulants = places_of(dynamics.outputs), cumulants_of(dynamics.outputs)
         self._observables = list(self._places.values())
+
+    @property
+    def _kept(self) -> list[Batch]:
+        return self._batches[self._spare :]
 
     def run(self) -> Averages:
         """Averages over the events asked for, and at each further call over twice as many."""
@@ -169,13 +182,15 @@ class Simulation:
         while len(batches) < count and not (batches and trajectory.absorbed):
             batches.append(trajectory.advance(self._length))
         if trajectory.absorbed:
-            errors = np.zeros(self.dynamics.width)
-            return Averages(
-                batches[-1].integrals, errors, trajectory.events, True, absorbed_in=trajectory.label()
-            )
-        values, deviations = self._deviations()
-        errors, settled = np.zeros(len(values)), True
-        times, noise = self._noise()
+            values, errors = batches[-1].integrals, np.zeros(self.dynamics.width)
+            return Averages(values, errors, trajectory.events, True, absorbed_in=trajectory.label())
+        return self._averages(events)
+
+    def _averages(self, events: int) -> Averages:
+        times, values, deviations = self._deviations()
+        errors, settled, noise = np.zeros(len(values)), True, None
+        if self._control_variates:
+            noise = self._control_variates(np.array([batch.firings / batch.time for batch in self._kept]))
         for part in self._observables:
             errors[part], correlation = _standard_errors(deviations[:, part])
             settled &= correlation < _MOST_CORRELATION
@@ -185,7 +200,7 @@ class Simulation:
                 controlled = _controlled_averages(averages, noise[:, part], times, errors[part])
                 values[part], errors[part], deviations[:, part] = controlled
             errors[part] = np.hypot(errors[part], unvaried)
-        settled &= self._count(values, errors, deviations, times)
+        settled &= self._put_cumulants(values, errors, deviations, times)
         errors += 1e-9 * np.abs(values)
         found = by_output(self.dynamics.outputs, values, errors)
         spreads = {name: deviations[:, place] for name, place in self._places.items()}
@@ -193,59 +208,44 @@ class Simulation:
             found[name], spreads[name] = _combined(definition, found, spreads)
         shares = np.array([found[name].relative_error for name in self.dynamics.names])
         multiples = np.array([_unlikely_multiple(spreads[name]) for name in self.dynamics.names])
-        unseen = [
-            n
-            for n, part in self._places.items()
-            if not values[part].any() and self.dynamics.bounds(n) != (0, 0)
-        ]
+        zeros = [name for name, place in self._places.items() if not values[place].any()]
+        unseen = [name for name in zeros if self.dynamics.bounds(name) != (0, 0)]
         worst, unlikely = (float(each.max(initial=0)) for each in (shares, multiples * shares))
         combined = {name: found[name] for name in self.dynamics.derived}
         return Averages(values, errors, events, settled, worst, unseen, unlikely=unlikely, combined=combined)
 
     def _unvaried(self, values: Floats, errors: Floats, events: int) -> Floats:
-        """Where all passages of a particle went alike, the error of one that does not."""
+        """The error that one unusual passage of a particle would add, where all have gone alike."""
         sizes = np.where(values == 0, np.abs(values).sum() / max(len(values), 1), np.abs(values))
         one_passage = sizes * (1 + self.dynamics.cells) / events
         return one_passage * (errors < _FEW_PASSAGES * one_passage)
 
-    def _count(self, values: Floats, errors: Floats, deviations: Floats, times: Floats) -> bool:
+    def _put_cumulants(self, values: Floats, errors: Floats, deviations: Floats, times: Floats) -> bool:
         """Put the cumulants in place of their means. Returns whether the run is long enough for them."""
         is_long_enough = True
         for name, output in self._cumulants.items():
-            assert isinstance(self._trajectory, RuleRun)
             found = self._trajectory.tallies[output.rules].cumulant(output.cumulant, times.sum(), BATCHES)
             entry = self._places[name].start
             values[entry], errors[entry], deviations[:, entry] = found.value, found.error, found.deviations
             is_long_enough &= found.has_levelled
         return is_long_enough
 
-    def _noise(self) -> tuple[Floats, Floats | None]:
-        """Each batch's time, and the noise in its averages that the balance of flows reveals."""
-        kept = self._batches[self._spare :]
-        times = np.array([batch.time for batch in kept])
-        if not self._balance:
-            return times, None
-        return times, self._balance(np.array([batch.firings / batch.time for batch in kept]))
-
     def gap(self) -> Gap | None:
-        """What the errors of the last `run` may be blind to."""
+        """The ergodicity check: something that the errors of the last `run` may be blind to."""
         return self._other_class() or self.rare_rule() or self._slow_state()
 
     def _other_class(self) -> Gap | None:
         with contextlib.suppress(InputError, ArithmeticError):  # The run has not needed the state that fails.
             if len(roots := closed_classes_near(self.dynamics)) > 1:
                 where = examples(self.dynamics, roots)
-                return Gap(
-                    f"The steady state is not unique, since the run could end up around any of {where}",
-                    math.inf,
-                )
+                reason = f"the run could end up around any of {where}"
+                return Gap(f"The steady state is not unique, since {reason}", math.inf)
         return None
 
-    def _deviations(self) -> tuple[Floats, Floats]:
-        """The averages, and each batch's departure from them."""
-        kept = self._batches[self._spare :]
-        times = np.array([batch.time for batch in kept])
-        integrals = np.array([batch.integrals for batch in kept])
+    def _deviations(self) -> tuple[Floats, Floats, Floats]:
+        """Each batch's time, the averages, and each batch's deviation from them."""
+        times = np.array([batch.time for batch in self._kept])
+        integrals = np.array([batch.integrals for batch in self._kept])
         if not max(times.max(), np.abs(integrals).max(initial=0)) < _LARGEST_INTEGRAL:
             raise InputError(
                 "The run's time, or an observable summed over it, is too large for floats. Rescale it."
@@ -254,23 +254,22 @@ class Simulation:
         deviations = (integrals - times[:, None] * values) / times.mean()
         # Rounding in the running integrals is not noise.
         deviations[:, np.abs(deviations).max(axis=0) <= 1e-9 * np.abs(values)] = 0
-        return values, deviations
+        return times, values, deviations
 
     def rare_rule(self) -> Gap | None:
-        kept = self._batches[self._spare :]
-        firings = np.sum([batch.firings for batch in kept], axis=0)
-        counts = self._trajectory.firings_by_rule(firings, kept[-1].firings)
+        """The kind of event that has come least often, if that is too seldom."""
+        firings = np.sum([batch.firings for batch in self._kept], axis=0)
+        counts = self._trajectory.firings_by_rule(firings, self._kept[-1].firings)
         where, fewest = min(counts.items(), key=lambda pair: pair[1], default=("", math.inf))
-        if fewest >= FEWEST_FIRINGS:
+        if fewest >= _FEWEST_FIRINGS:
             return None
-        needed = self._length * BATCHES * FEWEST_FIRINGS / fewest if fewest else None
+        needed = self._length * BATCHES * _FEWEST_FIRINGS / fewest if fewest else None
         how_often = f"only about {fewest:.0f} times" if fewest >= 2 else "hardly or not at all"
         return Gap(f"{where} can fire, but did so {how_often}", needed)
 
     def _slow_state(self) -> Gap | None:
-        """A run from a far state must soon be like any other batch, and must not linger on its way."""
-        values, deviations = self._deviations()
-        times = np.array([batch.time for batch in self._batches[self._spare :]])
+        """A far state from which a run lingers on its way back, or is not soon like any other batch."""
+        times, values, deviations = self._deviations()
         usual_time = times.mean()
         most_delay = usual_time / 2 + 3 * np.abs(times - usual_time).max()
         sizes = np.abs(deviations) + 1e-6 * np.abs(values)
@@ -290,7 +289,8 @@ class Simulation:
             # The way back may take as many events as the way there.
             time, is_back = other.advance(2 * steps).time, False
             for _ in range(_BATCHES_TO_RETURN):
-                time += (batch := other.advance(self._length)).time
+                batch = other.advance(self._length)
+                time += batch.time
                 if is_back := is_usual(batch):
                     break
             if other.absorbed:

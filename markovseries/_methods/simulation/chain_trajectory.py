@@ -16,14 +16,15 @@ from markovseries._base.errors import InputError
 from markovseries._base.progress import Stage
 from markovseries._base.types import Floats, Integers, State
 from markovseries._states.chain_dynamics import ChainDynamics
+from .count_cumulants import Tally
 from .trajectory import Batch, generator
 
 _EVENTS_PER_PIECE = 50_000
 _MOST_KEPT = 1_000_000  # transitions and entries of observables
 _DECADES = 330  # of the chance that a transition is the next
 _COMMON_DECADES = 3
-_EXPLORING_STEPS = 1000
-_EXPLORING_EXPONENTS = (0.0, 0.0, 0.5, -0.5, -1.0)  # A scout takes each rate to such a power.
+_WALK_STEPS = 1000
+_WALK_EXPONENTS = (0.0, 0.0, 0.5, -0.5, -1.0)  # An exploratory walk takes each rate to such a power.
 
 
 class _Row(NamedTuple):
@@ -37,6 +38,8 @@ class _Row(NamedTuple):
 
 
 class _Rows(dict[State, _Row]):
+    """The row of each state, made when it is first asked for."""
+
     def __init__(self, dynamics: ChainDynamics) -> None:
         self.dynamics, self.size = dynamics, 0
         self.examples: dict[int, str] = {}  # of a transition, by decade
@@ -57,9 +60,8 @@ class _Rows(dict[State, _Row]):
                 terms.append((width + decade, rate))
         entries, values = zip(*terms, (width + _DECADES, 1.0), strict=True)
         thresholds = [each / total for each in itertools.accumulate(rates[:-1])]
-        self[state] = row = _Row(
-            thresholds, targets, rates, np.array(entries), np.array(values) / (total or 1)
-        )
+        per_visit = np.array(values) / (total or 1)
+        self[state] = row = _Row(thresholds, targets, rates, np.array(entries), per_visit)
         self.size += len(targets) + len(entries)
         return row
 
@@ -69,6 +71,7 @@ class ChainRun:
         self._rows, self._random, self._width = _Rows(dynamics), generator(seed), dynamics.width
         self.state: State = dynamics.initial
         self.events, self.absorbed, self.stage = 0, False, Stage("simulating")
+        self.tallies: dict[frozenset[str], Tally] = {}  # A Chain has no rules to count.
 
     def restarted(self, state: State) -> ChainRun:
         other = copy.copy(self)
@@ -86,7 +89,7 @@ class ChainRun:
             if self._rows.size > _MOST_KEPT:
                 self._rows.clear()
                 self._rows.size = 0
-            visits = self._walk(min(_EVENTS_PER_PIECE, events - start))
+            visits = self._run(min(_EVENTS_PER_PIECE, events - start))
             self.events += visits.total()
             self.stage.done += visits.total()
             if self.absorbed:
@@ -95,7 +98,7 @@ class ChainRun:
             sums += self._sums(visits)
         return Batch(float(sums[-1]), sums[: self._width], sums[self._width : -1])
 
-    def _walk(self, events: int) -> Counter[State]:
+    def _run(self, events: int) -> Counter[State]:
         rows, state, visited = self._rows, self.state, []
         for uniform in self._random.random(events).tolist():
             row = rows[state]
@@ -108,39 +111,36 @@ class ChainRun:
         return Counter(visited)
 
     def _sums(self, visits: Counter[State]) -> Floats:
-        """The mean holding time gives the same averages as a random one, with less noise."""
+        """The integrals over these visits. Each lasts its mean time, which adds no noise and no bias."""
         rows = [self._rows[state] for state in visits]
         counts = np.repeat(list(visits.values()), [len(row.entries) for row in rows])
-        entries, values = (
-            np.concatenate([row.entries for row in rows]),
-            np.concatenate([row.values for row in rows]),
-        )
+        entries = np.concatenate([row.entries for row in rows])
+        values = np.concatenate([row.values for row in rows])
         return np.bincount(entries, counts * values, self._width + _DECADES + 1).astype(float)
 
     def far_states(self) -> tuple[list[State], int]:
-        """On walks that shun their own trail: a far state, a nearer one, and the slowest. Then the steps."""
+        """From each exploratory walk a far state, a nearer one, and the slowest. Then the steps to them."""
         random, found = np.random.default_rng(0), []
-        for exponent in _EXPLORING_EXPONENTS:
-            state, visits = self.state, Counter([self.state])
-            with contextlib.suppress(InputError, ArithmeticError):  # The function may fail so far out.
-                for _ in range(_EXPLORING_STEPS if self._rows[state].targets else 0):
-                    _, targets, rates, _, _ = self._rows[state]
-                    odds = exponent * np.log(rates) + random.gumbel(size=len(rates))
-                    target = targets[
-                        np.lexsort((-odds, np.array([visits[each] for each in targets], float)))[0]
-                    ]
-                    is_trap = not self._rows[target].targets
-                    visits[state := target] += 1
-                    if is_trap:
-                        break
-            trail = list(visits)
-            found += [
-                trail[-1],
-                trail[len(trail) // 4],
-                min(trail, key=lambda each: sum(self._rows[each].rates)),
-            ]
-        return list(dict.fromkeys(found)), _EXPLORING_STEPS
+        for exponent in _WALK_EXPONENTS:
+            trail = self._exploratory_walk(exponent, random)
+            slowest = min(trail, key=lambda state: sum(self._rows[state].rates))
+            found += [trail[-1], trail[len(trail) // 4], slowest]
+        return list(dict.fromkeys(found)), _WALK_STEPS
+
+    def _exploratory_walk(self, exponent: float, random: np.random.Generator) -> list[State]:
+        """The states of a walk that goes to the least visited targets, by odds of rate ** exponent."""
+        row, visits = self._rows[self.state], Counter([self.state])
+        with contextlib.suppress(InputError, ArithmeticError):  # The function may fail so far out.
+            for _ in range(_WALK_STEPS):
+                if not row.targets:
+                    break
+                odds = exponent * np.log(row.rates) + random.gumbel(size=len(row.rates))
+                times_seen = np.array([visits[target] for target in row.targets], float)
+                state = row.targets[np.lexsort((-odds, times_seen))[0]]
+                row = self._rows[state]
+                visits[state] += 1
+        return list(visits)
 
     def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
-        """Unlikely transitions from the states visited count together if their chances are of one decade."""
+        """The firings of unlikely transitions from the states visited, by the decade of their chance."""
         return {self._rows.examples[decade]: firings[decade] for decade in np.flatnonzero(firings).tolist()}

@@ -1,9 +1,11 @@
-"""Quieten a simulation of a lattice by the balance of flows.
+"""Control variates for the simulation of a lattice, from the balance of flows.
 
 In the steady state each cell gains as much as it loses, so its measured net inflow r has mean 0, and any
-fixed multiple of r can be taken from an average without bias. The best multiple comes from the part of the
-rates that is linear in the occupancies. If r = A rho + (terms of several particles), and an observable is
-B rho + (such terms), then taking B A^-1 r from it leaves only the noise of those terms, such as contacts.
+fixed multiple of r can be taken from an average without bias. With rho the occupancies, and f an observable,
+
+    r = A rho + (terms of several particles),    f = B rho + (such terms),    controlled f = f - c B A^-1 r.
+
+With c = 1 only the noise of those terms is left, such as that of contacts. c is fitted within 0..1.
 """
 
 from __future__ import annotations
@@ -49,7 +51,7 @@ def control_variates_of(bound: BoundModel) -> Callable[[Floats], Floats] | None:
 
 
 def _ones(cells: Integers, width: int) -> sparse.csr_array:
-    """With a 1 in each row at each of its cells, of which -1 is none."""
+    """A matrix with a 1 in each row at each of that row's cells. A cell of -1 is padding."""
     rows, columns = np.nonzero(cells >= 0)
     return sparse.csr_array((np.ones(len(rows)), (rows, cells[rows, columns])), shape=(len(cells), width))
 
@@ -65,12 +67,9 @@ def _linear_part(table: RateTable, bound: BoundModel) -> sparse.csr_array:
 
     with np.errstate(all="ignore"):
         alone = [value(n, own) for n, own in enumerate(instances.takes.tolist())] if rates.factors else 1.0
-        linear_parts = sparse.diags_array(rates.weights * alone * (taken == 1)) @ _ones(
-            instances.takes, cells
-        )
-        linear_parts -= sparse.diags_array(rates.weights * alone * (taken == 0)) @ _ones(
-            instances.blockers, cells
-        )
+        weights = rates.weights * alone
+        needed = sparse.diags_array(weights * (taken == 1)) @ _ones(instances.takes, cells)
+        blocked = sparse.diags_array(weights * (taken == 0)) @ _ones(instances.blockers, cells)
         watched = [
             (rates.weights[n] * (value(n, [cell]) - value(n, [])), n, cell)
             for n in (np.flatnonzero(taken == 0).tolist() if rates.factors else ())
@@ -78,10 +77,8 @@ def _linear_part(table: RateTable, bound: BoundModel) -> sparse.csr_array:
             if cell not in instances.blockers[n]
         ]
     values, rows, columns = np.array(watched).reshape(-1, 3).T
-    return sparse.csr_array(
-        linear_parts
-        + sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=linear_parts.shape)
-    )
+    by_factors = sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=needed.shape)
+    return sparse.csr_array(needed - blocked + by_factors)
 
 
 def with_control_variates(averages: Floats, noise: Floats, times: Floats) -> Floats:
@@ -93,11 +90,9 @@ def with_control_variates(averages: Floats, noise: Floats, times: Floats) -> Flo
     for own, other in (halves, halves[::-1]):
         spread, guess = (each[other] - np.average(each[other], 0, times[other]) for each in (averages, noise))
         unit = np.abs(guess).max(initial=0)
-        multiple = (
-            ((spread / unit) * (guess / unit)).sum() / ((guess / unit) ** 2).sum()
-            if 0 < unit < np.inf
-            else 0.0
-        )
+        if not 0 < unit < np.inf:
+            continue
+        multiple = ((spread / unit) * (guess / unit)).sum() / ((guess / unit) ** 2).sum()
         if multiple > 0:
             result[own] -= min(multiple, 1.0) * noise[own]
     return result

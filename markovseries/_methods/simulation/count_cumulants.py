@@ -1,7 +1,11 @@
 """Cumulants of a count per unit time, from a simulation.
 
-Past the time for which firings are correlated, a cumulant of the count in a window of length t is a + b t.
-So the difference between windows of two lengths gives b, and the lengths are doubled until it levels off.
+Past the time for which firings are correlated, the kth cumulant of the count in a window of length t is
+C(t) = a + b t. So the cumulant per unit time is
+
+    b = (C(2 t) - C(t)) / t,
+
+and t is doubled until that levels off. Its error is the jackknife's, with one batch left out at a time.
 """
 
 from __future__ import annotations
@@ -44,7 +48,7 @@ class Tally:
         np.add.at(self._bins, (times[self._is_counted[fired]] / self._width).astype(np.int64), 1.0)
 
     def cumulant(self, k: int, duration: float, batches: int) -> Cumulant:
-        """Over the last `duration` of the run."""
+        """The kth cumulant per unit time, over the last `duration` of the run."""
         stop = int(self._time / self._width)
         counts, width = self._bins[max(stop - int(duration / self._width), 0) : stop], self._width
         growth_rates = []  # [length, batch left out or none, cumulant]
@@ -79,6 +83,7 @@ def _increments(counts: Floats, k: int, batches: int) -> Floats:
 
 
 def _cumulants(counts: Floats, k: int, batches: int) -> Floats:
+    """Cumulants 1..k from the moments m, by c_n = m_n - sum_(0 < j < n) binom(n - 1, j - 1) c_j m_(n-j)."""
     starts = np.linspace(0, len(counts), batches, endpoint=False).astype(np.int64)
     sums = np.array([np.add.reduceat(counts**n, starts) for n in range(k + 1)])
     sums = sums.sum(axis=1, keepdims=True) - np.column_stack([sums, np.zeros(k + 1)])

@@ -1,4 +1,4 @@
-"""A run of a rule model that can look for what it has missed, by sending out scouts."""
+"""A rule model's side of the ergodicity check: exploratory walks find what its run may have missed."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from markovseries._compile.preparation import Template
 from markovseries._states.walks.exploratory_walks import ExploratoryWalks, Walk
 from .trajectory import Trajectory
 
-_EXPLORATORY_WALKS = 10
-_EXPLORING_STEPS = 1000  # and as many again for every ten cells
+_WALKS = 10
+_WALK_STEPS = 1000  # and as many again for every ten cells
 _MOST_STEPS_BACK = 1_000_000
 _LEAST_SHARE = 0.01  # of the variance that a rule's bursts add, from which a size of burst must be seen
 
@@ -22,15 +22,15 @@ _LEAST_SHARE = 0.01  # of the variance that a rule's bursts add, from which a si
 class RuleRun(Trajectory):
     @cached_property
     def _walks(self) -> list[Walk]:
-        """From where the run stands, so that what it has left for good is not sought."""
-        explorer = ExploratoryWalks(self.bound)
-        steps = int(_EXPLORING_STEPS * (1 + self.bound.space.cells // 10) / explorer.step_cost) + 1
-        drifts = [explorer.made_up_rates() for _ in range(_EXPLORATORY_WALKS // 2)]
-        drifts += [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in drifts]
-        return [explorer.walk(self.walker.state, steps, rates) for rates in drifts]
+        """Walks from where the run stands, so that what it has left for good is not sought."""
+        walks = ExploratoryWalks(self.bound)
+        steps = int(_WALK_STEPS * (1 + self.bound.space.cells // 10) / walks.step_cost) + 1
+        made_up = [walks.made_up_rates() for _ in range(_WALKS // 2)]
+        inverses = [np.divide(1, rates, out=0 * rates, where=rates > 0) for rates in made_up]
+        return [walks.walk(self.walker.state, steps, rates) for rates in made_up + inverses]
 
     def far_states(self) -> tuple[list[Integers], int]:
-        """Where the scouts ended, and where each rule was at its slowest. Then the most steps to them."""
+        """The states where a walk ended or a rule was at its slowest. Then the most steps to them."""
         factors = np.array([walk.least_factors for walk in self._walks])
         rules = np.flatnonzero(np.isfinite(factors).any(axis=0))
         slowest = [self._walks[int(factors[:, rule].argmin())].slowest_states[rule] for rule in rules]
@@ -41,19 +41,18 @@ class RuleRun(Trajectory):
         return list({state.tobytes(): state for state in states}.values()), steps
 
     def firings_by_rule(self, firings: Floats, lately: Floats) -> dict[str, float]:
-        """Of all that can fire. Instances of a rule count together if their rates are of one decade."""
+        """The firings of all that can fire. A rule's instances count together within a decade of rates."""
         can_fire = np.any([walk.can_fire for walk in self._walks], axis=0) | (lately > 0)
         tables = [table for table in self.bound.rules if table.rates]
         variances: dict[Template, float] = defaultdict(float)
         for table in tables:
             variances[table.instances.template] += _variance(table)
-        found, start = {}, 0
-        for table in tables:
-            instances, first = table.instances, start
-            start += len(instances)
+        found = {}
+        for table, first, stop in zip(tables, self.starts, self.starts[1:], strict=False):
+            instances = table.instances
             if _variance(table) < _LEAST_SHARE * variances[instances.template]:
                 continue
-            possible = np.flatnonzero(can_fire[first:start])
+            possible = np.flatnonzero(can_fire[first:stop])
             decades = _decades(table.rates[0].weights[possible])
             for decade in np.unique(decades):
                 own = possible[decades == decade]
@@ -64,6 +63,7 @@ class RuleRun(Trajectory):
 
 
 def _variance(table: RateTable) -> float:
+    """The noise that a table's firings add to the counters: its weights times its step squared."""
     steps = np.subtract(table.instances.counts_put, table.instances.counts_taken)
     return float(np.abs(table.rates[0].weights).sum() * max(steps @ steps, 1))
 

@@ -82,7 +82,8 @@ def simulate(
     tol = None if tol is None else checked_tolerance(tol)
     events, burn_in = _count(events, "events", batch_means.BATCHES), _count(burn_in, "burn_in", 0)
     with progress.job("simulate"):
-        dynamics = Problem.of(model, values, observables, None)._replace(limit=Limit(math.inf)).dynamics(None)
+        problem = Problem.of(model, values, observables, None)._replace(limit=Limit(math.inf))
+        dynamics = problem.dynamics(None)
         if tol is None:
             events = events or max(_DEFAULT_EVENTS, batch_means.shortest_run(dynamics))
             result = _simulate_for(dynamics, events, burn_in, seed)
@@ -116,7 +117,7 @@ def simulate_to(
 ) -> Estimate:
     """Double the run until it has seen all that can happen, and its standard errors are below `tol`.
 
-    If `tol` `bounds_true_error`, that must be unlikely to exceed it.
+    With `bounds_true_error`, the true errors too must be unlikely to exceed `tol`.
     """
     from .batch_means import Simulation, shortest_run
 

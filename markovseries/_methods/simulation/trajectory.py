@@ -1,4 +1,4 @@
-"""Gillespie's algorithm on rule tables. An event updates only the instances that watch what it changed."""
+"""A run of a rule model, cut into batches, with the time integrals of its observables."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _EVENTS_PER_CALL = 2_000_000  # Python sees Ctrl-C between calls.
 
 
 class Batch(NamedTuple):
-    """A stretch of a run. Integrals are over its time."""
+    """A part of a run. Integrals are over its time."""
 
     time: float
     integrals: Floats  # of each entry of the observables
@@ -39,6 +39,8 @@ def generator(seed: int | None) -> np.random.Generator:
 
 
 class Trajectory:
+    """The kernel keeps the value of each instance of the `members`. A density is read from its cell."""
+
     def __init__(self, bound: BoundModel, seed: int | None) -> None:
         self.bound, self.events, self.absorbed = bound, 0, False
         self.random = generator(seed)
@@ -48,7 +50,8 @@ class Trajectory:
         self.members = [table for table in members.values() if table.rates]
         starts = np.cumsum([0] + [len(table.instances) for table in self.members])
         first = {id(table): start for table, start in zip(self.members, starts, strict=False)}
-        self.sources: list[tuple[Integers, Floats | float, Integers]] = [
+        # For each observed term: its places among the values and variables, their weights, and their entries.
+        self._sources: list[tuple[Integers, Floats | float, Integers]] = [
             (starts[-1] + table.instances.takes[:, 0], table.rates[0].weights, entries)
             if table.is_density
             else (first[id(table)] + np.arange(len(entries)), 1.0, entries)
@@ -58,9 +61,8 @@ class Trajectory:
         self.starts, self.table = starts, compile_rules(bound, self.members)
         self.walker = walker_at(self.table, initial_state(bound))
         self.stage = Stage("simulating")
-        self.tallies = {
-            output.rules: self._tally(output.rules) for output in cumulants_of(bound.outputs).values()
-        }
+        cumulants = cumulants_of(bound.outputs).values()
+        self.tallies = {output.rules: self._tally(output.rules) for output in cumulants}
 
     def _tally(self, rules: frozenset[str]) -> Tally:
         tables = [table.instances for table in self.bound.rules if table.rates]
@@ -83,10 +85,10 @@ class Trajectory:
             now = np.concatenate([self.walker.values, self.walker.state.astype(np.float64)])
             if stretch.status == ABSORBED:
                 self.absorbed = True
-                return Batch(1.0, self._read(now), np.zeros(rules))
+                return Batch(1.0, self._observed(now), np.zeros(rules))
             time += stretch.time
             integrals += stretch.offsets + stretch.time * now
-        return Batch(time, self._read(integrals), integrals[:rules])
+        return Batch(time, self._observed(integrals), integrals[:rules])
 
     def _run(self, events: int) -> Stretch:
         stretch = run_events(self.table, self.walker, self.random, events)
@@ -103,10 +105,11 @@ class Trajectory:
                 tally.add(stretch.fired, waits)
         return stretch
 
-    def _read(self, by_instance: Floats) -> Floats:
+    def _observed(self, quantities: Floats) -> Floats:
+        """The entries of the observables, from a number for each instance and then each variable."""
         result = np.zeros(self.bound.width)
-        for members, weights, entries in self.sources:
-            result += np.bincount(entries, weights * by_instance[members], len(result)).astype(np.float64)
+        for places, weights, entries in self._sources:
+            result += np.bincount(entries, weights * quantities[places], len(result)).astype(np.float64)
         return result
 
     def label(self) -> Label:

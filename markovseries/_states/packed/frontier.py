@@ -30,7 +30,7 @@ class PackedFrontier:
         allowed: Mask | None = None,
         keeps_loops: bool = False,
     ) -> None:
-        """With `allowed`, only those terms apply. A loop is a firing that leaves the state as it was."""
+        """Only the `allowed` terms apply, by default all. A loop is a firing that changes nothing."""
         self._rules, self._reference, self._is_checked = rules, roots.reference, is_checked
         self._index, self._changes = rules.index(roots.reference), rules.changes(roots.reference)
         if allowed is not None:
@@ -72,12 +72,11 @@ class PackedFrontier:
 
     def expect(self, states: int) -> None:
         """Memory that is never written costs nothing, and growing means copying, so be generous."""
-        self._make_room(
-            states, 2 * states * (1 + self.edges // self.found), 2 * states * (1 + self._cells // self.found)
-        )
+        edges_each, cells_each = 1 + self.edges // self.found, 1 + self._cells // self.found
+        self._make_room(states, 2 * states * edges_each, 2 * states * cells_each)
 
     def _make_room(self, states: int, edges: int, cells: int) -> None:
-        """For at least so many in all."""
+        """Grow the arrays to hold at least so many in all."""
         packed, slots, tally = self._store
         starts, target, term, value = self._edges
         if is_full := states > len(packed.counts):
@@ -94,7 +93,7 @@ class PackedFrontier:
             state_kernels.file_states.for_steps(self.found)(self._store)
 
     def _make_room_for(self, sources: Integers, each: int) -> None:
-        """For so many more edges from each of these states, all to new ones."""
+        """Grow the arrays for so many more edges from each of these states, all to new ones."""
         starts = self._store.packed.starts
         cells = int((starts[sources + 1] - starts[sources] + self._changes.most_flips).sum())
         more = each * len(sources) + 1
@@ -103,13 +102,10 @@ class PackedFrontier:
     def expand(self, stop_edge: int, max_power: int, at_once: int, stop_state: int = ANY_POWER) -> None:
         first, first_edge = self.expanded, self.edges
         while True:
-            run = state_kernels.expand.for_steps(
-                _STEPS_PER_EDGE * min(stop_edge - self.edges, 4 * stop_state)
-            )
-            arguments = stop_state, stop_edge, max_power, at_once
-            if not (
-                room := run(self._index, self._changes, self._store, self._edges, self._batch, *arguments)
-            ):
+            steps = _STEPS_PER_EDGE * min(stop_edge - self.edges, 4 * stop_state)
+            arrays = self._index, self._changes, self._store, self._edges, self._batch
+            room = state_kernels.expand.for_steps(steps)(*arrays, stop_state, stop_edge, max_power, at_once)
+            if not room:
                 break
             self._make_room_for(np.array([self.expanded]), int(room))
             if room > len(self._batch.edges):
@@ -136,12 +132,11 @@ class PackedFrontier:
             sources = np.searchsorted(self._edges.starts[: self.expanded + 1], chosen, "right") - 1
             self._make_room_for(sources, 1)
             batch = Batch(chosen, sources, *np.empty((2, len(chosen)), np.int64))
-            state_kernels.follow.for_steps(_STEPS_PER_EDGE * len(chosen))(
-                self._changes, self._store, self._edges, batch, may_add
-            )
+            follow = state_kernels.follow.for_steps(_STEPS_PER_EDGE * len(chosen))
+            follow(self._changes, self._store, self._edges, batch, may_add)
 
     def finished_edges(self) -> Edges:
-        """With their values in the model's numbers."""
+        """The edges of the expanded states, with their values in the model's numbers."""
         starts = self._edges.starts[: self.expanded + 1]
         used = slice(self.edges)
         target, term, value = self._edges.target[used], self._edges.term[used], self._edges.value[used]

@@ -25,7 +25,7 @@ class Packed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PackedStates(Sequence[Configuration]):
-    """Indexing by a number unpacks a state. A slice or an array of numbers gives packed states."""
+    """A list of states. A number as index unpacks one, and a slice or an array gives packed states."""
 
     reference: tuple[int, ...]  # its occupied cells
     packed: Packed
@@ -56,15 +56,13 @@ class PackedStates(Sequence[Configuration]):
         starts, cells, counts = self.packed
         if isinstance(which, slice) and which.step is None:
             first, stop, _ = which.indices(len(self))
-            return PackedStates(
-                self.reference, Packed(starts[first : max(first, stop) + 1], cells, counts[which])
-            )
+            own = starts[first : max(first, stop) + 1]
+            return PackedStates(self.reference, Packed(own, cells, counts[which]))
         if isinstance(which, np.ndarray):
             lengths = starts[which + 1] - starts[which]
             _, places = runs(starts[which], lengths)
-            return PackedStates(
-                self.reference, Packed(np.append(0, np.cumsum(lengths)), cells[places], counts[which])
-            )
+            own = np.append(0, np.cumsum(lengths))
+            return PackedStates(self.reference, Packed(own, cells[places], counts[which]))
         number = range(len(self))[which]
         return self._unpacked(cells[starts[number] : starts[number + 1]].tolist(), counts[number].tolist())
 

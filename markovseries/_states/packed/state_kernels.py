@@ -57,7 +57,7 @@ def _count_candidates(index: Index, packed: Packed, number: int) -> np.int64:
 
 @helper
 def _value(index: Index, term: int) -> float:
-    """In the unpacked state, and 0 if the term does not apply there."""
+    """A term's value in the unpacked state, which is 0 if it does not apply there."""
     for k in range(index.condition_starts[term], index.condition_starts[term + 1]):
         held = index.state[index.watched[k]]
         if held < index.ranges[k, 0] or held > index.ranges[k, 1]:
@@ -70,7 +70,7 @@ def _value(index: Index, term: int) -> float:
 
 
 @helper
-def _list_terms(index: Index, packed: Packed, number: int, max_power: int, edges: Edges, end: int) -> int:
+def _list_state(index: Index, packed: Packed, number: int, max_power: int, edges: Edges, end: int) -> int:
     """Write the terms that apply in a state, with their values, from edge `end` on. Returns the new end."""
     _flip(packed, number, index.state)
     for counter in range(packed.counts.shape[1]):
@@ -239,7 +239,7 @@ def expand(
                 if source == tally[EXPANDED]:
                     return int(room)
                 break
-            for edge in range(end, _list_terms(index, packed, source, max_power, edges, end)):
+            for edge in range(end, _list_state(index, packed, source, max_power, edges, end)):
                 term, value = edges.term[edge], edges.value[edge]
                 if changes.may_idle[changes.rule_of[term]]:
                     _apply(changes, packed, source, term, found)
@@ -265,10 +265,10 @@ def follow(changes: Changes, store: Store, edges: Edges, batch: Batch, may_add: 
 
 
 @Tiered
-def read(index: Index, packed: Packed, first: int, max_powers: Integers, edges: Edges) -> int:
+def list_terms(index: Index, packed: Packed, first: int, max_powers: Integers, edges: Edges) -> int:
     """List the terms of the states from `first` on, one for each of `max_powers`. Returns how many fitted."""
     for k in range(len(max_powers)):
         if edges.starts[k] + _count_candidates(index, packed, first + k) > len(edges.term):
             return k
-        edges.starts[k + 1] = _list_terms(index, packed, first + k, max_powers[k], edges, edges.starts[k])
+        edges.starts[k + 1] = _list_state(index, packed, first + k, max_powers[k], edges, edges.starts[k])
     return len(max_powers)

@@ -18,7 +18,7 @@ from markovseries._compile.layout import Space
 
 
 class Index(NamedTuple):
-    """Lists are (starts, items), as in `CompiledRules`."""
+    """The terms by file, and what else each needs. Lists have starts, as in `CompiledRules`."""
 
     cells: int
     file_starts: NDArray[np.uint32]
@@ -44,7 +44,7 @@ class Changes(NamedTuple):
     most_flips: int
     steps: Integers  # [rule, counter]
     may_idle: Mask  # whether the rule can leave a state as it is
-    acts_on_all: Mask
+    acts_on_all: Mask  # whether it clears or fills a whole kind
     clears: Mask  # [rule, kind]
     fills_any: Mask
     fills: Mask  # [rule, kind]
@@ -55,7 +55,7 @@ class Changes(NamedTuple):
 
 
 def index_of(table: CompiledRules, powers: Integers, reference: Integers, inverted: Mask) -> Index:
-    """An `inverted` term, which needs one cell, applies where that is empty instead, with the other sign."""
+    """File the terms. An `inverted` one applies where its one cell is empty instead, with the other sign."""
     term, variable = table.watches["instance"], table.watches["variable"]
     low, high = (np.where(inverted[term], 0, table.watches[end]) for end in ("low", "high"))
     is_unmet = (variable < table.cells) & ((reference[variable] < low) | (reference[variable] > high))
@@ -85,7 +85,7 @@ def index_of(table: CompiledRules, powers: Integers, reference: Integers, invert
 
 
 def changes_of(table: CompiledRules, rules: list[RateTable], space: Space, reference: Integers) -> Changes:
-    """`table` is compiled from `rules`."""
+    """Turn the changes of `table`, which is compiled from `rules`, into flips against the reference."""
     rule_of = np.repeat(np.arange(len(rules)), [len(rule.instances) for rule in rules])
     steps = np.zeros((len(rules), len(space.counters)), np.int64)
     clears, fills = np.zeros((2, len(rules), len(space.names)), bool)

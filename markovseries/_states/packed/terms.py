@@ -25,7 +25,7 @@ class Overflow(InputError):
 
 
 class Terms:
-    """In exact arithmetic the kernels see only signs, and NaN where floats cannot be sure of one."""
+    """Compiled terms. In exact arithmetic kernels see only signs, and NaN where floats are unsure of one."""
 
     def __init__(self, bound: BoundModel, tables: list[RateTable], maxima: Sequence[float]) -> None:
         self.space, self.exact = bound.space, bound.exact
@@ -35,36 +35,32 @@ class Terms:
         self._member_of = np.repeat(np.arange(len(lengths)), lengths)
         amounts = [count for member in self.members for count in member.instances.counts_put]
         are_counts_small = max([0, *bound.layout.initial[1], *amounts]) < LARGEST_COUNT
-        compiled = (
-            [_signs(member, are_counts_small) for member in self.members] if self.exact else self.members
-        )
+        compiled = [_signs(each, are_counts_small) for each in self.members] if self.exact else self.members
         self.table = compile_rules(bound, compiled, maxima)
-        self.powers = self.by_term([member.rates[0].power for member in self.members], np.int64)
+        self.powers = self._by_term([member.rates[0].power for member in self.members], np.int64)
         self.weights = np.concatenate([np.zeros(0), *(member.rates[0].weights for member in self.members)])
-        self._is_rule = self.by_term([member.instances.template.is_rule for member in self.members], bool)
-        self._has_factor = self.by_term([bool(member.rates[0].factors) for member in self.members], bool)
+        self._is_rule = self._by_term([member.instances.template.is_rule for member in self.members], bool)
+        self._has_factor = self._by_term([bool(member.rates[0].factors) for member in self.members], bool)
         # The terms of one instance are known by the one with the lowest power.
-        higher = [k for table in tables for k in range(len(table.rates))]
-        self._lowest_term = np.arange(len(self.powers)) - self.by_term(np.multiply(higher, lengths), np.int64)
-        self.index = functools.cache(self._index)
+        offsets = [k * len(table.instances) for table in tables for k in range(len(table.rates))]
+        self._lowest_term = np.arange(len(self.powers)) - self._by_term(offsets, np.int64)
+        self.index = functools.cache(self.index_for)
         self.changes = functools.cache(self._changes)
 
-    def by_term(self, by_member: Sequence[object] | np.ndarray, dtype: type) -> np.ndarray:
+    def _by_term(self, by_member: Sequence[object], dtype: type) -> np.ndarray:
         return np.array(by_member, dtype)[self._member_of]
 
     @functools.cached_property
     def names(self) -> np.ndarray:
-        return self.by_term([member.instances.template.name for member in self.members], object)
+        return self._by_term([member.instances.template.name for member in self.members], object)
 
     def _unpacked(self, reference: tuple[int, ...]) -> Integers:
         state = np.zeros(self.space.cells + len(self.space.counters), np.int64)
         state[list(reference)] = 1
         return state
 
-    def _index(self, reference: tuple[int, ...]) -> Index:
-        return self.inverted_index(reference, np.zeros(len(self.powers), bool))
-
-    def inverted_index(self, reference: tuple[int, ...], inverted: Mask) -> Index:
+    def index_for(self, reference: tuple[int, ...], inverted: Mask | None = None) -> Index:
+        inverted = np.zeros(len(self.powers), bool) if inverted is None else inverted
         return index_of(self.table, self.powers, self._unpacked(reference), inverted)
 
     def _changes(self, reference: tuple[int, ...]) -> Changes:
@@ -129,13 +125,14 @@ class Terms:
 
 
 def _sign(number: object) -> float:
-    """Of an exact number. A formula counts as positive, and a float has come from something undefined."""
+    """An exact number's sign. A formula counts as positive, and a float comes from something undefined."""
     if isinstance(number, float | complex) and number != 0:
         return math.inf
     return 0.0 if number == 0 else -1.0 if is_negative(number) else 1.0
 
 
 def _signs(member: RateTable, are_counts_small: bool) -> RateTable:
+    """A table with signs for weights. It keeps its factors only if floats are sure of their signs."""
     (rates,) = member.rates
     signs = np.array([_sign(weight) for weight in rates.weights])
     if rates.factors and are_counts_small and all(map(has_sure_sign, rates.factors)):
