@@ -69,8 +69,8 @@ def _refresh(table: CompiledRules, walker: Walker, n: int, offsets: Floats, cloc
             if not abs(value) < np.inf or (value < 0 and n < table.rules):
                 walker.stack[0] = value
                 return False
-    offsets[n] -= (value - walker.values[n]) * clock
-    set_value(walker, n, value, table.rules)
+    jump = set_value(walker, n, value, table.rules)
+    offsets[n] -= jump * clock
     return True
 
 
@@ -88,9 +88,10 @@ def _run(
         total, peak = total_rate(walker, table.rules, peak)
         if total <= 0:
             return ABSORBED, int64(event), clock
-        chosen, wait = choose(walker, table.rules, uniforms[event] * total), 1.0 / total
-        fired[event], waits[event] = chosen, wait
+        uniform = uniforms[event]
+        waits[event] = wait = 1.0 / total
         clock += wait
+        fired[event] = chosen = choose(walker, table.rules, uniform * total)
         for k in range(_fire(table, walker, chosen, offsets, clock)):
             if not _refresh(table, walker, walker.touched[k], offsets, clock):
                 return int64(walker.touched[k]), int64(event), clock

@@ -50,8 +50,8 @@ def walker_at(table: CompiledRules, state: Integers) -> Walker:
 
 
 @inlined
-def set_value(walker: Walker, n: int, value: float, rules: int) -> None:
-    """Store an instance's value, and if it is one of the `rules` keep the sums of rates in step."""
+def set_value(walker: Walker, n: int, value: float, rules: int) -> float:
+    """Store an instance's value, and return its jump. For one of the `rules`, update the sums of rates."""
     step = value - walker.values[n]
     walker.values[n] = value
     if n < uint64(rules):
@@ -59,6 +59,7 @@ def set_value(walker: Walker, n: int, value: float, rules: int) -> None:
         walker.groups[group] += step
         walker.enabled[group] = walker.enabled[group] & ~(uint64(1) << bit) | uint64(value > 0) << bit
         walker.groups[uint64(len(walker.groups) - 1)] += step
+    return step
 
 
 @njit(**_INNER)
@@ -85,7 +86,8 @@ def total_rate(walker: Walker, rules: int, peak: float) -> tuple[float, float]:
 def choose(walker: Walker, rules: int, left: float) -> int:
     """The instance at which the sum of rates passes `left`. It is `rules` if rounding has led to none."""
     groups, group, one = walker.groups, uint64(0), uint64(1)
-    while group + one < uint64(len(groups) - 1) and left >= groups[group]:
+    last = uint64(len(groups) - 2)
+    while group < last and left >= groups[group]:
         left -= groups[group]
         group += one
     bits, chosen = walker.enabled[group], uint64(0)
