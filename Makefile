@@ -16,7 +16,7 @@ test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/python tests/warm_up.py & $(BIN)/mypy && wait $$!
+	$(BIN)/python tests/support/warm_up.py & $(BIN)/mypy && wait $$!
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 # Every lower bound in pyproject.toml, as an exact version.

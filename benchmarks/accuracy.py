@@ -22,7 +22,7 @@ from markovseries.models import batch_queue, translation
 
 TESTS = Path(__file__).resolve().parent.parent / "tests"
 sys.path.append(str(TESTS))
-import rare_cases  # noqa: E402
+from support import rare_cases  # noqa: E402
 
 NOISE = 0.003  # the standard error of each reference profile, relative L1
 LONGEST, HIGH_ALPHA = 600, 0.5

@@ -171,7 +171,7 @@ def graph(options: argparse.Namespace) -> None:
     def run(name: str, values: dict[str, float]) -> tuple[float, float, float]:
         warm = 2, values | ({} if name in ("uorf", "defects") else {"L": 40})
         seconds, _, added, states = in_new_process(
-            str(VARIANTS / f"{name}.py"), 3, values, warm, engine="graph"
+            str(next(VARIANTS.glob(f"*/{name}.py"))), 3, values, warm, engine="graph"
         )
         print(
             f"{name}, L = {values['L']}: {states:.2g} states, {seconds:.1f} s, "
@@ -199,7 +199,7 @@ def storm(options: argparse.Namespace) -> None:
     import stormpy
 
     sys.path.insert(0, str(VARIANTS.parent))
-    from references import dehp_current
+    from support.references import dehp_current
 
     def by_storm(path: Path) -> float:
         program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
@@ -313,7 +313,7 @@ def startup(options: argparse.Namespace) -> None:
 
 def symbolic(options: argparse.Namespace) -> None:
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    import closed_forms
+    from support import closed_forms
 
     for name, form in closed_forms.ALL.items():
         start = time.perf_counter()
@@ -323,8 +323,9 @@ def symbolic(options: argparse.Namespace) -> None:
 
 
 def refusals(options: argparse.Namespace) -> None:
+    defects = VARIANTS / "lattices/defects_all.py"
     for job in (
-        f"solve {VARIANTS / 'defects_all.py'} --order 1 --set L=300 --set kon=1 --set koff=1 --set beta=1",
+        f"solve {defects} --order 1 --set L=300 --set kon=1 --set koff=1 --set beta=1",
         "solve slow_bond --order 2 --set L=300",
         "solve tasep --order 1000000 --set L=5 --set beta=1",
         "solve tasep --order 1000000 --set L=5 --set beta=1 --exact",
@@ -339,7 +340,7 @@ def refusals(options: argparse.Namespace) -> None:
 
 def exact(options: argparse.Namespace) -> None:
     rates = np.random.default_rng(1).random((1400, 1400)) * (1 - np.eye(1400))
-    dense, queues = ms.Chain.from_matrices([rates]), VARIANTS / "two_queues.py"
+    dense, queues = ms.Chain.from_matrices([rates]), VARIANTS / "counters/two_queues.py"
     for label, job in {
         "dense, 1,400 states": partial(ms.steady_state, dense, {"epsilon": 0}, memory=0.1),
         "NumPy on the same size": partial(np.linalg.solve, rates, np.ones(1400)),

@@ -1,3 +1,5 @@
+"""What every test has: the depth of property tests, and fixtures for commands and files."""
+
 import json
 import os
 import re
@@ -10,6 +12,7 @@ import pytest
 
 from markovseries._cli.main import main
 
+pytest.register_assert_rewrite("support")
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
     "quick",

@@ -1,4 +1,4 @@
-"""The shape of the package: its layers, what modules may use of each other, and its public face."""
+"""The shape of the package and its public face, against the rules of docs/architecture.md."""
 
 import ast
 import doctest
@@ -9,9 +9,9 @@ import networkx as nx
 import pytest
 import sympy
 from mypy import api as mypy
-from references import ROOT
 
 import markovseries as ms
+from support.references import ROOT
 
 LAYERS = """_base _model _compile _linalg _states _results _methods _analysis _symbolic _io _biology
     _batch _cli""".split()  # noqa: SIM905

@@ -1,25 +1,16 @@
-import itertools
+"""The examples and links of the manual, against what its pages show."""
+
 import math
 import re
 
-import nbclient
-import nbformat
 import pytest
-from references import ROOT
 
 import markovseries as ms
+from support.references import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"```(python|console|sh)\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 NUMBER = re.compile(r"(\d+\.\d+(?:e[+-]\d+)?|\d+e[+-]\d+)")
-
-# Long runs and fine grids only smooth a notebook's figures. `make notebooks` runs them whole.
-SHORTER = {
-    r"tol=0\.0[01]\d*": "tol=0.05",
-    '"L": 40,': '"L": 16,',
-    r"events=[\d_]+": "events=200_000",
-    r"(linspace\([^()]*), \d+\)": r"\1, 4)",
-}
 
 
 def assert_shown(printed, shown):
@@ -56,18 +47,3 @@ def test_the_manual_teaches_every_public_name_and_its_links_work():
     for page in PAGES:
         for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
             assert (page.parent / link).exists(), (page.name, link)
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_show_figures(path, tmp_path):
-    def figures(notebook):
-        return sum(
-            "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
-        )
-
-    notebook = nbformat.read(path, as_version=4)
-    assert figures(notebook) > 0 and '"stderr"' not in path.read_text("utf-8")
-    for cell, (long, short) in itertools.product(notebook.cells, SHORTER.items()):
-        cell.source = re.sub(long, short, cell.source)
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=400)
-    assert figures(notebook) > 0
