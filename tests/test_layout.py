@@ -4,6 +4,7 @@ import ast
 import doctest
 import inspect
 import re
+from collections import Counter
 
 import networkx as nx
 import pytest
@@ -46,6 +47,28 @@ def imports():
 
 def test_each_layer_imports_only_from_those_before_it():
     assert [(a, b) for a, b, _ in imports() if b and LAYERS.index(b[0]) > LAYERS.index(a[0])] == []
+
+
+def test_no_method_imports_another():
+    """Only the exact solve may use the series, for its cumulants and derivatives."""
+    crossing = {
+        f"{'/'.join(a)} imports {'/'.join(b)}"
+        for a, b, _ in imports()
+        if a[:1] == b[:1] == ("_methods",) and a[1] != b[1] and (a[1], b[1]) != ("exact", "series")
+    }
+    assert sorted(crossing) == []
+
+
+@pytest.mark.parametrize("tree", ["markovseries", "tests"])
+def test_no_file_name_stands_twice(tree):
+    names = Counter(path.name for path in ROOT.glob(f"{tree}/**/*.py") if path.name != "__init__.py")
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.parametrize("tree", ["markovseries", "tests"])
+def test_no_folder_has_over_12_modules(tree):
+    folders = Counter(path.parent for path in ROOT.glob(f"{tree}/**/*.py"))
+    assert [folder for folder, count in folders.items() if count > 12] == []
 
 
 def test_there_is_no_circle_of_imports():
