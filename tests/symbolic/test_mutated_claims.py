@@ -1,9 +1,12 @@
-"""The prover alone, on true claims that are changed in one place, against the engine."""
+"""The prover alone, on true claims that are changed in one place, against the engine.
 
-import os
+The prover runs without the engine that guards it, so that a slip of its own shows. What it proves is then
+compared with the engine at sizes past every change.
+"""
 
+import pytest
 import sympy
-from hypothesis import assume, event, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import markovseries as ms
@@ -13,14 +16,16 @@ from markovseries._symbolic.claims.claim import claim_of
 from markovseries._symbolic.decision import prove
 from support import closed_forms as forms
 
-SLOW = (
-    {"pairs"}
-    if "EXAMPLES" in os.environ
-    else {"pairs", "contact", "second density", "third current", "Jackson"}
-)
+EXAMPLES = 2 * settings().max_examples // 7
+SLOW = {"pairs"} if EXAMPLES > 10 else {"pairs", "contact", "second density", "third current", "Jackson"}
 FORMS = {name: form for name, form in (forms.COEFFICIENTS | forms.DISTRIBUTIONS).items() if name not in SLOW}
 WHOLE = (forms.L, forms.ell, forms.i, forms.j, forms.k, forms.n, forms.K, forms.servers)
 STEPS, SIZES = st.sampled_from([1, -1, 2]), st.integers(1, 9)
+
+
+def free_wholes(form):
+    free = [each for each in WHOLE if each in form.claim.free_symbols or each.name in form.model.parameters]
+    return [each for each in free if each.name not in (form.values or {})]
 
 
 def parts(expr, test):
@@ -52,8 +57,7 @@ def shifted(draw, expr, test):
 def mutants(draw):
     form = FORMS[draw(st.sampled_from(sorted(FORMS)))]
     lhs, rhs, when = *form.claim.args, form.when
-    free = [each for each in WHOLE if each in form.claim.free_symbols or each.name in form.model.parameters]
-    free = [each for each in free if each.name not in (form.values or {})]
+    free = free_wholes(form)
     kind = draw(st.sampled_from(["index", "bound", "branch", "domain", "size", "zero", "product"]))
     if kind == "index":
         rhs = draw(shifted(rhs, lambda part: isinstance(part, sympy.Indexed | sympy.Pow | sympy.factorial)))
@@ -96,15 +100,68 @@ def mutants(draw):
     return form._replace(claim=sympy.Eq(lhs, rhs), when=when)
 
 
-@settings(max_examples=int(os.environ.get("EXAMPLES", 15)))
-@given(mutants())
-def test_no_mutant_gets_a_false_proof(form):
+def vanishing_terms(margin):
+    """Terms that are 0 where the margin is 0 or more, and not where it is -1."""
+    step = sympy.Dummy("step")
+    return [
+        sympy.KroneckerDelta(margin, -1),
+        sympy.Heaviside(-margin - 1, 1),
+        sympy.Max(-margin, 0),
+        sympy.Min(margin, 0),
+        sympy.Sum(1, (step, 1, -margin)),
+        sympy.Sum(1, (step, 1, margin)) - margin,
+        sympy.Piecewise((0, margin >= 0), (1, True)),
+    ]
+
+
+@st.composite
+def at_the_edge(draw):
+    """A mutant that is only just true, and then those whose added term reaches one step into the domain."""
+    # With any term added, the prover no longer knows a product measure for one.
+    name = draw(st.sampled_from([name for name in sorted(FORMS) if "product measure" not in name]))
+    form = FORMS[name]
+    free = free_wholes(form)
+    assume(free)
+    x = draw(st.sampled_from(free))
+    y = draw(st.sampled_from([0, *(each for each in free if x == forms.L and each != x)]))
+    margin = draw(st.sampled_from([1, -1])) * (x - y - draw(st.integers(3, 9)))
+    if x == forms.n:  # A distribution is proved for all its states or for none.
+        margin = x
+    when = margin >= 0 if form.when is None else form.when & (margin >= 0)
+    lhs, rhs = form.claim.args
+    terms = [draw(st.sampled_from(vanishing_terms(margin))), *vanishing_terms(margin - 1)]
+    return [form._replace(claim=sympy.Eq(lhs, rhs + term), when=when) for term in terms]
+
+
+def is_proved(form):
     try:
         claim = claim_of(form.model, form.claim, form.when, form.values)
         prove(claim, [], Search(claim))
     except (Undecided, ZeroDivisionError, ms.InputError):
-        event("not proved")
-        return
-    event("proved")
+        return False
+    return True
+
+
+def is_refuted(form):
+    claim = claim_of(form.model, form.claim, form.when, form.values)
     search = Search(claim)
-    assert search.smallest(14) is None and search.around(claim.numbers) is None
+    return search.smallest(14) is not None or search.around(claim.numbers) is not None
+
+
+@pytest.mark.hypothesis
+def test_no_mutant_gets_a_false_proof():
+    has_proof, has_false_claim = [], []
+
+    # Shrinking would take many minutes, and the message shows the claim.
+    @settings(max_examples=EXAMPLES, phases=[Phase.generate])
+    @given(mutants(), at_the_edge())
+    def check(mutant, edge):
+        proved = [form for form in (mutant, *edge) if is_proved(form)]
+        assert [(form.claim, form.when) for form in proved if is_refuted(form)] == []
+        has_proof.append(bool(proved))
+        has_false_claim.append(is_refuted(edge[-1]))
+
+    check()
+    # Else a prover that proves nothing would pass, and so would any prover if no mutant were false.
+    assert sum(has_proof) > 0.6 * len(has_proof)
+    assert sum(has_false_claim) > 0.6 * len(has_false_claim)
