@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import markovseries as ms
-from markovseries._methods.closure import window_sequence as ladder
+from markovseries._methods.closure import window_sequence
 from markovseries.models import tasep
 from support.references import dehp_current, distance
 from support.shared_models import variant
@@ -25,6 +25,7 @@ def test_the_three_phases_and_the_edge_of_one(entry, leaving):
     truth = float(dehp_current(80, Fraction(str(entry)), Fraction(str(leaving))))
     assert abs(found["current"].value - truth) <= found["current"].error + 1e-6 and found.method == "closure"
     assert bool(found.warnings) == (leaving == 0.31)
+    assert found["current"].relative_error < {0.6: 3e-4, 0.2: 1.5e-4, 0.9: 0.12, 0.31: 4.5}[leaving]
 
 
 @pytest.mark.parametrize(
@@ -48,7 +49,7 @@ def test_errors_cover_the_distance_to_a_simulation(model, values):
 
 
 def test_on_the_line_of_a_wandering_shock_nothing_is_claimed(monkeypatch):
-    monkeypatch.setattr(ladder, "_MOST_SWEEPS", 10_000)
+    monkeypatch.setattr(window_sequence, "_MOST_SWEEPS", 10_000)
     values = {"L": 100, "alpha": 0.3, "beta": 0.3}
     with pytest.raises(ms.ConvergenceError, match="shock"):
         ms.closure(tasep.model, values)
@@ -64,7 +65,7 @@ def test_a_loop_correlates_particles_that_rarely_meet():
     found, exact = (
         method(loop, {"L": 12, "alpha": 0.003, "beta": 1})["pair"] for method in (ms.closure, ms.steady_state)
     )
-    assert abs(found.value - exact.value) < found.error
+    assert abs(found.value - exact.value) < found.error < found.value
 
 
 CONTACT = [ms.Rule("seed", ms.nothing >> P[2], 1e-8), ms.Rule("death", P[i] >> ms.nothing, 1, when=i > 1)]
@@ -102,7 +103,7 @@ def test_what_happens_to_a_whole_population_gives_a_warning(rules):
 def test_long_steps_need_windows_further_apart():
     model = tasep.model.variant(replace=[ms.Rule("hop", P[i] >> P[i + 4], 1)])
     found = ms.closure(model, {"L": 17, "alpha": 0.3, "beta": 0.35})["current"]
-    assert abs(found.value - dehp_current(5, 0.3, 0.35)) < found.error
+    assert abs(found.value - dehp_current(5, 0.3, 0.35)) < found.error < 0.016 * found.value
 
 
 @pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
@@ -110,7 +111,7 @@ def test_differences_that_grow_with_the_window():
     """Against a backward bias, the current is set by the whole lattice."""
     model, values = ms.load_model("asep"), {"L": 13, "alpha": 0.01, "beta": 0.02, "q": 1.3}
     found, exact = (method(model, values)["current"] for method in (ms.closure, ms.steady_state))
-    assert 0.01 * exact.value < abs(found.value - exact.value) < found.error
+    assert 0.01 * exact.value < abs(found.value - exact.value) < found.error < 0.075 * found.value
 
 
 UPHILL = ms.load_model("asep").variant(defaults={"L": 10, "alpha": 1e-3, "beta": 1, "q": 3})
@@ -192,20 +193,23 @@ def blocked():
 
 @pytest.mark.filterwarnings("ignore::markovseries.AccuracyWarning")
 @pytest.mark.parametrize(
-    "model",
+    "model, most",  # about 1.5 times the relative errors that it reports
     [
-        diffusing(12, 0.2, 0.8, (9, 1, 9)),
-        diffusing(12, 1e-4, 0.01),
-        blocked(),
-        stalling(),
-        gated_jump(),
-        queueing(2, 11, 0.2),
-        UPHILL,
-        merging(),
-        site_as_gate(),
+        (diffusing(12, 0.2, 0.8, (9, 1, 9)), {"current": 1.8, "pair": 3.2}),
+        (diffusing(12, 1e-4, 0.01), {"current": 1e-4, "pair": 0.025}),
+        (blocked(), {"pair": 0.3}),
+        (stalling(), {"density": 0.04, "mean_density": 0.03, "current": 0.022, "pair": 1.5}),
+        (gated_jump(), {"jumps": 3}),
+        (queueing(2, 11, 0.2), {"density": 0.28, "mean_density": 0.22, "current": 0.22}),
+        (UPHILL, {"density": 0.46, "mean_density": 0.46, "current": 0.5}),
+        (merging(), {"density": 1.6}),
+        (site_as_gate(), {"late": 1.9}),
     ],
+    ids=[f"model{n}" for n in range(9)],
 )
-def test_correlations_that_no_window_shows_are_in_the_error(model):
-    exact = ms.steady_state(model)
-    for name, item in ms.closure(model, window=4).items():
+def test_correlations_that_no_window_shows_are_in_the_error(model, most):
+    exact, found = ms.steady_state(model), ms.closure(model, window=4)
+    for name, item in found.items():
         assert distance(item.value, exact[name].value) * np.sum(exact[name].value) <= np.sum(item.error)
+        assert item.relative_error < most[name]
+    assert any("cannot be trusted" in each for each in found.warnings) == (max(most.values()) > 0.1)
