@@ -8,7 +8,7 @@ import pytest
 import sympy
 
 import markovseries as ms
-from markovseries._linalg.solvers import factorise as linear
+from markovseries._linalg.solvers import factorise
 
 alpha, i = sympy.symbols("alpha i")
 
@@ -27,7 +27,7 @@ def test_a_wide_chain_is_iterated_to_the_accuracy_of_each_probability(alpha):
 def test_iterative_solves_match_direct_ones(monkeypatch):
     model, values = ms.load_model("asep"), {"L": 9, "beta": 0.7, "q": 0.6, "alpha": 0.4}
     direct = ms.steady_state(model, values), ms.solve(model, 4, values, engine="graph")
-    monkeypatch.setattr(linear, "WIDEST_FRONT", 1)
+    monkeypatch.setattr(factorise, "WIDEST_FRONT", 1)
     np.testing.assert_allclose(
         ms.steady_state(model, values)["density"].value, direct[0]["density"].value, 1e-10
     )
@@ -42,10 +42,10 @@ def test_an_iteration_that_does_not_converge_gives_way_to_elimination_or_is_an_e
     nx.set_edge_attributes(
         graph, {edge: 1e-13 if set(edge) == {7, 8} else 1.0 for edge in graph.edges}, "rate"
     )
-    monkeypatch.setattr(linear, "WIDEST_FRONT", 1)
+    monkeypatch.setattr(factorise, "WIDEST_FRONT", 1)
     found = ms.steady_state(ms.Chain.from_graph(graph), {"epsilon": 0}).probabilities
     np.testing.assert_allclose(list(found.values()), 1 / 16, rtol=1e-13)
-    monkeypatch.setattr(linear, "WIDEST_ELIMINATION", 1)
+    monkeypatch.setattr(factorise, "WIDEST_ELIMINATION", 1)
     with pytest.raises(ms.ConvergenceError, match="did not converge"):
         ms.steady_state(ms.Chain.from_graph(graph), {"epsilon": 0})
 
@@ -53,7 +53,7 @@ def test_an_iteration_that_does_not_converge_gives_way_to_elimination_or_is_an_e
 @pytest.mark.parametrize("slow", [1, 1e-7, 1e-13, 1e-18])
 def test_a_wide_cycle_with_a_slow_switch(monkeypatch, slow):
     """The switch ignores the lattice, and is on with the chance (1 + alpha) / (3 + alpha)."""
-    monkeypatch.setattr(linear, "WIDEST_FRONT", 10)
+    monkeypatch.setattr(factorise, "WIDEST_FRONT", 10)
     switch, P = ms.counter("switch", 1), ms.Lattice(1, 7).particle("P")
     rules = [
         ms.Rule("bind", ms.nothing >> P[i], 1 + 3 * switch + alpha),

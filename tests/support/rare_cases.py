@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 import markovseries as ms
-from markovseries._analysis import attempts as methods
+from markovseries._analysis import attempts
 from markovseries._methods.simulation import simulate
 from support.references import distance
 from support.shared_models import variant
@@ -192,7 +192,7 @@ def _answer(case, how):
         return ms.estimate(case.model, case.values, tol=0.02, cores=1)
     # As for a model that is too large for the exact solve, and with a short limit on the simulation.
     with (
-        mock.patch.object(methods.ExactSolve, "covers", return_value=False),
+        mock.patch.object(attempts.ExactSolve, "covers", return_value=False),
         mock.patch.object(simulate, "MOST_EVENTS", 4_000_000),
     ):
         return ms.estimate(case.model, case.values, tol=0.02, cores=1, memory=0.05)

@@ -85,7 +85,7 @@ def test_a_series_that_ends_is_known_to_have_ended(tmp_path):
 def test_a_queue_that_only_looks_linear_is_not_taken_to_end(service):
     n = ms.counter("n")
     rules = [ms.Rule("in", ms.nothing >> n, e), ms.Rule("out", n >> ms.nothing, service(n))]
-    assert ms.solve(ms.Model(rules, e, {"n": ms.mean(n)}), 3).diagnostics.endings == {}
+    assert ms.solve(ms.Model(rules, e, {"n": ms.mean(n)}), 3).diagnostics.terminations == {}
 
 
 n, gate = ms.counter("n"), ms.counter("gate", 1)

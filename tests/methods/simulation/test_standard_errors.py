@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 import markovseries as ms
-from markovseries._methods.simulation import batch_means as gillespie
+from markovseries._methods.simulation import batch_means
 from markovseries.models import tasep, translation
 from support.references import dehp_current
 from support.shared_models import NOISY
@@ -46,7 +46,7 @@ def test_the_balance_of_flows_takes_out_most_of_the_noise(monkeypatch):
         ].relative_error
 
     quiet = error()
-    monkeypatch.setattr(gillespie, "balance_of", lambda bound: None)
+    monkeypatch.setattr(batch_means, "control_variates_of", lambda bound: None)
     assert error() ** 2 > 10 * quiet**2
 
 
