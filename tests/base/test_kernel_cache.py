@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 KERNEL = """
 import os, sys
 from markovseries._base import jit
@@ -46,6 +48,7 @@ def test_a_kernel_compiles_once_and_survives_a_damaged_cache(write, tmp_path):
     assert start(script).communicate()[0] == "42 False\n"
 
 
+@pytest.mark.slow
 def test_a_kernel_runs_with_no_writable_install_or_home(write, tmp_path):
     script = write("kernel.py", KERNEL)
     runs = [start(script, "nowhere", TMPDIR=str(tmp_path)).communicate()[0] for _ in range(2)]

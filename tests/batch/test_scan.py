@@ -10,7 +10,7 @@ import pytest
 import markovseries as ms
 from markovseries._batch import dispatch
 from markovseries._batch import scan as batches
-from markovseries._compile import preparation as terms
+from markovseries._compile import preparation
 from markovseries.models import tasep, translation
 from support.references import dehp_current
 
@@ -28,6 +28,7 @@ def test_all_cores_give_the_table_of_one():
     pd.testing.assert_frame_equal(table, scan(cores=1), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_table(cli, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {
@@ -45,8 +46,8 @@ def test_a_dask_cluster_gives_the_same_table(cli, tmp_path):
 
 
 def test_a_batch_prepares_once_whatever_the_lengths(monkeypatch):
-    runs, original = [], terms._Preparation.run
-    monkeypatch.setattr(terms._Preparation, "run", lambda self: runs.append(1) or original(self))
+    runs, original = [], preparation._Preparation.run
+    monkeypatch.setattr(preparation._Preparation, "run", lambda self: runs.append(1) or original(self))
     table = ms.scan(
         translation.model.variant(name="fresh"), ms.read_genes(), order=2, cores=1, progress=False
     )

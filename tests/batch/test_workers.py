@@ -14,6 +14,7 @@ from markovseries._batch import workers
 from markovseries.models import tasep
 
 
+@pytest.mark.slow
 def test_workers_share_the_memory_and_a_large_case_runs_alone():
     cases = [{"L": 10}, {"L": 400}, {"L": 5000}, {"L": 12}]
     table = ms.scan(
@@ -22,6 +23,7 @@ def test_workers_share_the_memory_and_a_large_case_runs_alone():
     assert list(table["failure"].notna()) == [False, False, True, False] and "0.6 GB" in table["failure"][2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_command_leaves_no_workers_and_resumes(cli, write, tmp_path, stop):
     fasta = write("g", "".join(f">gene{n}\nATG{'AAACCC' * (200 + n)}TAA\n" for n in range(50)))
@@ -43,6 +45,7 @@ def test_a_stopped_command_leaves_no_workers_and_resumes(cli, write, tmp_path, s
     assert out.read_bytes() == (tmp_path / "whole.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_batch_whose_workers_have_all_left_says_so(monkeypatch, capsys):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(workers, "PATIENCE", 0)

@@ -8,6 +8,7 @@ import markovseries as ms
 from markovseries.models import tasep
 from support.references import SMALL, values_of
 
+pytestmark = pytest.mark.slow
 stormpy = pytest.importorskip("stormpy")
 
 

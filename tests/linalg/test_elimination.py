@@ -57,7 +57,7 @@ def test_birth_death_chains_with_several_wells(seed, size, count):
     np.testing.assert_allclose(probabilities, np.array(truth, float), rtol=1e-10, atol=1e-305)
 
 
-@settings(max_examples=10)
+@settings(max_examples=2 * settings().max_examples // 7)
 @given(st.integers(0, 10**6), st.sampled_from([1, 40, 150]))
 def test_wells_in_two_dimensions(seed, slope):
     """Metropolis rates on a grid, where elimination makes rates far below the range of floats."""

@@ -23,7 +23,7 @@ def assert_covers(found, truth, most=1e-9):
     assert abs(found.value - truth) <= found.error + 4e-16 * truth and found.error <= most * truth
 
 
-@settings(max_examples=4)
+@settings(max_examples=settings().max_examples // 8)
 @given(*[st.floats(-0.7, 0.7).map(lambda x: round(10**x, 2))] * 4)
 def test_two_stage_gene_expression(k, b, g, d):
     """The protein's Fano factor is 1 + b / (g + d): Thattai and van Oudenaarden, PNAS 98, 8614 (2001)."""

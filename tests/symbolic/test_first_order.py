@@ -96,6 +96,7 @@ def test_a_claim_that_fails_only_for_long_particles_is_refuted():
     assert (verdict.status, verdict.size["ell"]) == ("refuted", 7)
 
 
+@pytest.mark.slow
 def test_a_spot_check_is_never_called_a_proof():
     far = ms.verify(model, Eq(c(1, "current"), Piecewise((CURRENT, L < 10**9), (0, True))))
     assert far.status == "checked" and {"L": 5, "ell": 2} in far.sizes

@@ -148,6 +148,7 @@ def is_refuted(form):
     return search.smallest(14) is not None or search.around(claim.numbers) is not None
 
 
+@pytest.mark.slow
 @pytest.mark.hypothesis
 def test_no_mutant_gets_a_false_proof():
     has_proof, has_false_claim = [], []

@@ -10,8 +10,8 @@ import sympy
 from hypothesis import given, settings
 
 import markovseries as ms
-from markovseries._analysis import attempts as methods
-from markovseries._methods.closure import window_sequence as ladder
+from markovseries._analysis import attempts
+from markovseries._methods.closure import window_sequence
 from markovseries.models import tasep, translation
 from support import rare_cases
 from support.random_models import specs
@@ -41,12 +41,13 @@ def test_several_kinds_and_sizes(name):
     assert all(distance(found[key].value, exact[key].value) < 1e-5 for key in exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [100_052, 100_586, 100_718, 100_858])
 def test_the_iteration_does_not_stall_on_rates_over_many_decades(seed, monkeypatch):
     case = rare_cases.draw(seed)
     for share in ("far_error", "term_errors"):  # They would hide a stall.
-        monkeypatch.setattr(ladder, share, lambda system: 0)
-    with mock.patch.object(methods.ExactSolve, "covers", return_value=False):
+        monkeypatch.setattr(window_sequence, share, lambda system: 0)
+    with mock.patch.object(attempts.ExactSolve, "covers", return_value=False):
         found = ms.estimate(case.model, case.values, tol=0.02)
     assert found.method == "closure"
     assert all(true < reported for true, reported, _ in rare_cases.compare(found, case.exact))

@@ -42,7 +42,7 @@ def test_truncation_error_falls_with_the_next_power(spec, order):
         np.testing.assert_allclose(np.array(scaled, float), following, rtol=1e-6, atol=1e-4)
 
 
-@settings(max_examples=15)
+@settings(max_examples=3 * settings().max_examples // 7)
 @given(specs())
 def test_squaring_the_small_parameter_spreads_the_series(spec):
     model = spec.model()
