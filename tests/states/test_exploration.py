@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 import markovseries as ms
-from markovseries._states import dynamics, statespace
+from markovseries._states import rule_dynamics, statespace
 from markovseries.models import tasep
 from support.references import VARIANTS, assert_matches
 from support.shared_models import variant
@@ -51,8 +51,8 @@ def test_holes_in_a_long_full_lattice_mirror_particles_on_an_empty_one():
 
 @pytest.mark.parametrize("name", ["pool_one", "small_beta"])
 def test_states_are_read_in_chunks(monkeypatch, name):
-    for module in (dynamics, statespace):
+    for module in (rule_dynamics, statespace):
         monkeypatch.setattr(module, "STATES_PER_CHUNK", 7)
-    monkeypatch.setattr(dynamics, "_TERMS_PER_CHUNK", 1)
+    monkeypatch.setattr(rule_dynamics, "_TERMS_PER_CHUNK", 1)
     case = VARIANTS[name]
     assert_matches(ms.solve(variant(name), 4, case["set"], engine="graph"), case["coefficients"])

@@ -12,13 +12,13 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
-from support.random_models import specs
-from support.rare_cases import variant
-from support.references import SMALL, VARIANTS, floats, options_of, values_of
 
 import markovseries as ms
 from markovseries._methods.series import reference
 from markovseries.models import moran, tasep
+from support.random_models import specs
+from support.references import SMALL, VARIANTS, floats, options_of, values_of
+from support.shared_models import variant
 
 eps = sympy.Symbol("eps")
 ONE_CLASS = [case for case in SMALL if case["model"] != "moran"]

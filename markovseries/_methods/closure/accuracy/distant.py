@@ -16,7 +16,7 @@ from markovseries._methods.closure.windows.weights import Jump
 # Both are set by simulations of reinitiation, where the share s of particles that go round again adds
 # about s ** 2 / (1 - s) times the chance to be blocked.
 _PER_BLOCKED_JUMP, _LONGEST_LOOP = 0.35, 0.95
-# These cover the worst cases found against exact solves, which tests/test_closure.py keeps.
+# These cover the worst cases found against exact solves, which test_closure_errors.py keeps.
 _PER_SWITCH, _PER_MEETING, _PER_QUEUE = 0.5, 1.5, 2.0
 _OF_SHARED_COUNTER, _OF_BARRIER = 0.002, 0.3
 _HIGHEST_BARRIER = 4  # the logarithm of the odds against a lone particle
