@@ -116,3 +116,10 @@ def test_a_type_checker_sees_every_public_name(write, monkeypatch):
     report = mypy.run([str(write("use.py", "\n".join(["import markovseries as ms", *lines])))])[0]
     assert report.count("Revealed type") == len(ms.__all__) and 'Revealed type is "Any"' not in report
     assert 'no attribute "sovle"' in report and '"Value" has no attribute "valeu"' in report
+
+
+def test_the_architecture_page_explains_every_module_and_no_other():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    tables = page.partition("## The modules")[2].partition("## Where things go")[0]
+    first_cells = " ".join(re.findall(r"^\|([^|]*)\|", tables, re.MULTILINE))
+    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(module[-1] for module in MODULES)
