@@ -1,11 +1,17 @@
-"""From the terms c_n * small ** n of a series to a value and its error. docs/accuracy.md has the method.
+"""From the terms t_n = c_n * small ** n of a series to a value and its error, by three approximants.
 
-`terms` has a row for each order and a column for each entry of the observable. Denominators and the
-mapped variable are shared by all entries: taken entry by entry they have spurious poles.
+With N terms from the first that is not 0, and their partial sums S_n:
+
+    Pade, of two degrees m:  sum(q_j S_(N-1-j)) / sum(q_j) over j <= m, where q_0 = 1, and the other q_j bring
+                             sum(q_j t_(n-j)) nearest to 0 at the last min(m, N - m) orders n.
+    Euler:                   sum(C(n, k) b ** (n - k) t_k / (1 + b) ** (n + 1)) over k <= n < N, where b
+                             brings t_1 + b t_0 nearest to 0.
+
+`terms` has a row for each order and a column for each entry of the observable. All entries share q and b,
+by least squares: taken entry by entry they have spurious poles. docs/accuracy.md has the method.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,32 +22,38 @@ _MOST_TERMS = 60  # beyond this floats have no digits left to resum
 _BINOMIALS = np.array([[math.comb(n, k) for k in range(_MOST_TERMS)] for n in range(_MOST_TERMS)], float)
 # Calibrated on the genes and models that benchmarks/accuracy.py does not report.
 _NEXT_TERM, _MEMORY, _FLOOR = 0.7, 0.36, 0.3
-_MARGIN = (
-    10  # The next step is at most the last one, and at most this times what the ratio of terms predicts.
-)
+_MARGIN = 10  # The next step is at most the last one, and at most this times the predicted one.
+
+
+class Summed(NamedTuple):
+    value: Floats
+    error: Floats
+
+    def covers(self, other: Floats) -> bool:
+        return np.abs(other - self.value).sum() <= self.error.sum()
 
 
 class TermRatios(NamedTuple):
     """What the model as a whole says about the terms that are still to come."""
 
     growth: float  # the ratio of one term to the one before, so far
-    ratio: float  # what that may be for the next term; no less than `growth`
+    predicted: float  # what that may be for the next term; no less than `growth`
     magnification: float  # of a part of the last term that no approximant explains
 
     def over(self, orders: int) -> float:
         """The ratio of the next term to the one so many orders before it, and at most 1."""
-        return min(min(self.growth, 1.0) ** (orders - 1) * self.ratio, 1.0)
+        return min(min(self.growth, 1.0) ** (orders - 1) * self.predicted, 1.0)
 
     def strided(self, stride: int) -> "TermRatios":
-        growth, ratio = (float(min(np.float64(each) ** stride, 1e100)) for each in self[:2])
-        return TermRatios(growth, ratio, self.magnification)
+        growth, predicted = (float(min(np.float64(each) ** stride, 1e100)) for each in self[:2])
+        return TermRatios(growth, predicted, self.magnification)
 
 
-def _size(row: np.ndarray) -> float:
+def _size(row: Floats) -> float:
     return float(np.abs(row).sum())
 
 
-def growth(terms: np.ndarray) -> float:
+def growth(terms: Floats) -> float:
     """The ratio of successive terms, fitted to the later half. 0 for a series that has ended."""
     sizes = np.abs(terms).sum(axis=1)
     orders = np.flatnonzero(sizes)
@@ -52,14 +64,14 @@ def growth(terms: np.ndarray) -> float:
     return math.exp(centred @ np.log(sizes[orders]) / (centred @ centred))
 
 
-def _evened(terms: np.ndarray) -> np.ndarray:
-    """Weighted for a fit, so that the few highest peaks of a profile do not decide it."""
+def _evened(terms: Floats) -> Floats:
+    """The terms weighted for a fit, so that the few highest peaks of a profile do not decide it."""
     first = np.abs(terms[0])
     return terms / np.sqrt(first + 0.1 * first.mean())
 
 
-def _rational(terms: np.ndarray, degree: int) -> np.ndarray | None:
-    """The approximant whose denominator best cancels the last terms, or None if it has a pole on the way."""
+def _rational(terms: Floats, degree: int) -> Floats | None:
+    """The Pade approximant of this degree, or None if it has a pole on the way from 0."""
     count, scale = len(terms), growth(terms) or 1.0
     level = _evened(terms) / scale ** np.arange(count)[:, None]
     rows = range(count - min(degree, count - degree), count)
@@ -78,7 +90,7 @@ def _rational(terms: np.ndarray, degree: int) -> np.ndarray | None:
     return denominator[: len(sums)] @ sums / denominator.sum()
 
 
-def _pade(terms: np.ndarray, lower_by: int = 0) -> np.ndarray | None:
+def _pade(terms: Floats, lower_by: int = 0) -> Floats | None:
     highest = min(len(terms) - 1, (len(terms) + (terms.shape[1] > 2)) // 2) - lower_by
     for degree in range(highest, max(highest - 6, 0), -1):
         if (value := _rational(terms, degree)) is not None:
@@ -86,7 +98,7 @@ def _pade(terms: np.ndarray, lower_by: int = 0) -> np.ndarray | None:
     return None
 
 
-def _euler(terms: np.ndarray) -> np.ndarray | None:
+def _euler(terms: Floats) -> Floats | None:
     """The partial sum in small / (1 + b * small), with b chosen to cancel the second term."""
     count, even = len(terms), _evened(terms)
     b = -(even[1] @ even[0]) / (even[0] @ even[0]) if count > 1 else 0.0
@@ -96,23 +108,16 @@ def _euler(terms: np.ndarray) -> np.ndarray | None:
     return (_BINOMIALS[:count, :count] * b ** np.maximum(n - k, 0) / (1 + b) ** (n + 1)).sum(axis=0) @ terms
 
 
-_METHODS: tuple[Callable[[np.ndarray], np.ndarray | None], ...] = (_pade, lambda t: _pade(t, 1), _euler)
-
-
-def _candidates(terms: np.ndarray) -> list[np.ndarray]:
-    found = [method(terms) for method in _METHODS]
-    return [value for value in found if value is not None and np.isfinite(value).all()] or [terms.sum(axis=0)]
-
-
-def _best(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The value, and how far the nearest rival method is from it."""
-    found = _candidates(terms)
+def _best(terms: Floats) -> Summed:
+    """The value, and how far the nearest rival approximant is from it."""
+    tried = _pade(terms), _pade(terms, lower_by=1), _euler(terms)
+    found = [each for each in tried if each is not None and np.isfinite(each).all()] or [terms.sum(axis=0)]
     if len(found) < 3:
-        return np.mean(found, axis=0) if len(terms) <= 4 else found[0], np.ptp(found, axis=0)
+        return Summed(np.mean(found, axis=0) if len(terms) <= 4 else found[0], np.ptp(found, axis=0))
     if len(terms) <= 4:
         low, value, high = np.sort(found, axis=0)
-        return value, np.minimum(value - low, high - value)
-    return found[0], min((np.abs(other - found[0]) for other in found[1:]), key=_size)
+        return Summed(value, np.minimum(value - low, high - value))
+    return Summed(found[0], min((np.abs(other - found[0]) for other in found[1:]), key=_size))
 
 
 class Resummation:
@@ -121,21 +126,20 @@ class Resummation:
     def __init__(self, terms: Floats, rounding: Floats) -> None:
         self.terms, self.rounding = np.where(np.abs(terms) > rounding, terms, 0.0), rounding
         self._orders = np.flatnonzero(self.terms.any(axis=1))
-        self._approximants: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+        self._approximants: dict[tuple[int, int], Summed] = {}  # by stride and number of terms
         self._responses: dict[tuple[int, int], Floats] = {}
 
-    def up_to(self, order: int, term_ratios: TermRatios) -> tuple[Floats, Floats]:
+    def up_to(self, order: int, term_ratios: TermRatios) -> Summed:
         """The value and its absolute error. Last terms that bring more rounding than news are left out."""
-        found: list[tuple[Floats, Floats]] = []
+        found: list[Summed] = []
         is_noisy = True
         while is_noisy:
             value, error, is_noisy = self._from_terms(order - len(found), term_ratios)
-            found.append((value, error))
-        value, error = min(found, key=lambda estimate: np.nan_to_num(_size(estimate[1]), nan=math.inf))
-        return value, error
+            found.append(Summed(value, error))
+        return min(found, key=lambda each: np.nan_to_num(_size(each.error), nan=math.inf))
 
     def _from_terms(self, order: int, term_ratios: TermRatios) -> tuple[Floats, Floats, bool]:
-        """With whether rounding makes up much of the error."""
+        """The value and error from all terms up to this order, and whether much of the error is rounding."""
         terms, rounding = self.terms[: order + 1], self.rounding[: order + 1]
         orders = self._orders[self._orders <= order]
         if not len(orders):
@@ -150,11 +154,9 @@ class Resummation:
         scale = np.abs(terms[orders[0]]).max()
         terms, rounding = (each[orders[0] :: stride][:_MOST_TERMS] / scale for each in (terms, rounding))
         if len(terms) == 1:
-            return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, term_ratios.ratio), False
+            return terms[0] * scale, np.abs(terms[0]) * scale * max(1.0, term_ratios.predicted), False
         value, spread = self._best(terms, stride)
-        earlier = [
-            self._best(terms[:n], stride)[0] for n in range(len(terms) - 1, max(len(terms) - 4, 0), -1)
-        ]
+        earlier = [self._best(terms[:-fewer], stride).value for fewer in range(1, min(len(terms), 4))]
         error = np.maximum(spread, _truncation(terms, [value, *earlier], term_ratios.strided(stride)))
         noise = 0 * error
         if (rounding > 1e-4 * _size(error) / len(error)).any():
@@ -166,7 +168,7 @@ class Resummation:
         error = np.maximum(error + rounding[0], 0.5 * np.abs(value) * _size(error) / (_size(value) or 1.0))
         return value * scale, error * scale, is_noisy and len(terms) > 4
 
-    def _best(self, terms: Floats, stride: int) -> tuple[Floats, Floats]:
+    def _best(self, terms: Floats, stride: int) -> Summed:
         if (key := (stride, len(terms))) not in self._approximants:
             self._approximants[key] = _best(terms)
         return self._approximants[key]
@@ -176,15 +178,15 @@ def _response_to_rounding(terms: Floats, rounding: Floats, value: Floats) -> Flo
     # The fit itself keeps only about 13 digits of each term.
     noise = (rounding + 1e-13 * np.abs(terms)) * (terms != 0)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, *terms.shape))
-    return 3 * np.max([np.abs(_best(terms + each * noise)[0] - value) for each in signs], axis=0)
+    return 3 * np.max([np.abs(_best(terms + each * noise).value - value) for each in signs], axis=0)
 
 
 def _truncation(terms: Floats, values: list[Floats], term_ratios: TermRatios) -> Floats:
-    """From how the value moved with the last few orders. `values` begins with the latest."""
+    """The error of truncation, from the value's steps over the last orders. The latest value comes first."""
     count, rate, value = len(terms), growth(terms), values[0]
     if count == 2 or terms.shape[1] == 1:  # So few terms can be small by chance.
         rate = max(rate, term_ratios.growth)
-    ratio = max(rate, term_ratios.ratio)
+    ratio = max(rate, term_ratios.predicted)
     steps = np.abs(np.diff(values, axis=0))
     if count == 2:
         return np.maximum(steps[0], _NEXT_TERM * np.abs(value) * rate) * ratio
@@ -196,8 +198,8 @@ def _truncation(terms: Floats, values: list[Floats], term_ratios: TermRatios) ->
     return np.maximum(carried.max(axis=0) * caution * next_step, floor)
 
 
-def radius(coefficients: np.ndarray) -> float | None:
-    """From the growth of the later coefficients: infinite if they have ended, None if too few."""
+def radius(coefficients: Floats) -> float | None:
+    """The radius of convergence, 1 / growth: infinite if the coefficients have ended, None if too few."""
     orders = np.flatnonzero(coefficients.any(axis=1))
     if not len(orders) or len(coefficients) - orders[0] < 4:
         return None

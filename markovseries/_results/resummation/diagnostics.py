@@ -16,45 +16,39 @@ _LONGEST = 1e100  # keeps products of times and rates finite
 
 
 class Sojourns(NamedTuple):
-    """Row d - 1 is of the states at depth d. A last sojourn of 0 says that there are no deeper ones."""
+    """The sojourn times and arrival rates of the depths from 1 on. A last time of 0 ends the chain."""
 
-    longest: Floats  # the longest time that the chain spends in one of them before it empties
+    longest: Floats  # [d - 1]: the longest time that the chain spends in a state at depth d before it empties
     arrivals: Floats  # [d - 1, k]: the highest total rate of power k out of one, or out of a shallower state
 
     def ended(self) -> Sojourns:
-        """With the row that says so."""
-        return Sojourns(
-            np.append(self.longest, 0.0), np.vstack([self.arrivals, np.zeros(self.arrivals.shape[1])])
-        )
+        """A copy with a last row of zeros."""
+        return Sojourns(np.append(self.longest, 0.0), np.pad(self.arrivals, ((0, 1), (0, 0))))
 
     def extended(self, depth: int) -> Sojourns:
-        """With its last row repeated, to reach that depth."""
+        """A copy whose last row is repeated up to that depth."""
         rows = np.minimum(np.arange(max(depth, len(self.longest))), len(self.longest) - 1)
         return Sojourns(self.longest[rows], self.arrivals[rows])
 
-    def arrival_rates(self, at: float) -> Floats:
-        powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
-        return np.minimum(self.arrivals, _LONGEST) @ powers
+    def _powers(self, at: float) -> Floats:
+        return np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
 
-    def by_power(self, at: float) -> Floats:
-        """[d - 1, k]: the arrivals of power k during the longest sojourn at depth d."""
-        powers = np.minimum(at ** np.arange(self.arrivals.shape[1], dtype=float), _LONGEST)
-        return np.minimum(self.longest, _LONGEST)[:, None] * np.minimum(self.arrivals, _LONGEST) * powers
+    def highest_arrival_rate(self, at: float) -> float:
+        return (np.minimum(self.arrivals, _LONGEST) @ self._powers(at)).max(initial=0)
 
-    def chances(self, at: float, known: Floats) -> Floats:
-        """For each depth, about the most that the probability of a state there can be.
+    def load_by_power(self, at: float) -> Floats:
+        """[d, k]: x_dk = sojourn time * arrival rate * small ** k, from depth 0 on, where it is 0."""
+        times, rates = np.minimum(self.longest, _LONGEST), np.minimum(self.arrivals, _LONGEST)
+        return np.vstack([np.zeros(rates.shape[1]), times[:, None] * rates * self._powers(at)])
 
-        `known` has that of the first depths, from depth 0 on, where the terms show it.
-        """
-        arrivals, chances = self.by_power(at), [1.0]
-        for depth, row in enumerate(arrivals, 1):
-            feeding = chances[::-1][: len(row) - 1]
-            chances.append(min(float(row[1 : 1 + len(feeding)] @ feeding), *known[depth : depth + 1], 1.0))
-        return np.array(chances[1:])
-
-    def arrivals_per_sojourn(self, at: float) -> Floats:
-        """By depth, the factor by which one more order can multiply the weight of a state."""
-        return self.by_power(at).sum(axis=1)
+    def chances(self, at: float, peaks: Floats) -> Floats:
+        """[d]: about the most that a state's probability can be, min(sum(x_dk chance_(d-k)), peak_d, 1)."""
+        chances = [1.0]
+        for depth, loads in enumerate(self.load_by_power(at)[1:], 1):
+            feeding = chances[::-1][: len(loads) - 1]
+            fed = float(loads[1 : 1 + len(feeding)] @ feeding)
+            chances.append(min(fed, *peaks[depth : depth + 1], 1.0))
+        return np.array(chances)
 
 
 class Scale(NamedTuple):
@@ -64,9 +58,7 @@ class Scale(NamedTuple):
     in_all: float
     is_limited_by_arrivals: bool
     by_depth: Floats = np.zeros(0)  # its largest change at depth 1, 2, ..., as far as that was seen
-    is_cumulant: bool = (
-        False  # Then states of like sizes can differ in their noise, and no term foretells it.
-    )
+    is_cumulant: bool = False  # Then states of like sizes can differ in noise, and no term foretells it.
 
 
 class Crowding(NamedTuple):
@@ -82,20 +74,17 @@ class Crowding(NamedTuple):
         terms = np.cumprod(np.append(1.0, mean / counts[1:]))  # mean ** k / k!
         chances = np.exp(counts * np.log(mean + 1e-300) - mean - np.cumsum(np.log(np.maximum(counts, 1))))
         whole = chances @ self.values + max(1 - chances.sum(), 0) * self.values[-1]
-        truncated = sum(
-            terms[k] * np.diff(self.values[: k + 1], k)[0] for k in range(min(order + 1, len(counts)))
-        )
-        miss = abs(whole - truncated)
-        return (
-            float(miss / max(abs(whole), abs(truncated))) if miss > 1e-12 * np.abs(self.values).max() else 0.0
-        )
+        # Newton's series: the term of order k is mean ** k / k! times the k-th difference of the values.
+        truncated = sum(terms[k] * np.diff(self.values[: k + 1], k)[0] for k in counts[: order + 1])
+        miss, rounding = abs(whole - truncated), 1e-12 * np.abs(self.values).max()
+        return float(miss / max(abs(whole), abs(truncated))) if miss > rounding else 0.0
 
 
 class Termination(NamedTuple):
-    """Of an observable whose series is known to end. `terminating_series.py` has the reason."""
+    """Where a terminating series ends. `terminating_series.py` has the reason."""
 
     last_order: int
-    log_mgf: Floats  # [counter, n]: the chance of its maximum is below exp(small * slope - TILTS[n])
+    log_mgf: Floats  # [counter, n]: the chance of its maximum is below exp(small * log_mgf - TILTS[n])
 
     def chance_of_maximum(self, at: float) -> float:
         exponents = (at * self.log_mgf - TILTS).min(axis=1, initial=0)
@@ -104,19 +93,19 @@ class Termination(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """`occupancy` is that of each site, or with no lattice the mean depth."""
+    """The notes of one solve. `occupancy` is that of each site, or with no lattice the mean depth."""
 
     occupancy: Floats  # its coefficients, a row for each order
     rates: Floats  # by power of the small parameter, the largest coefficient in any rate
     sojourns: Sojourns = Sojourns(np.zeros(0), np.zeros((0, 1)))
     scales: Mapping[str, Scale] = field(default_factory=dict)
     terminations: Mapping[str, Termination] = field(default_factory=dict)
-    peaks: Floats = field(default_factory=lambda: np.zeros(0))  # by order n, the largest c_n at depth n
+    peaks: Floats = field(default_factory=lambda: np.zeros(0))  # [d]: the largest c_d at depth d
     crowding: Sequence[Crowding] = ()
 
     @classmethod
     def none(cls, order: int) -> Diagnostics:
-        """For a series whose errors are never estimated, such as one of formulas."""
+        """Empty notes, for a series whose errors are never estimated, such as one of formulas."""
         return cls(np.zeros((order + 1, 0)), np.zeros(0))
 
     def trend(self, order: int) -> tuple[float, float]:
@@ -125,18 +114,17 @@ class Diagnostics:
         Positive growth is growth that keeps its sign, which points to a singularity on the positive axis.
         """
         occupancy = self.occupancy[: order + 1]
-        peaks = np.abs(occupancy).max(axis=1, initial=0).tolist()
-        first = next((n for n in range(1, order + 1) if peaks[n]), 0)
+        sizes = np.abs(occupancy).max(axis=1, initial=0).tolist()
+        first = next((n for n in range(1, order + 1) if sizes[n]), 0)
         if not first or not np.isfinite(occupancy).all():
             return 0.0, 0.0
         # Terms can cancel, but not this: the chance to meet another particle, or to pass the cut.
-        crowding = peaks[first] ** (1 / first)
-        least = crowding / (
-            1 if occupancy.shape[1] > 1 else math.exp(math.lgamma(order // first + 1) / order)
-        )
-        if order < 2 or any(peaks[n] ** (1 / n) <= 10 ** (-12 / n) * crowding for n in (order - 1, order)):
+        least = per_order = sizes[first] ** (1 / first)
+        if occupancy.shape[1] == 1:
+            least /= math.exp(math.lgamma(order // first + 1) / order)
+        if order < 2 or any(sizes[n] ** (1 / n) <= 10 ** (-12 / n) * per_order for n in (order - 1, order)):
             return least, 0.0
         before, last = occupancy[-2:]
         overall = last.sum() * np.sign(before.sum()) / np.abs(before).sum()
-        local = last[before >= -1e-9 * peaks[-2]].max(initial=0) / peaks[-2]
+        local = last[before >= -1e-9 * sizes[-2]].max(initial=0) / sizes[-2]
         return max(least, np.abs(last).sum() / np.abs(before).sum()), max(overall, local)
