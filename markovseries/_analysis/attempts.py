@@ -55,6 +55,7 @@ class Outcome(NamedTuple):
 class Method(Protocol):
     def covers(self) -> bool:
         """Whether it can take the task's model, as far as its attempts so far have shown."""
+        return True
 
     def cost(self) -> float | None:
         """The seconds that its next attempt would take. None if only trying can tell."""
@@ -64,13 +65,10 @@ class Method(Protocol):
 
 
 @dataclass
-class ExactSolve:
+class ExactSolve(Method):
     task: Task
     _tried: float = 0.0
     _failure: Error | None = None
-
-    def covers(self) -> bool:
-        return True
 
     def cost(self) -> float:
         """At least this, for a lattice that fills."""
@@ -104,16 +102,13 @@ def series_within(problem: Problem, order: int, cores: int, seconds: float) -> S
 
 
 @dataclass
-class RisingOrder:
+class RisingOrder(Method):
     """The series. Its order rises until the error meets the tolerance with room to spare."""
 
     task: Task
-    latest: Estimate | None = None  # from the highest order so far
+    series: Series | None = None  # the highest order so far
+    latest: Estimate | None = None  # from that series
     _is_hopeless: bool = False
-
-    @property
-    def series(self) -> Series | None:
-        return None if self.latest is None else self.latest.series
 
     def covers(self) -> bool:
         has_value = self.task.dynamics.model.small in self.task.dynamics.values
@@ -137,7 +132,7 @@ class RisingOrder:
         """Whether this order could be had in that time."""
         series = series_within(self.task.problem, order, self.task.cores, seconds)
         if series is not None:
-            self.latest = series.resummed()
+            self.series, self.latest = series, series.resummed()
         return series is not None
 
     @property
@@ -159,7 +154,7 @@ class RisingOrder:
 
 
 @dataclass
-class WideningWindow:
+class WideningWindow(Method):
     """The closure. Its window widens until the error meets the tolerance."""
 
     task: Task
@@ -206,11 +201,8 @@ class WideningWindow:
 
 
 @dataclass
-class Simulating:
+class Simulating(Method):
     task: Task
-
-    def covers(self) -> bool:
-        return True
 
     def cost(self) -> float:
         """From the noise of a short run, and from how rarely its rarest rule fires."""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,30 +27,7 @@ from .value import Value, as_value
 
 Sites = tuple[Integers, ...]
 _UNDERFLOW = float(np.finfo(float).tiny)
-
-
-class _Number(Protocol):
-    def __add__(self, other: Any, /) -> Any: ...
-    def __mul__(self, other: Any, /) -> Any: ...
-    def __truediv__(self, other: Any, /) -> Any: ...
-    def __pow__(self, exponent: Fraction, /) -> Any: ...
-
-
-Number = TypeVar("Number", bound=_Number)
-
-
-def _evaluate(tree: Tree, parts: Sequence[Number], constant: Callable[[Fraction], Number]) -> Number:
-    operation, *arguments = tree
-    if operation == "part":
-        return parts[arguments[0]]
-    if operation == "number":
-        return constant(Fraction(arguments[0]))
-    if operation == "^":
-        return _evaluate(arguments[0], parts, constant) ** Fraction(arguments[1])
-    operands = [_evaluate(each, parts, constant) for each in arguments]
-    if operation == "/":
-        return operands[0] / operands[1]
-    return functools.reduce((lambda a, b: a + b) if operation == "+" else (lambda a, b: a * b), operands)
+_OPERATORS = {"+": operator.add, "*": operator.mul, "/": operator.truediv}
 
 
 class Alignment:
@@ -105,6 +83,20 @@ class _Ball(NamedTuple):
 
 def _rounded(centre: Floats, radius: Floats) -> _Ball:
     return _Ball(centre, radius + np.finfo(float).eps * np.abs(centre))
+
+
+Number = TypeVar("Number", _Ball, PowerSeries)
+
+
+def _evaluate(tree: Tree, parts: Sequence[Number], constant: Callable[[Fraction], Number]) -> Number:
+    operation, *arguments = tree
+    if operation == "part":
+        return parts[arguments[0]]
+    if operation == "number":
+        return constant(Fraction(arguments[0]))
+    if operation == "^":
+        return _evaluate(arguments[0], parts, constant) ** Fraction(arguments[1])
+    return functools.reduce(_OPERATORS[operation], [_evaluate(each, parts, constant) for each in arguments])
 
 
 @np.errstate(all="ignore")

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovseries._base.types import Integers
-from .observable_series import ObservableSeries
 from .value import Value
 
 if TYPE_CHECKING:
@@ -22,23 +21,6 @@ def estimate_columns(estimate: Mapping[str, Value]) -> Columns:
     return {
         name: (item.sites, {"estimate": item.value, "error": item.error}) for name, item in estimate.items()
     }
-
-
-def series_columns(
-    series: Mapping[str, ObservableSeries], estimate: Mapping[str, Value] | None, at: float | None
-) -> Columns:
-    columns = {}
-    for name, item in series.items():
-        named = {f"c{n}": row for n, row in enumerate(item.coefficients)}
-        if estimate is not None:
-            found = estimate[name]
-            named |= {
-                "partial_sum": item(at),
-                "estimate": found.value,
-                "error": found.error,
-            }
-        columns[name] = item.sites, named
-    return columns
 
 
 def frame(observables: Columns) -> pd.DataFrame:

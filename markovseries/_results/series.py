@@ -133,9 +133,8 @@ class Series(ByObservable[ObservableSeries]):
         """
 
         def value_at(at: float, compare: bool) -> Value:
-            return summation.resum(self, self.diagnostics, self.small, at, self.order, compare).values[
-                observable
-            ]
+            values, _ = summation.resum(self, self.diagnostics, self.small, at, self.order, compare)
+            return values[observable]
 
         target = number(value, f"The value of '{observable}'", exact=False)
         return inversion.invert(observable, self[observable], self.small, value_at, target)
@@ -143,9 +142,7 @@ class Series(ByObservable[ObservableSeries]):
     def table(self, at: Number | None = None) -> pd.DataFrame:
         """The coefficients, a row for each entry, with the estimates if the small parameter has a value."""
         estimate = announced(self.resummed(at)) if at is not None or self._has_value else None
-        return formatting.frame(
-            formatting.series_columns(self, estimate, None if estimate is None else estimate.at)
-        )
+        return formatting.frame(self._columns(estimate))
 
     def save(self, path: FilePath) -> None:
         """Write it as JSON, for `load`. Formulas cannot be saved."""
@@ -175,14 +172,22 @@ class Series(ByObservable[ObservableSeries]):
         diagnostics = replace(self.diagnostics, occupancy=self.diagnostics.occupancy[: order + 1])
         return Series(items, self.model, self.small, order, self.engine, self.at, self.fallback, diagnostics)
 
+    def _columns(self, estimate: Estimate | None) -> formatting.Columns:
+        columns = {}
+        for name, item in self.items():
+            named = {f"c{n}": row for n, row in enumerate(item.coefficients)}
+            if estimate is not None:
+                found = estimate[name]
+                named |= {"partial_sum": item(estimate.at), "estimate": found.value, "error": found.error}
+            columns[name] = item.sites, named
+        return columns
+
     def __repr__(self) -> str:
         title = f"{self.model}: order {self.order} in {self.small}, {self.engine} engine"
         title += "" if self.at is None else f", at {self.small} = {self.at}"
         estimate = self.resummed() if self._has_value else None
         title += " (not to be trusted)" if estimate is not None and estimate.warnings else ""
-        return formatting.text(
-            title, formatting.series_columns(self, estimate, None if estimate is None else estimate.at)
-        )
+        return formatting.text(title, self._columns(estimate))
 
 
 @dataclass(eq=False, repr=False)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from markovseries._base.errors import ConvergenceError, LimitError
 from markovseries._base.types import Floats, Values
@@ -78,19 +79,17 @@ class ClosurePredictor:
             derivatives = Derivatives(bound, self.parameters)
             width = sequence.narrowest_window if self.is_rough else system.length
             along = ClosureJacobian(system, width, derivatives, self.problem.limit).along
-            return (
-                (lambda directions: self._chained(bound, found, along(directions)))
-                if bound.derived
-                else along
-            )
+            if not bound.derived:
+                return along
+            plain = by_output(bound.outputs, found, 0 * found)
+
+            def by_chain_rule(directions: sparse.csc_array) -> Floats:
+                matrix = along(directions)
+                return stacked(named_derivatives(bound, plain, matrix, 0 * matrix))
+
+            return by_chain_rule
 
         return Prediction(as_estimate(RuleDynamics(bound), "closure", found, 0 * found), linearised)
-
-    def _chained(self, bound: BoundModel, found: Floats, matrix: Floats) -> Floats:
-        """The Jacobian of all observables, from that of the plain ones."""
-        return stacked(
-            named_derivatives(bound, by_output(bound.outputs, found, 0 * found), matrix, 0 * matrix)
-        )
 
     def estimate(self, values: Values) -> Estimate:
         bound, sequence, window = self._bound(values, self.tolerance if self.is_rough else ITERATION_ERROR)

@@ -66,9 +66,7 @@ class Fit(Mapping[str, Value]):
 
     def __repr__(self) -> str:
         title = f"{self.predicted.model}: deviance {self.deviance:.4g} on {self.freedom} degrees of freedom"
-        columns = {
-            name: (item.sites, {"estimate": item.value, "error": item.error}) for name, item in self.items()
-        }
+        columns = formatting.estimate_columns(self)
         return formatting.text(title + " (see its warnings)" * bool(self.warnings), columns, "parameter")
 
 

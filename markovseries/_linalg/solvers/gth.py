@@ -72,7 +72,7 @@ class Factors:
         and no more. So the error is the sum over the states of their measured imbalance, plus the
         rounding of the rates themselves.
         """
-        x = _zeros(len(self._order))
+        x = _extended(np.zeros(len(self._order)))
         x.mantissa[-1] = 1
         weights = self._substituted(x)
         mantissa, exponent = np.frexp(weights.mantissa)
@@ -163,10 +163,6 @@ def bytes_needed(rates: sparse.csr_array, fronts: Fronts) -> float:
 
 def _dense(block: Floats | sparse.csr_array) -> Floats:
     return block.copy() if isinstance(block, np.ndarray) else block.toarray()
-
-
-def _zeros(size: int) -> Extended:
-    return Extended(np.zeros(size), np.zeros(size, np.int32))
 
 
 def _extended(values: Floats) -> Extended:

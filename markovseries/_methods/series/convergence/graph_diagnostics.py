@@ -13,15 +13,17 @@ from markovseries._base.errors import InputError
 from markovseries._base.types import Floats, Integers
 from markovseries._compile.binding import BoundModel
 from markovseries._compile.layout import cumulants_of, places_of
+from markovseries._linalg.sojourn_times import MOST_IN_CYCLES, sojourn_times
 from markovseries._linalg.sparse_maps import SparseMap, as_floats
+from markovseries._methods.series.graph.blocks import edges_among
 from markovseries._methods.series.graph.observable_sums import sizes_in
 from markovseries._methods.series.graph.solution import Solution
 from markovseries._results.resummation.diagnostics import Diagnostics, Scale, Sojourns
 from markovseries._states.dynamics import Dynamics
 from markovseries._states.exploration import LOOKAHEAD_STATES
+from markovseries._states.statespace import StateSpace
 from .crowding import crowding_of
 from .jams import sizes_by_particles, with_jams
-from .sojourns import sojourns_in
 from .terminating_series import terminations_of
 
 _LOOKAHEAD_RUNS = (0, 1, 4, 16, 64, 256, LOOKAHEAD_STATES)  # A value that fails loses only its own run.
@@ -64,12 +66,48 @@ def _sojourns_of(solution: Solution) -> Sojourns:
     dynamics, around = solution.dynamics, solution.surroundings
     is_whole = bool((around.target >= 0).all())
     is_enough = is_whole or len(around) > len(solution.space)
-    sojourns = sojourns_in([around] if is_enough else [around, solution.space])
+    sojourns = _sojourns_in([around] if is_enough else [around, solution.space])
     if is_whole:
         return sojourns.ended()
     if not (dynamics.bound and dynamics.cells):
         return sojourns
     return with_jams(sojourns, dynamics.bound, max(solution.order, around.deepest - 1))
+
+
+def _sojourns_in(spaces: list[StateSpace]) -> Sojourns:
+    """The longest sojourn times and highest arrival rates by depth, over graphs that share their depths."""
+    depths = max(space.deepest for space in spaces) + 1
+    powers = max(int(space.powers.max(initial=0)) for space in spaces) + 1
+    longest, arrivals = np.zeros(depths), np.zeros((depths, powers))
+    for space in spaces:
+        for states in space.chunks():
+            starts, depth = space.starts[states.start : states.stop + 1], space.depths(states)
+            source, edges = np.repeat(np.arange(len(depth)), np.diff(starts)), slice(starts[0], starts[-1])
+            rate, power = np.abs(as_floats(space.value[edges])), space.powers[space.term[edges]]
+            totals = np.bincount(source, np.where(power == 0, rate, 0.0), len(depth))
+            np.maximum.at(longest, depth, np.divide(1, totals, out=np.zeros(len(depth)), where=totals > 0))
+            for each in np.unique(power[power > 0]).tolist():
+                own = power == each
+                np.maximum.at(arrivals[:, each], depth, np.bincount(source[own], rate[own], len(depth)))
+        cyclic, times = _in_cycles(space)
+        np.maximum.at(longest, np.searchsorted(space.ends, cyclic, "right"), times)
+    # A depth whose arrivals were pruned, or are blocked, takes those of the depths before it.
+    used = 1 + np.flatnonzero(arrivals.any(axis=0)).max(initial=0)
+    return Sojourns(longest[1:], np.maximum.accumulate(arrivals[:, :used], axis=0)[1:])
+
+
+def _in_cycles(space: StateSpace) -> tuple[Integers, Floats]:
+    """The states of the shallowest cycles past depth 0, and their sojourn times."""
+    components = space.components
+    places = components.in_cycles()
+    places = places[np.searchsorted(places, space.within(0)) :]
+    if len(places) > MOST_IN_CYCLES:
+        places = places[: np.searchsorted(places, components.first[places[MOST_IN_CYCLES]])]
+    states = np.sort(components.order[places]).astype(np.int64)
+    if not len(states):
+        return states, np.zeros(0)
+    source, target, edges = edges_among(space, states)
+    return states, sojourn_times(source, target, as_floats(space.value[edges]), len(states))
 
 
 @np.errstate(invalid="ignore", over="ignore")

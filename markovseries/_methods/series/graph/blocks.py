@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
@@ -13,7 +11,7 @@ from markovseries._base.types import ROUNDING, Floats, Integers, Scalars
 from markovseries._linalg.edges import Edges
 from markovseries._linalg.noise import MOST_DRAWS, Noise
 from markovseries._linalg.solvers.elimination import Elimination, Watch
-from markovseries._linalg.solvers.factorise import factorise
+from markovseries._linalg.solvers.factorise import Solver, factorise
 from markovseries._linalg.sparse_maps import SparseMap
 from markovseries._linalg.substitution import substitute
 from markovseries._states.statespace import StateSpace
@@ -22,49 +20,55 @@ _SMALL_CYCLE = 100  # states; the kernel eliminates so many afresh at each solve
 _PLACES_PER_CALL, _EXACT_PLACES_PER_CALL = 4_000_000, 200
 
 
+def edges_among(space: StateSpace, states: Integers) -> tuple[Integers, Integers, Integers]:
+    """The edges of Q0 from these ascending states: both ends as places among them, or -1, and the numbers."""
+    source, edges = space.fast_edges_of(states)
+    target = np.minimum(np.searchsorted(states, space.target[edges]), len(states) - 1)
+    target[states[target] != space.target[edges]] = -1
+    return source, target, edges
+
+
 class Block:
-    """States that are solved together."""
+    """States that are solved together, in ascending order."""
 
     def __init__(
-        self, space: StateSpace, values: Scalars, states: Integers, limit: Limit, watch: Watch
+        self, space: StateSpace, rates: Scalars, states: Integers, limit: Limit, watch: Watch
     ) -> None:
-        """`states` ascend."""
-        source, edges = space.fast_edges_of(states)
-        target, value = space.target[edges], values[edges]
+        source, target, edges = edges_among(space, states)
         self.states, size = states, len(states)
-        inner = np.minimum(np.searchsorted(states, target), size - 1)
-        leaves = states[inner] != target
-        inner[leaves] = -1
-        self.receivers, columns = np.unique(target[leaves], return_inverse=True)
-        self.outflow = SparseMap(source[leaves], columns, value[leaves], len(self.receivers))
-        self.solve: Callable[[Scalars], Scalars]
-        self.loss, self.false_leaks, self.is_iterated = 0.0, None, False
-        if value.dtype == object:
-            self.solve = Elimination(size, zip(source.tolist(), inner.tolist(), value, strict=True), watch)
-            return
-        rates = sparse.csr_array((value[~leaves], (source[~leaves], inner[~leaves])), shape=(size, size))
-        leak = np.bincount(source[leaves], value[leaves], size).astype(float)
-        self.solve, self.loss, self.false_leaks, self.is_iterated = factorise(rates, leak, limit)
+        rate, leaves = rates[edges], target < 0
+        self.receivers, columns = np.unique(space.target[edges[leaves]], return_inverse=True)
+        self.outflow = SparseMap(source[leaves], columns, rate[leaves], len(self.receivers))
+        if rate.dtype == object:
+            moves = zip(source.tolist(), target.tolist(), rate, strict=True)
+            self.solver = Solver(Elimination(size, moves, watch))
+        else:
+            within = sparse.csr_array((rate[~leaves], (source[~leaves], target[~leaves])), shape=(size, size))
+            leak = np.bincount(source[leaves], rate[leaves], size).astype(float)
+            self.solver = factorise(within, leak, limit)
 
-    def disturbed(self, inflow: Floats, noise: Floats) -> Floats:
-        """As `solve`, with errors like those of rounding, but as large as `noise`."""
+    def solve(self, inflow: Scalars, noise: Floats) -> Scalars:
+        """The weights for this inflow. Any `noise` gives them errors like those of rounding, but as large."""
+        solve, loss, false_leaks, _ = self.solver
+        if not len(noise):
+            return solve(inflow)
         errors = np.resize(noise, 3 * len(inflow)).reshape(3, -1)
         # Flows of unlike signs can pass through every state before they cancel.
-        solved = self.solve(inflow * (1 + errors[0] * len(inflow) ** 0.5))
-        if self.false_leaks is not None:
-            solved += self.solve(self.false_leaks * solved * errors[1] / ROUNDING)
-        return solved * (1 + errors[2] * (1 + self.loss / ROUNDING))
+        solved = solve(inflow * (1 + errors[0] * len(inflow) ** 0.5))
+        if false_leaks is not None:
+            solved += solve(false_leaks * solved * errors[1] / ROUNDING)
+        return solved * (1 + errors[2] * (1 + loss / ROUNDING))
 
 
 class Blocks:
-    """Deepest first, since rules without the small parameter never lead deeper. Roots only take in flow."""
+    """The solver for Q0. It takes the deepest states first, since Q0 never leads deeper."""
 
     def __init__(
-        self, space: StateSpace, roots: list[int], value: Scalars, limit: Limit, watch: Watch
+        self, space: StateSpace, roots: list[int], rates: Scalars, limit: Limit, watch: Watch
     ) -> None:
         self._space, self._roots, self._limit, self._watch = space, roots, limit, watch
-        self._edges = Edges(space.starts, space.target, space.term, value)
-        self._exact = value.dtype == object
+        self._edges = Edges(space.starts, space.target, space.term, rates)
+        self._exact = rates.dtype == object
         sizes = space.components.cycle_sizes()
         sizes = sizes[sizes <= (0 if self._exact else _SMALL_CYCLE)]
         self._dense = np.zeros((sizes.max(initial=0) + 1,) * 2)
@@ -85,7 +89,7 @@ class Blocks:
             top = self._solve_block(x, reached, errors) if reached > bottom else reached
 
     def _solve_block(self, x: Scalars, top: int, noise: Floats) -> int:
-        """The component that ends at this place. Returns the place where it begins."""
+        """Solve the component that ends at this place, and return the place where it begins."""
         components = self._space.components
         first = int(components.first[top - 1])
         if not (x[components.order[first:top]] != 0).any():
@@ -93,8 +97,7 @@ class Blocks:
         if first not in self.factored:
             self.factored[first] = self._block(np.setdiff1d(components.order[first:top], self._roots))
         block = self.factored[first]
-        solved = block.disturbed(x[block.states], noise) if len(noise) else block.solve(x[block.states])
-        x[block.states] = solved
+        x[block.states] = solved = block.solve(x[block.states], noise)
         x[block.receivers] += block.outflow(solved)
         return first
 

@@ -23,7 +23,7 @@ from markovseries._linalg.solvers.factorise import stationary
 from markovseries._linalg.sparse_maps import SparseMap, to_flint, zeros
 from markovseries._methods.series.coefficient_growth import Meter, check_range
 from markovseries._states.statespace import StateSpace
-from .blocks import Blocks
+from .blocks import Blocks, edges_among
 from .singular import RootChain
 
 _UNLIKELY_ROOT = 10  # the odds against a root from which a likelier one is taken
@@ -147,9 +147,9 @@ class Recursion:
         for k, root in enumerate(self.roots):
             members = self.space.components.members(root)
             if not np.isfinite(ranks := weights[members]).all():
-                source, edges = self.space.fast_edges_of(members)
-                links = (self.rates[edges], (source, np.searchsorted(members, self.space.target[edges])))
-                ranks = stationary(sparse.csr_array(links, shape=(len(members),) * 2), self.limit).exponent
+                source, target, edges = edges_among(self.space, members)
+                rates = sparse.csr_array((self.rates[edges], (source, target)), shape=(len(members),) * 2)
+                ranks = stationary(rates, self.limit).exponent
             self.roots[k] = int(members[np.argmax(ranks)])
         self._factor()
 

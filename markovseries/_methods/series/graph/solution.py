@@ -93,7 +93,7 @@ class Solution:
 
     @property
     def lost_orders(self) -> dict[str, int]:
-        """By cumulant, how many rows its series is short."""
+        """The number of rows that the series of each cumulant lacks."""
         return {name: self.order + 1 - len(rows) for name, (rows, _) in self._cumulants.items()}
 
     def responses(self, job: Callable[[Laurent], Mapping[str, Laurent]]) -> dict[str, tuple[Scalars, Floats]]:
@@ -109,10 +109,8 @@ class Solution:
         for name, series in runs[0].items():
             rows, negative = series.rows, -series.power
             errors = self._rounding(np.array([run[name].rows for run in runs]), 0.0)
-            is_pole = (
-                rows[:negative] != 0 if self.dynamics.exact else np.abs(rows[:negative]) > errors[:negative]
-            )
-            if is_pole.any():
+            poles = rows[:negative]
+            if (poles != 0 if self.dynamics.exact else np.abs(poles) > errors[:negative]).any():
                 raise no_series(name, "it is infinite where the small parameter is 0")
             found[name] = rows[negative:], errors[negative:]
         return found
@@ -124,7 +122,7 @@ class Solution:
         if self.dynamics.exact:
             return found
         # The loss of an iterated block has room to spare.
-        is_iterated = any(block.is_iterated for block in recursion.blocks.factored.values())
+        is_iterated = any(block.solver.is_iterated for block in recursion.blocks.factored.values())
         with recursion.noise.switched_on():
             for _ in range(1 if is_iterated else _NOISY_RUNS):
                 found.append(job(recursion.steady_state("measuring rounding errors")))
@@ -136,7 +134,7 @@ class Solution:
         result, *noisy = runs
         if self.dynamics.exact:
             return np.zeros(result.shape)
-        loss = max((block.loss for block in self.recursion.blocks.factored.values()), default=0.0)
+        loss = max((block.solver.loss for block in self.recursion.blocks.factored.values()), default=0.0)
         unit = ROUNDING * (4 + len(self.space) ** 0.25) + _SAFETY * max(loss - 2 * ROUNDING, 0)
         # Like rates are rounded alike, so their errors add up with each order, as random ones do not.
         systematic = 2 * np.arange(self.order + 1)[:, None] * np.abs(result)
