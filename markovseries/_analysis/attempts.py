@@ -42,7 +42,7 @@ class Task:
 
 
 class Outcome(NamedTuple):
-    """`is_met` is trusted: it says that the true error, bias included, is within the tolerance.
+    """What an attempt reached. `is_met` says that the true error, bias included, is within the tolerance.
 
     A `result` that does not meet it is a last resort, and carries a warning that says why.
     """
@@ -71,7 +71,7 @@ class ExactSolve(Method):
     _failure: Error | None = None
 
     def cost(self) -> float:
-        """At least this, for a lattice that fills."""
+        """A lower bound, from the states of a lattice that fills."""
         return self.task.dynamics.least_states(None) * costs.SECONDS_PER_EXACT_STATE
 
     def attempt(self, seconds: float) -> Outcome:
@@ -79,9 +79,8 @@ class ExactSolve(Method):
         if seconds > self._tried:
             self._tried = seconds
             try:
-                return Outcome(
-                    solve_exactly(task.problem.within(seconds / costs.SECONDS_PER_EXACT_STATE)), True
-                )
+                states = seconds / costs.SECONDS_PER_EXACT_STATE
+                return Outcome(solve_exactly(task.problem.within(states)), is_met=True)
             except (LimitError, ConvergenceError) as error:
                 self._failure = error
             except Endless as error:
@@ -205,7 +204,7 @@ class Simulating(Method):
     task: Task
 
     def cost(self) -> float:
-        """From the noise of a short run, and from how rarely its rarest rule fires."""
+        """The seconds of a run, from the noise of a short one and from how rarely its rarest rule fires."""
         return self._cost
 
     def attempt(self, seconds: float) -> Outcome:

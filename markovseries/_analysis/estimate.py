@@ -129,15 +129,14 @@ def _reach(task: Task) -> Estimate:
         result.series = functools.partial(_second_order, task.problem._replace(values=values))
     else:
         result.series = series.series
-    if not result.warnings and (
-        missed := [name for name, item in result.items() if item.relative_error > task.tol]
-    ):
+    missed = [name for name, item in result.items() if item.relative_error > task.tol]
+    if missed and not result.warnings:
         result.warnings.append(f"Rounding keeps {', '.join(missed)} from the tolerance {task.tol:g}.")
     return result
 
 
 def _second_order(problem: Problem) -> Series | None:
-    """A result offers a series if that is quick, but does not need one."""
+    """The series that a result of another method offers, or None unless it is quick."""
     with contextlib.suppress(Error), progress.job("solve"):
         return series_within(problem, 2, 1, _QUICK)
     return None

@@ -133,9 +133,8 @@ def sensitivity(
         found = _at_value(problem, name, checked_method(method, window), checked_window(window))
     notes = undefined({observable: found})
     if not notes and found.relative_error > UNTRUSTED and np.any(found.value):
-        notes.append(
-            f"The derivative of '{observable}' cannot be trusted: its error is {found.relative_error:.0%}."
-        )
+        error = found.relative_error
+        notes.append(f"The derivative of '{observable}' cannot be trusted: its error is {error:.0%}.")
     for note in notes:
         warnings.warn(note, AccuracyWarning, stacklevel=2)
     return found

@@ -63,7 +63,7 @@ def as_gene(profile: Profile, density: float, footprint: int) -> Gene:
 def infer_codon_rates(
     genes: list[Gene], shared: Mapping[str, ParameterValue], footprint: int, limit: Limit
 ) -> CodonRates:
-    """The unknowns are the rates of the sense codons, then beta, then each gene's alpha."""
+    """Fit all genes at once. The unknowns are the rates of the sense codons, beta, and each gene's alpha."""
     kinds = len(sense_codons()) + 1
     check_size(kinds + len(genes), limit)
     sites = np.bincount(np.concatenate([gene.codons for gene in genes]), minlength=kinds)
@@ -86,7 +86,7 @@ def infer_codon_rates(
 
 
 def _relative_dwells(genes: list[Gene], kinds: int) -> Floats:
-    """Reads over those that an even profile would have. One more of each keeps a rare codon finite."""
+    """Each codon's reads over those of an even profile. One more of both keeps a rare codon finite."""
     reads = sum(np.bincount(gene.codons, gene.counts, kinds) for gene in genes)
     expected = sum(np.bincount(gene.codons, minlength=kinds) * gene.counts.mean() for gene in genes)
     return np.asarray((reads + 1) / (expected + 1))
@@ -98,7 +98,7 @@ def _first_alpha(gene: Gene, dwells: Floats, footprint: int) -> float:
 
 
 def _experiment(gene: Gene, alpha: int, shared: Mapping[str, ParameterValue], limit: Limit) -> Experiment:
-    """A gene's reads are pooled by codon, which loses little, and makes each count large."""
+    """A gene with its reads pooled by codon, which loses little, and makes each count large."""
     _, pool = np.unique(gene.codons, return_inverse=True)
     exposure = np.full(len(pool), gene.counts.mean() / gene.density)
     reads = np.bincount(pool, gene.counts).astype(float)
@@ -113,16 +113,15 @@ def _experiment(gene: Gene, alpha: int, shared: Mapping[str, ParameterValue], li
 
 
 def _without_closure(experiment: Experiment, x: Floats) -> Comparison:
-    """The closures of a genome would fill the memory, so each is differentiated at once."""
+    """A comparison that is differentiated at once, since the closures of a genome would fill the memory."""
     comparison = experiment.compare(x)
     jacobian = comparison.jacobian()
     return comparison._replace(jacobian=lambda: jacobian)
 
 
 def _scale(weights: Floats, x: Floats) -> Comparison:
-    """Counts give no unit of time. This holds the mean dwell time at that of the yeast table."""
+    """The residual that holds the mean dwell time at that of the yeast table, as counts give no unit."""
     terms = np.append(weights * np.exp(-x[: len(weights)]), np.zeros(len(x) - len(weights)))
     residual = np.log([terms.sum()]) / _SCALE_ERROR
-    return Comparison(
-        residual, np.ones(1), lambda: sparse.csr_array(-terms[None] / terms.sum() / _SCALE_ERROR)
-    )
+    gradient = -terms / terms.sum() / _SCALE_ERROR
+    return Comparison(residual, np.ones(1), lambda: sparse.csr_array(gradient[None]))

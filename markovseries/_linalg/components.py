@@ -16,7 +16,7 @@ _UNSEEN = -1
 
 
 class Components(NamedTuple):
-    """No edge leads from one component to a later one. Depths stay in order."""
+    """The strong components, in an order in which no edge leads to a later one. Depths stay in order."""
 
     order: Indices  # the state at each place
     place: Indices  # of each state
@@ -42,9 +42,8 @@ class Components(NamedTuple):
         places = np.flatnonzero(self.is_closed)
         states = self.order[places]
         by_state = np.argsort(states)
-        return sorted(
-            states[by_state][np.unique(self.first[places][by_state], return_index=True)[1]].tolist()
-        )
+        _, firsts = np.unique(self.first[places][by_state], return_index=True)
+        return sorted(states[by_state][firsts].tolist())
 
 
 class _Search(NamedTuple):
@@ -61,12 +60,8 @@ def components_of(
     ends: Integers, starts: Integers, target: Indices, term: Indices, powers: Integers
 ) -> Components:
     size = int(ends[-1])
-    found = Components(
-        np.empty(size, np.int32),
-        np.full(size, _UNSEEN, np.int32),
-        np.empty(size, np.int32),
-        np.empty(size, bool),
-    )
+    found = Components(*(np.empty(size, kind) for kind in (np.int32, np.int32, np.int32, bool)))
+    found.place[:] = _UNSEEN
     search = _Search(*(np.empty(size, kind) for kind in (np.int32, np.int64, np.int32, bool, np.int32)))
     _tarjan.for_steps(size + len(target) / 4)(ends, starts, target, term, powers, found, search)
     return found

@@ -49,7 +49,7 @@ class Laurent:
     noise: Noise
 
     def rows_from(self, power: int) -> Scalars:
-        """As many rows, beginning at a power that is no higher."""
+        """The same number of rows, counted from a power that is no higher."""
         if not (gap := self.power - power):
             return self.rows
         rows = zeros(self.rows.shape, self.rows)
@@ -86,7 +86,7 @@ class MatrixPolynomial:
     """M = sum(M_k * small ** k). `terms[k]` is the map x -> x M_k, for each k that has entries."""
 
     def __init__(self, entries: Transitions, width: int | None = None) -> None:
-        """With no `width`, each term ends at its last entry, and can only be added to a row."""
+        """A term with no `width` ends at its last entry, and can only be added to a row."""
         entries = entries._replace(value=to_flint(entries.value, entries.value.dtype == object))
         self.width, self.terms = width or 0, {}
         powers = np.flatnonzero(np.bincount(entries.power)).tolist()

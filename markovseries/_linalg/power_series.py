@@ -9,10 +9,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from markovseries._base.types import Floats, Mask, Scalars
+from markovseries._base.types import ROUNDING, Floats, Integers, Mask, Scalars
 from .laurent import convolve, deconvolve
 
-_ROUNDING = 2 * float(np.finfo(float).eps)
+_ROUNDING = 2 * ROUNDING
 
 
 class NoSeries(Exception):
@@ -23,7 +23,7 @@ class NoSeries(Exception):
 
 @dataclass(frozen=True)
 class PowerSeries:
-    """Many at once: a row for each order, and a column for each series."""
+    """Many series with bounds on their errors: a row for each order, and a column for each series."""
 
     rows: Scalars
     errors: Floats
@@ -34,7 +34,7 @@ class PowerSeries:
 
     @property
     def _sizes(self) -> Floats:
-        """0 in exact numbers, which need no errors."""
+        """The absolute values, or 0 in exact numbers, which need no errors."""
         return np.zeros(self.rows.shape) if self._is_exact else np.abs(self.rows)
 
     @property
@@ -43,6 +43,9 @@ class PowerSeries:
 
     def _first(self, count: int) -> PowerSeries:
         return PowerSeries(self.rows[:count], self.errors[:count])
+
+    def _taken(self, orders: Integers) -> PowerSeries:
+        return PowerSeries(*(np.take_along_axis(each, orders, 0) for each in (self.rows, self.errors)))
 
     def constant(self, number: Fraction) -> PowerSeries:
         rows = np.full(self.rows.shape, Fraction(0), self.rows.dtype)
@@ -59,17 +62,14 @@ class PowerSeries:
         return PowerSeries(convolve(self.rows, other.rows), errors)
 
     def __truediv__(self, other: PowerSeries) -> PowerSeries:
-        """It is shorter by the order at which the divisor starts."""
+        """The quotient, which is shorter by the order at which the divisor starts."""
         top, bottom = self._first(len(other.rows)), other._first(len(self.rows))
         has_started = np.logical_or.accumulate(bottom._is_nonzero, axis=0)
         if (is_pole := (top._is_nonzero & ~has_started).any(axis=0)).any():
             raise NoSeries("it is infinite where the small parameter is 0", is_pole)
         start = (~has_started).sum(axis=0)
         orders = np.arange(len(top.rows) - start.max(initial=0))[:, None] + start
-        top, bottom = (
-            PowerSeries(np.take_along_axis(each.rows, orders, 0), np.take_along_axis(each.errors, orders, 0))
-            for each in (top, bottom)
-        )
+        top, bottom = top._taken(orders), bottom._taken(orders)
         if self._is_exact:  # Whole numbers must divide as fractions.
             return PowerSeries(deconvolve(top.rows, bottom.rows * Fraction(1)), np.zeros(top.rows.shape))
         rows = deconvolve(top.rows, bottom.rows)
@@ -78,7 +78,7 @@ class PowerSeries:
         return PowerSeries(rows, convolve(misses, np.abs(inverse)))
 
     def __pow__(self, exponent: Fraction) -> PowerSeries:
-        """A positive one. A root comes from J. C. P. Miller's recurrence."""
+        """A positive power. A root b = a ** p obeys n a_0 b_n = sum((k (p + 1) - n) a_k b_(n-k)) (Miller)."""
         if exponent.denominator == 1:
             return functools.reduce(operator.mul, [self] * exponent.numerator)
         if self._is_exact:

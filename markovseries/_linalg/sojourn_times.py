@@ -1,4 +1,10 @@
-"""The mean time spent in a state before the chain leaves: a diagonal entry of the inverse of -Q."""
+"""Sojourn times: the mean total time spent in a state, once there, before the chain leaves.
+
+    time_i = inverse(-Q)[i, i],   which off cycles is 1 / (the total rate out of i).
+
+Within a cycle that takes a solve for each state, so it is found only for the slowest state: the largest
+entry of the slow mode, which two steps of inverse iteration give.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +20,7 @@ MOST_IN_CYCLES = 20_000  # states; the shallowest are taken, and deeper cycles a
 
 
 def sojourn_times(source: Integers, target: Integers, rate: Floats, size: int) -> Floats:
-    """For each state a lower bound, which is exact off cycles and in the slowest state of each cycle.
+    """A lower bound on each sojourn time, which is exact off cycles and in the slowest state of each.
 
     A target of -1 leaves. A state that is never left gets 0: it is a closed class, not a delay.
     """

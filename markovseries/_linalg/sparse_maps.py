@@ -14,9 +14,11 @@ from scipy import sparse
 from markovseries._base.types import Floats, Indices, Integers, Scalar, Scalars
 from .noise import Noise
 
+_HUGE = 10**300
+
 
 def to_flint(values: Iterable[Scalar], exact: bool) -> Scalars:
-    """As floats, or with each rational as FLINT's."""
+    """The values as floats, or if `exact` with each rational as FLINT's."""
     if not exact:
         return np.asarray(values, dtype=float)
     numbers = [
@@ -26,12 +28,9 @@ def to_flint(values: Iterable[Scalar], exact: bool) -> Scalars:
 
 
 def to_fraction(values: Scalars) -> Scalars:
-    """With each of FLINT's rationals as a Fraction."""
-    if values.dtype != object:
-        return values
-    return np.vectorize(lambda v: Fraction(int(v.p), int(v.q)) if isinstance(v, flint.fmpq) else v, [object])(
-        values
-    )
+    """The values with each of FLINT's rationals as a Fraction."""
+    each = np.vectorize(lambda v: Fraction(int(v.p), int(v.q)) if isinstance(v, flint.fmpq) else v, [object])
+    return each(values) if values.dtype == object else values
 
 
 def zeros(shape: int | tuple[int, ...], like: Scalars) -> Scalars:
@@ -50,9 +49,7 @@ class SparseMap:
             return
         starts = np.append(0, np.cumsum(np.bincount(rows)))
         is_signed = values.min(initial=0) < 0
-        self._transpose = sparse.csc_array(
-            (values, columns, starts), shape=(width, self.height), copy=is_signed
-        )
+        self._transpose = sparse.csc_array((values, columns, starts), (width, self.height), copy=is_signed)
         if is_signed:  # Terms that cancel must do so before they are rounded.
             self._transpose.sum_duplicates()
 
@@ -93,11 +90,8 @@ class SparseMap:
         return np.repeat(np.arange(self.height), np.diff(matrix.indptr)), matrix.indices, matrix.data
 
 
-_HUGE = 10**300
-
-
 def as_floats(numbers: np.ndarray) -> Floats:
-    """An exact number that is too large becomes infinite."""
+    """The nearest floats, or infinity for an exact number that is too large."""
     if numbers.dtype != object:
         return numbers
     return np.vectorize(lambda c: float(c) if abs(c) < _HUGE else math.inf, [float])(numbers)

@@ -1,4 +1,4 @@
-"""Work out a combination of observables from its parts: from their values, or from their series."""
+"""Work out a derived observable from its parts: from their values, or from their series."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from markovseries._base.errors import InputError
-from markovseries._base.types import Floats, Integers, Scalars
+from markovseries._base.types import ROUNDING, Floats, Integers, Scalars
 from markovseries._compile.derived_observables import (
     DerivedObservable,
     Tree,
@@ -31,7 +31,7 @@ _OPERATORS = {"+": operator.add, "*": operator.mul, "/": operator.truediv}
 
 
 class Alignment:
-    """Parts that share an index meet at the sites that all of them have."""
+    """The entries of a derived observable. Parts that share an index meet at the sites that all have."""
 
     def __init__(self, definition: DerivedObservable, sites: Sequence[Sites]) -> None:
         common: dict[int, Integers] = {}
@@ -65,9 +65,8 @@ class _Ball(NamedTuple):
 
     def __mul__(self, other: _Ball) -> _Ball:  # type: ignore[override]
         radius = np.abs(self.centre) * other.radius + self.radius * (np.abs(other.centre) + other.radius)
-        return _rounded(
-            self.centre * other.centre, radius + _UNDERFLOW * (self.centre != 0) * (other.centre != 0)
-        )
+        underflow = _UNDERFLOW * (self.centre != 0) * (other.centre != 0)
+        return _rounded(self.centre * other.centre, radius + underflow)
 
     def __truediv__(self, other: _Ball) -> _Ball:
         quotient, least = self.centre / other.centre, np.maximum(np.abs(other.centre) - other.radius, 0)
@@ -82,7 +81,7 @@ class _Ball(NamedTuple):
 
 
 def _rounded(centre: Floats, radius: Floats) -> _Ball:
-    return _Ball(centre, radius + np.finfo(float).eps * np.abs(centre))
+    return _Ball(centre, radius + ROUNDING * np.abs(centre))
 
 
 Number = TypeVar("Number", _Ball, PowerSeries)
@@ -103,7 +102,7 @@ def _evaluate(tree: Tree, parts: Sequence[Number], constant: Callable[[Fraction]
 def combine_rows(
     definition: DerivedObservable, values: Sequence[Floats], errors: Sequence[Floats]
 ) -> tuple[Floats, Floats]:
-    """Entry by entry, of parts that are aligned. What is undefined is NaN, with an infinite error."""
+    """The values and errors from those of aligned parts. An undefined one is NaN, with an infinite error."""
     balls = [_Ball(*pair) for pair in zip(values, errors, strict=True)]
     zero = np.zeros(np.shape(values[0]))
     centre, radius = _evaluate(definition.formula, balls, lambda number: _rounded(zero + float(number), zero))
@@ -111,7 +110,7 @@ def combine_rows(
 
 
 def combine_values(definition: DerivedObservable, found: Mapping[str, Value]) -> Value:
-    """With an error that holds if those of the parts do, however they are related."""
+    """The value of a derived observable. Its error holds if those of the parts do, however they relate."""
     parts = [found[name] for name in definition.parts]
     alignment = Alignment(definition, [part.sites for part in parts])
     pairs = list(zip(parts, alignment.entries, strict=True))

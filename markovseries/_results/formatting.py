@@ -49,9 +49,8 @@ def profile_rows(estimate: Mapping[str, Value], names: Sequence[str]) -> list[li
     table = np.full((len(sites), 1 + 2 * len(names)), None)
     table[:, 0] = sites.tolist()
     for k, item in enumerate(estimate[name] for name in names):
-        table[np.searchsorted(sites, item.sites[0]), 1 + 2 * k : 3 + 2 * k] = np.column_stack(
-            [item.value, item.error]
-        )
+        rows = np.searchsorted(sites, item.sites[0])
+        table[rows, 1 + 2 * k : 3 + 2 * k] = np.column_stack([item.value, item.error])
     return table.tolist()
 
 
@@ -83,9 +82,7 @@ def shown(value: object, digits: int = 6) -> str:
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Names to the left, numbers to the right."""
+    """The rows as text, with names to the left and numbers to the right."""
     widths = [max(len(row[k]) for row in rows if k < len(row)) for k in range(len(rows[0]))]
-    cells = (enumerate(zip(row, widths, strict=False)) for row in rows)
-    return "\n".join(
-        "  ".join(c.rjust(w) if k else c.ljust(w) for k, (c, w) in row).rstrip() for row in cells
-    )
+    lines = ([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])] for name, *numbers in rows)
+    return "\n".join("  ".join(cells).rstrip() for cells in lines)

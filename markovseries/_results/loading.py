@@ -77,9 +77,7 @@ def load(path: FilePath) -> Any:
 
 def _result(entry: Json) -> Series | Estimate | Json:
     if entry["kind"] == "rates":
-        return {
-            key: _numbers(value) if key in ("rates", "rate_errors") else value for key, value in entry.items()
-        }
+        return entry | {key: _numbers(entry[key]) for key in ("rates", "rate_errors") if key in entry}
     series = None if entry["order"] is None else _series(entry)
     if entry["kind"] == "series" and series is not None:
         return series
@@ -98,9 +96,9 @@ def _observable(entry: Json) -> ObservableSeries:
     sites, (low, high) = _sites(entry), entry["bounds"]
     shape = (len(entry["coefficients"]), *map(len, sites))
     rows, rounding = (_numbers(entry[key]).reshape(shape) for key in ("coefficients", "rounding"))
-    recipe = DerivedObservable(*entry["recipe"]) if "recipe" in entry else None
+    derived = DerivedObservable(*entry["recipe"]) if "recipe" in entry else None
     parts = {name: _observable(part) for name, part in entry.get("parts", {}).items()}
-    return ObservableSeries(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)), recipe, parts)
+    return ObservableSeries(rows, sites, rounding, (_numbers(low, -math.inf), _numbers(high)), derived, parts)
 
 
 def _series(entry: Json) -> Series:
@@ -117,25 +115,21 @@ def _sites(observable: Json) -> tuple[Integers, ...]:
 
 
 def _diagnostics(entry: Json) -> Diagnostics:
-    """Only `load` and `rates` are in every file."""
+    """The diagnostics of any release. Only "load", which is the occupancy, and "rates" are in every file."""
     sojourns = Diagnostics.sojourns
     if "sojourns" in entry:
         sojourns = Sojourns(_numbers(entry["sojourns"]), _numbers(entry["arrivals"]))
-    scales = {
-        name: Scale(_numbers(per_particle), _numbers(in_all), is_limited, _numbers(by_depth), *is_cumulant)
-        for name, (per_particle, in_all, is_limited, by_depth, *is_cumulant) in entry.get(
-            "scales", {}
-        ).items()
-    }
+    scales = {}
+    for name, (per_particle, in_all, is_limited, by_depth, *is_cumulant) in entry.get("scales", {}).items():
+        sizes = _numbers(per_particle), _numbers(in_all)
+        scales[name] = Scale(*sizes, is_limited, _numbers(by_depth), *is_cumulant)
     terminations = {
         name: Termination(last_order, _numbers(log_mgf).reshape(-1, len(TILTS)))
         for name, (last_order, log_mgf) in entry.get("endings", {}).items()
     }
     crowding = [Crowding(_numbers(values), share, name) for values, share, name in entry.get("crowding", [])]
-    peaks = _numbers(entry.get("peaks", []))
-    return Diagnostics(
-        _numbers(entry["load"]), _numbers(entry["rates"]), sojourns, scales, terminations, peaks, crowding
-    )
+    occupancy, rates, peaks = map(_numbers, (entry["load"], entry["rates"], entry.get("peaks", [])))
+    return Diagnostics(occupancy, rates, sojourns, scales, terminations, peaks, crowding)
 
 
 def _numbers(plain: object, missing: float = math.inf) -> Any:

@@ -73,7 +73,7 @@ def order_within(order: int | None, highest: int) -> int:
 
 
 def in_floats(series: ObservableSeries) -> Floats:
-    """A row for each order, and a column for each entry."""
+    """The coefficients as floats, with a row for each order and a column for each entry."""
     try:
         return series.coefficients.astype(float).reshape(len(series.coefficients), -1)
     except TypeError:
@@ -83,6 +83,5 @@ def in_floats(series: ObservableSeries) -> Floats:
 
 
 def first_orders(series: ObservableSeries, order: int) -> ObservableSeries:
-    return replace(
-        series, coefficients=series.coefficients[: order + 1], rounding=series.rounding[: order + 1]
-    )
+    rows = slice(order + 1)
+    return replace(series, coefficients=series.coefficients[rows], rounding=series.rounding[rows])

@@ -11,7 +11,7 @@ from markovseries._base.errors import InputError
 from markovseries._base.text_files import path_of, replacing
 from markovseries._base.types import FilePath, Scalar
 from .observable_series import ObservableSeries
-from .resummation.diagnostics import Diagnostics
+from .resummation.diagnostics import Diagnostics, Scale
 from .value import Value
 
 FORMAT = 1
@@ -27,11 +27,7 @@ def to_json(value: Any, exact: bool = False) -> Any:
         return np.vectorize(lambda x: str(fmpq(x.numerator, x.denominator)), [object])(array).tolist()
     array = array.astype(float) + 0.0
     finite = np.isfinite(array)
-    if finite.all():
-        return array.tolist()
-    entries = np.array(array, dtype=object)
-    entries[~finite] = None
-    return entries.tolist()
+    return (array if finite.all() else np.where(finite, array, np.array(None))).tolist()
 
 
 def observable_json(
@@ -55,30 +51,24 @@ def observable_json(
 
 
 def diagnostics_json(diagnostics: Diagnostics) -> Json:
+    """The diagnostics under the keys of format 1, in which "load" is the occupancy."""
     found = {
         "load": to_json(diagnostics.occupancy),
         "rates": to_json(diagnostics.rates),
         "peaks": to_json(diagnostics.peaks),
     }
-    if len(diagnostics.sojourns.longest):
-        found |= {
-            "sojourns": to_json(diagnostics.sojourns.longest),
-            "arrivals": to_json(diagnostics.sojourns.arrivals),
-        }
-    found["scales"] = {
-        name: [
-            *to_json(scale[:2]),
-            scale.is_limited_by_arrivals,
-            to_json(scale.by_depth),
-            *[True] * scale.is_cumulant,
-        ]
-        for name, scale in diagnostics.scales.items()
-    }
+    if len((sojourns := diagnostics.sojourns).longest):
+        found |= {"sojourns": to_json(sojourns.longest), "arrivals": to_json(sojourns.arrivals)}
+    found["scales"] = {name: _scale_json(scale) for name, scale in diagnostics.scales.items()}
     found["crowding"] = [[to_json(values), share, name] for values, share, name in diagnostics.crowding]
-    found["endings"] = {
-        name: [last, to_json(log_mgf)] for name, (last, log_mgf) in diagnostics.terminations.items()
-    }
+    terminations = diagnostics.terminations.items()
+    found["endings"] = {name: [last, to_json(log_mgf)] for name, (last, log_mgf) in terminations}
     return found
+
+
+def _scale_json(scale: Scale) -> list[Any]:
+    entry = [*to_json(scale[:2]), scale.is_limited_by_arrivals, to_json(scale.by_depth)]
+    return [*entry, True] if scale.is_cumulant else entry
 
 
 def save(content: Json, path: FilePath) -> None:

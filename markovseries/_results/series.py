@@ -252,10 +252,9 @@ class Estimate(ByObservable[Value]):
             how = f"simulation of {self.events:,} events"
         else:
             how = "exact steady state" if self.method == "steady_state" else self.method
-        title = f"{self.model}{'' if self.at is None else f' at {self.small} = {self.at:.6g}'}: {how}"
-        return formatting.text(
-            title + " (see its warnings)" * bool(self.warnings), formatting.estimate_columns(self)
-        )
+        where = "" if self.at is None else f" at {self.small} = {self.at:.6g}"
+        title = f"{self.model}{where}: {how}" + " (see its warnings)" * bool(self.warnings)
+        return formatting.text(title, formatting.estimate_columns(self))
 
 
 def is_numeric(series: Series) -> bool:
@@ -271,7 +270,9 @@ def document(result: Series | Estimate) -> saving.Json:
         raise InputError("Formulas cannot be saved as JSON. Write them out with sympy.srepr or sympy.latex.")
     estimate = result if isinstance(result, Estimate) else None if result.at is None else result.resummed()
     exact = series is not None and any(item.coefficients.dtype == object for item in series.values())
-    at = result.at if series is None or series.at is None or float(series.at) != result.at else series.at
+    at = result.at
+    if series is not None and series.at is not None and float(series.at) == at:
+        at = series.at  # It may be a fraction.
     found: saving.Json = {
         "format": saving.FORMAT,
         "kind": "series" if result is series else "estimate",
@@ -310,7 +311,7 @@ def as_estimate(
     errors: Floats,
     derived: Mapping[str, Value] | None = None,
 ) -> Estimate:
-    """Name a method's flat rows. It gives the `derived` observables if it knows how their errors relate."""
+    """An `Estimate` from flat rows. A method gives the `derived` ones if it knows how errors relate."""
     items = by_output(dynamics.outputs, values, errors)
     items |= derived or {name: combine_values(each, items) for name, each in dynamics.derived.items()}
     items = {name: items[name] for name in dynamics.names}

@@ -78,7 +78,7 @@ def relative(error: Floats | float, value: Floats | float) -> float:
 
 
 def as_value(flat: Floats, errors: Floats, sites: tuple[Integers, ...]) -> Value:
-    """From an observable's entries in one row."""
+    """A `Value` from an observable's entries in one row."""
     if not sites:
         return Value(flat.item(), errors.item(), sites)
     shape = [len(axis) for axis in sites]
@@ -86,6 +86,6 @@ def as_value(flat: Floats, errors: Floats, sites: tuple[Integers, ...]) -> Value
 
 
 def by_output(outputs: Mapping[str, Output], values: Floats, errors: Floats) -> dict[str, Value]:
-    """From the flat rows of an engine."""
+    """The `Value` of each observable, from the flat rows of an engine."""
     places = places_of(outputs).items()
     return {name: as_value(values[place], errors[place], outputs[name].sites()) for name, place in places}

@@ -46,7 +46,7 @@ class ClosurePredictor:
     is_rough: bool  # whether the derivatives come from the narrowest window
     tolerance: float = _ROUGHEST  # of the iteration
     keeps_start: bool = True  # whether each closure starts from the last that was differentiated
-    may_jam: bool = False  # Otherwise a step into a jam fails at once, and so is shortened.
+    may_jam: bool = False  # If not, a step into a jam fails at once, and so is shortened.
     _start: System | None = None
     _is_jammed: bool = False
     _correction: Floats | None = None  # a factor for each entry
@@ -103,12 +103,9 @@ class ClosurePredictor:
         return with_warning(as_closed(bound, found * self._correction, errors))
 
     def correct_at(self, values: Values, estimate: Estimate) -> bool:
-        """If that is far off, multiply all later predictions by what the next window changes here."""
-        if (
-            not self.is_rough
-            or self._is_jammed
-            or all(item.relative_error < _WORTH_CORRECTING for item in estimate.values())
-        ):
+        """Whether the estimate is so far off that later predictions take on what the next window changes."""
+        is_close = all(item.relative_error < _WORTH_CORRECTING for item in estimate.values())
+        if is_close or self._is_jammed or not self.is_rough:
             return False
         _, sequence, window = self._bound(values, _ROUGHEST)
         with contextlib.suppress(ConvergenceError, LimitError):

@@ -27,7 +27,7 @@ class Comparison(NamedTuple):
 
 @dataclass
 class Experiment:
-    """`unknowns` has for each parameter, in the shape of its numbers, the unknown that each of them is."""
+    """A model and its data. `unknowns[parameter]` has the place in x of each of the parameter's numbers."""
 
     predictor: Predictor
     fixed: Mapping[str, ParameterValue]
@@ -46,9 +46,10 @@ class Experiment:
         unknown = np.concatenate([np.ravel(own) for own in self.unknowns.values()])
         used, column = np.unique(unknown, return_inverse=True)
         directions = sparse.csc_array((np.exp(x[unknown]), (np.arange(len(unknown)), column)))
-        observation_matrix, blocks = sparse.diags_array(1 / spread) @ self.observations.observation_matrix, []
+        in_errors = sparse.diags_array(1 / spread) @ self.observations.observation_matrix
+        blocks = []
         for start, stop in itertools.pairwise([*range(0, len(used), _DIRECTIONS_AT_ONCE), len(used)]):
-            block = observation_matrix @ along(directions[:, start:stop])
+            block = in_errors @ along(directions[:, start:stop])
             if len(x) > MOST_DENSE:
                 block[np.abs(block) < _DROPPED * np.sqrt((block**2).mean(axis=0))] = 0
             blocks.append(sparse.csr_array(block))

@@ -172,7 +172,7 @@ def _shapes(dynamics: Dynamics) -> dict[str, tuple[int, ...]]:
 
 
 def _optimum(experiment: Experiment, start: Floats, prior: Prior) -> tuple[Optimum, Estimate]:
-    """With the prediction there."""
+    """The optimum, and the prediction there."""
     predictor = experiment.predictor
 
     def search_from(x: Floats) -> tuple[Optimum, Estimate]:

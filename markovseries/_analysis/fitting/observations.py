@@ -1,4 +1,8 @@
-"""Data, and how far a prediction is from them: in standard errors, or for counts by Poisson's deviance."""
+"""The likelihood of data y, as residuals r whose squares add up to -2 log likelihood, but for a constant.
+
+A measurement with the mean m and the standard error s:   r = (m - y) / s.
+A Poisson count with the mean m:   r = sign(m - y) * sqrt(2 (m - y + y log(y / m))), and s = sqrt(m).
+"""
 
 from __future__ import annotations
 
@@ -27,25 +31,19 @@ class Observations(NamedTuple):
 
     @property
     def precision(self) -> float:
-        """The relative error of a common factor of all."""
+        """The relative error with which the data fix a factor that all of them share."""
         return float(np.where(self.is_count, self.observed, self.observed**2).sum() + 1) ** -0.5
 
     @np.errstate(divide="ignore", invalid="ignore")
     def compare(self, entries: Floats) -> tuple[Floats, Floats, Floats]:
-        """Residuals, whose squares add up to -2 log likelihood. Then the spread of each observation.
-
-        Last, the derivative of each residual by its expected value, in units of that spread.
-        """
+        """The residuals r, the spreads s, and the steepness s * dr/dm, for these predicted entries."""
         expected = self.observation_matrix @ entries
         spread = np.where(self.is_count, np.sqrt(np.maximum(expected, 1e-300)), 1.0)
         gap = expected - self.observed
         is_plain = ~self.is_count | (np.abs(gap) <= _CLOSE * expected)
         deviance = np.sign(gap) * np.sqrt(2 * special.kl_div(self.observed, expected))
-        return (
-            np.where(is_plain, gap / spread, deviance),
-            spread,
-            np.where(is_plain, 1.0, gap / spread / deviance),
-        )
+        residuals = np.where(is_plain, gap / spread, deviance)
+        return residuals, spread, np.where(is_plain, 1.0, gap / spread / deviance)
 
 
 def observations_of(
@@ -82,8 +80,8 @@ def as_arrays(pair: Value | Pair, demand: str) -> tuple[Floats, Floats]:
 def _checked(
     name: str, pair: Value | Pair, shape: tuple[int, ...], are_counts: bool
 ) -> tuple[Floats, Floats]:
-    form = "(counts, exposure)" if are_counts else "(value, error)"
-    values, scales = as_arrays(pair, f"The data of '{name}' must be a tuple {form}")
+    datum, scale = ("counts", "exposure") if are_counts else ("value", "error")
+    values, scales = as_arrays(pair, f"The data of '{name}' must be a tuple ({datum}, {scale})")
     if values.shape != shape or scales.shape not in (shape, ()):
         raise InputError(
             f"'{name}' has the shape {shape}, but its data have {values.shape} and {scales.shape}. "
@@ -94,9 +92,7 @@ def _checked(
     if np.isinf(values).any() or (are_counts and (values < 0).any()):
         raise InputError(f"The data of '{name}' must be finite{', and 0 or more' * are_counts}.")
     if not ((scales > 0) & (scales < np.inf))[is_given].all():
-        raise InputError(
-            f"The {'exposure' if are_counts else 'error'} of '{name}' must be finite and above 0."
-        )
+        raise InputError(f"The {scale} of '{name}' must be finite and above 0.")
     if not are_counts and not (np.abs(values) < 1e15 * scales)[is_given].all():
         raise InputError(f"The error of '{name}' is below the rounding of its value. Give a larger one.")
     return values, scales

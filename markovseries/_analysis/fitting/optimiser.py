@@ -1,4 +1,8 @@
-"""The most probable unknowns, by SciPy's trust-region least squares, and their covariance."""
+"""The most probable unknowns x, by SciPy's trust-region least squares, and their covariance.
+
+It minimises the sum of the squared residuals of the data and of the prior. With J the Jacobian of the data's
+means, in standard errors, and P that of the prior, the covariance is the inverse of J'J + P'P (Fisher).
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,7 @@ def check_size(unknowns: int, limit: Limit) -> None:
 
 
 def optimise(terms: Sequence[Term], start: Floats, prior: Prior, is_rough: bool) -> Optimum:
-    """If the Jacobian `is_rough`, the last digits are out of reach, and are not sought."""
+    """The minimum that the start leads to. If the Jacobian `is_rough`, the last digits are not sought."""
     objective, tolerance = _Objective(terms, start, prior), _ROUGH_TOLERANCE if is_rough else _EXACT_TOLERANCE
     # SciPy's first step is as long as the start, which here makes it a factor of e.
     found = optimize.least_squares(
@@ -96,14 +100,13 @@ class _Objective:
         return np.concatenate([of_data, self._prior.residuals(x), 0 * x])
 
     def jacobian(self, point: Floats) -> Floats | sparse.csr_array:
-        """SciPy asks for it only where it has just had the residuals."""
+        """The Jacobian at the latest residuals, which is the only point at which SciPy asks for it."""
         with progress.hidden():
             self.data_jacobian = sparse.vstack([each.jacobian() for each in self._latest], format="csr")
-        of_data = (
-            sparse.diags_array(np.concatenate([each.steepness for each in self._latest])) @ self.data_jacobian
-        )
+        steepness = np.concatenate([each.steepness for each in self._latest])
+        of_data = sparse.diags_array(steepness) @ self.data_jacobian
         gradient = of_data.T @ np.concatenate([each.residuals for each in self._latest])
-        # A term linear in a rate, or in its inverse, curves by as much as it slopes in the logarithm.
+        # A term f that is linear in a rate, or in its inverse, has |f''| = |f'| in the logarithm.
         damping = sparse.diags_array(np.sqrt(np.abs(gradient)))
         whole = sparse.vstack([of_data, self._prior.jacobian, damping], format="csr")
         return whole if len(point) > MOST_DENSE else whole.toarray()

@@ -33,11 +33,11 @@ class Predictor(Protocol):
     def at(self, values: Values) -> Prediction: ...
 
     def estimate(self, values: Values) -> Estimate:
-        """With the method's own errors."""
+        """The observables with the method's own errors."""
 
 
 def stacked(found: Mapping[str, Value]) -> Floats:
-    """Of derivatives, as [entry, parameter]."""
+    """The Jacobian [entry, parameter], from the derivatives of each observable."""
     return np.vstack([item.value.reshape(-1, len(item.sites[-1])) for item in found.values()])
 
 
@@ -71,7 +71,7 @@ class SeriesPredictor:
         return solve_series(self.problem._replace(values=values), self.order, cores=1).resummed()
 
     def _along(self, values: Values, found: Estimate, directions: sparse.csc_array) -> Floats:
-        """A resummed derivative is not quite that of the resummed value, so a few are differences."""
+        """The derivatives in these directions. A few are differences, since resummed ones are not exact."""
         assert found.series is not None
         starts = {name: np.asarray(values[name]) for name in self.parameters}
         sizes = [start.size for start in starts.values()]

@@ -15,7 +15,7 @@ from .observations import Pair, as_arrays
 
 
 class Prior(NamedTuple):
-    """Normal in each unknown. A width may be infinite. The centre of a `pooled` one is the last unknown."""
+    """The residuals (x - centre) / width. A width may be infinite. The `pooled` have x[-1] as centre."""
 
     centres: Floats
     widths: Floats
@@ -29,16 +29,15 @@ class Prior(NamedTuple):
     @property
     def jacobian(self) -> sparse.csr_array:
         size, weights = len(self.widths), 1 / self.widths
-        pooling = sparse.csr_array(
-            (weights[self.pooled], (self.pooled, 0 * self.pooled + size - 1)), (size, size)
-        )
+        last = np.full(len(self.pooled), size - 1)
+        pooling = sparse.csr_array((weights[self.pooled], (self.pooled, last)), (size, size))
         return sparse.csr_array(sparse.diags_array(weights) - pooling)
 
 
 def prior_of(
     given: Mapping[str, Pair], unknowns: Mapping[str, Integers], start: Floats
 ) -> tuple[Floats, Prior]:
-    """With the start, which gains the common median if there is one. That has the widest of their factors."""
+    """The start and the prior. A median that several share is one more unknown, with their widest factor."""
     centres, widths, is_pooled = start.copy(), np.full(len(start), math.inf), np.zeros(len(start), bool)
     for name, pair in given.items():
         if name not in unknowns:
@@ -54,7 +53,5 @@ def prior_of(
     if not is_pooled.any():
         return start, Prior(centres, widths)
     common = start[is_pooled].mean()
-    prior = Prior(
-        np.append(centres, common), np.append(widths, widths[is_pooled].max()), np.flatnonzero(is_pooled)
-    )
-    return np.append(start, common), prior
+    centres, widths = np.append(centres, common), np.append(widths, widths[is_pooled].max())
+    return np.append(start, common), Prior(centres, widths, np.flatnonzero(is_pooled))

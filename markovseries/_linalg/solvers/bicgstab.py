@@ -35,7 +35,7 @@ class _Sweeps:
         self._no_source, self.count = np.zeros(rates.shape[0]), 0
 
     def __call__(self, x: Floats, step: float = 1.0) -> Floats:
-        """In place."""
+        """Sweep x in place."""
         inflows, self.count = self._inflows, self.count + 1
         relax(inflows.indptr, inflows.indices, inflows.data, self._outflow, self._no_source, x, step)
         return x

@@ -1,4 +1,8 @@
-"""Sparse elimination without subtraction, in any numbers."""
+"""Solve x A = b, for the A of `factorise.py`, by sparse elimination without subtraction.
+
+The pivot of state k is its total rate out. Eliminating it adds rate(i, k) * rate(k, j) / pivot to rate(i, j).
+The state that adds the fewest rates goes first (Markowitz).
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ Entry = TypeVar("Entry", bound=Arithmetic)
 
 
 class Elimination(Generic[Entry]):
-    """Sparse elimination over any numbers with +, * and /: rationals, formulas or power series."""
+    """The factors of A, in any numbers with +, * and /: rationals, formulas or power series."""
 
     def __init__(
         self, size: int, rates: Iterable[tuple[int, int, Entry]], watch: Watch = lambda number: None

@@ -4,7 +4,7 @@ A = diag(leak + row sums) - rates, where `leak` is the rate of leaving the block
 diagonal so that pivots can be formed by sums alone (Grassmann, Taksar and Heyman), which stays accurate when
 rates span many decades.
 
-The policy is one. A narrow chain is eliminated. Any other is iterated, and eliminated only if that fails.
+Both have one policy: a narrow chain is eliminated. Any other is iterated, and eliminated only if that fails.
 """
 
 from __future__ import annotations
@@ -71,9 +71,7 @@ def stationary(rates: sparse.csr_array, limit: Limit) -> Distribution:
     limit.reserve(costs.BYTES_PER_RATE * rates.nnz, job, "Use a smaller model.")
     quick = min(_QUICK_ELIMINATION, _OPERATIONS_PER_RATE * (rates.nnz + 1))
     width = _widest_front(rates)
-    return _by_policy(
-        rates, width, quick, limit, lambda factors: factors.stationary(), lambda: iterate(rates)
-    )
+    return _by_policy(rates, width, quick, limit, lambda found: found.stationary(), lambda: iterate(rates))
 
 
 def _by_policy(

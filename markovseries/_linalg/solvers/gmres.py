@@ -72,7 +72,7 @@ def fixed_point(
 
 
 def check_balance(inflow: float, outflow: float, scale: float) -> float:
-    """A small residual can hide a large error in a slow mode, which shows as lost probability."""
+    """The share of the flow that a solution loses, which shows a slow mode that its residual can hide."""
     mismatch = abs(inflow - outflow) / scale if scale else 0.0
     if not mismatch < _MOST_LOSS:
         raise ConvergenceError(

@@ -157,7 +157,7 @@ class Factors:
 
 
 def bytes_needed(rates: sparse.csr_array, fronts: Fronts) -> float:
-    """For the matrix and its factors in plain floats."""
+    """The memory of the matrix and its factors in plain floats."""
     return 12 * rates.nnz + 8 * fronts.entries
 
 

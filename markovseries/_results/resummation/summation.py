@@ -11,8 +11,8 @@ from markovseries._base.errors import InputError
 from markovseries._results.arithmetic import combine_values, undefined
 from markovseries._results.observable_series import ObservableSeries, in_floats
 from markovseries._results.value import Value, as_value
-from . import error_estimate
 from .diagnostics import Diagnostics
+from .error_estimate import Terms, assess
 
 UNTRUSTED = 0.1  # the relative error from which a warning is given
 
@@ -37,7 +37,7 @@ def resum(
     plain = {name: item for name, item in series.items() if not item.recipe}
     plain |= {name: part for item in series.values() for name, part in item.parts.items()}
     terms = {name: _terms(item, at, order) for name, item in plain.items()}
-    assessed = error_estimate.assess(terms, diagnostics, at, order, compare)
+    assessed = assess(terms, diagnostics, at, order, compare)
     found = {name: as_value(*pair, plain[name].sites) for name, pair in assessed.found.items()}
     for name, item in series.items():
         if item.recipe and at == 0:
@@ -56,7 +56,7 @@ def resum(
     return Resummed(found, notes)
 
 
-def _terms(series: ObservableSeries, at: float, order: int) -> error_estimate.Terms:
+def _terms(series: ObservableSeries, at: float, order: int) -> Terms:
     flat = in_floats(series)[: order + 1]
     rounding = np.maximum(series.rounding[: order + 1].reshape(flat.shape), 4e-16 * np.abs(flat))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -64,4 +64,4 @@ def _terms(series: ObservableSeries, at: float, order: int) -> error_estimate.Te
         terms = flat * powers
     if not np.isfinite(terms).all():
         raise InputError(f"At {at:g} the terms of the series are too large for floats. Simulate instead.")
-    return error_estimate.Terms(terms, rounding * powers, series.bounds)
+    return Terms(terms, rounding * powers, series.bounds)

@@ -17,28 +17,24 @@ _MOST_PARTICLES = 300
 
 
 def crowding_of(bound: BoundModel, order: int) -> list[Crowding]:
-    """Only those that the order cannot hold in full."""
+    """The rates and observables that count particles, and are no polynomial that the order can hold."""
     found = [each for table in bound.rules for each in (*_pools(table, bound), *_watched(table, bound, None))]
     for name, output in bound.outputs.items():
-        templates = (
-            bound.table(instances) for instances, _ in output.templates if not instances.template.is_rule
-        )
-        found += [each for table in templates for each in _watched(table, bound, name)]
+        tables = [bound.table(each) for each, _ in output.templates if not each.template.is_rule]
+        found += [each for table in tables for each in _watched(table, bound, name)]
     return [each for each in found if np.diff(each.values, order + 1).any()]
 
 
 def _pools(table: RateTable, bound: BoundModel) -> Iterator[Crowding]:
-    """A rule that adds a particle, and uses up a counter or the room in one."""
+    """The pools of a rule that adds a particle: each counter that it uses up, or fills."""
     instances = table.instances
     if not table.rates or table.rates[0].factors or instances.puts.shape[1] <= instances.takes.shape[1]:
         return
     capacity = bound.space.cells // len(bound.space.kinds_on[0]) // max(bound.space.sizes)
-    for count, need, gain, most in zip(
-        bound.layout.initial[1], instances.counts_taken, instances.counts_put, bound.space.maxima, strict=True
-    ):
-        if need != gain and (uses := (count if need > gain else most - count) / abs(need - gain)) < min(
-            capacity, _MOST_PARTICLES
-        ):
+    changes = np.subtract(instances.counts_put, instances.counts_taken).tolist()
+    for count, change, most in zip(bound.layout.initial[1], changes, bound.space.maxima, strict=True):
+        room = count if change < 0 else most - count
+        if change and (uses := room / abs(change)) < min(capacity, _MOST_PARTICLES):
             yield Crowding(np.append(np.ones(int(uses)), 0.0), 1.0, None)
 
 

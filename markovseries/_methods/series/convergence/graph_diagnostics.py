@@ -34,9 +34,8 @@ def diagnostics_of(solution: Solution) -> Diagnostics:
     dynamics, space = solution.dynamics, solution.space
     coefficients = list(map(as_floats, solution.coefficients))
     terminations = terminations_of(dynamics, space, coefficients)
-    peaks = np.array(
-        [row[space.within(n - 1) :].max(initial=0) for n, row in enumerate(coefficients[: space.deepest + 1])]
-    )
+    by_depth = enumerate(coefficients[: space.deepest + 1])
+    peaks = np.array([row[space.within(depth - 1) :].max(initial=0) for depth, row in by_depth])
     occupancy = _occupancy(solution, coefficients)
     bound = _empty_lattice(dynamics)
     crowding = () if bound is None else crowding_of(bound, solution.order)
@@ -48,7 +47,7 @@ def diagnostics_of(solution: Solution) -> Diagnostics:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _of_cumulant(of_flux: Scale, sojourns: Sojourns, k: int) -> Scale:
-    """A stay of mean length t at a rate that differs by d adds k! d (d t) ** (k - 1) per unit time."""
+    """The scale of a cumulant: a stay of time t at a rate that differs by d adds k! d (d t) ** (k - 1)."""
     change = np.maximum.accumulate(of_flux.by_depth)
     if not len(sojourns.longest):
         return of_flux
@@ -158,7 +157,7 @@ def _sizes_beyond(solution: Solution) -> tuple[Integers, Floats]:
     # The coefficients do not need these states, so a value that fails there is no error.
     with contextlib.suppress(InputError, ArithmeticError, LookupError):
         for start, stop in itertools.pairwise(_LOOKAHEAD_RUNS):
-            for observable_rows in dynamics.observable_rows(around.states[first + start : first + stop]):
-                sizes.append(sizes_in(observable_rows, dynamics.outputs, np.zeros(dynamics.width)))
+            for chunk in dynamics.observable_rows(around.states[first + start : first + stop]):
+                sizes.append(sizes_in(chunk, dynamics.outputs, np.zeros(dynamics.width)))
     found = np.hstack(sizes)
     return around.depths(slice(first, first + found.shape[1])), found

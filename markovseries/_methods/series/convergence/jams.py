@@ -24,7 +24,7 @@ _MOST_PARTICLES, _MOST_STEPS = 30, 20
 
 
 def with_jams(sojourns: Sojourns, bound: BoundModel, seen: int) -> Sojourns:
-    """`sojourns`, which is complete up to `seen` particles, with the sojourns of larger jams."""
+    """The sojourn times, which are complete up to `seen` particles, with those of larger jams added."""
     if bound.layout.initial[0] or not len(sojourns.longest):
         return sojourns
     seeds = {cells for table in bound.rules for cells in _seeds(table, bound) if len(cells) > seen}
@@ -40,7 +40,7 @@ def with_jams(sojourns: Sojourns, bound: BoundModel, seen: int) -> Sojourns:
 
 
 def sizes_by_particles(bound: BoundModel, name: str) -> Floats:
-    """[n - 1]: the total weight of an observable's terms that need n particles."""
+    """The total weight of an observable's terms that need 1, 2, ... particles."""
     sizes = np.zeros(_MOST_PARTICLES + 1)
     for instances, _ in bound.outputs[name].templates:
         needed = np.minimum((instances.takes >= 0).sum(axis=1), _MOST_PARTICLES)
@@ -52,17 +52,13 @@ def sizes_by_particles(bound: BoundModel, name: str) -> Floats:
 def _seeds(table: RateTable, bound: BoundModel) -> Iterator[tuple[int, ...]]:
     """The cells that an instance takes, together with some that it watches."""
     instances, space = table.instances, bound.space
-    if (
-        not table.rates
-        or table.rates[0].power
-        or (instances.takes.shape[1] < 2 and not table.rates[0].factors)
-    ):
+    if not table.rates:
         return
     rates = table.rates[0]
-    put, taken = (
-        np.concatenate([getattr(rule.instances, side).ravel() for rule in bound.rules])
-        for side in ("puts", "takes")
-    )
+    if rates.power or (instances.takes.shape[1] < 2 and not rates.factors):
+        return
+    put = np.concatenate([rule.instances.puts.ravel() for rule in bound.rules])
+    taken = np.concatenate([rule.instances.takes.ravel() for rule in bound.rules])
     usable = set(np.intersect1d(put, taken).tolist())
     possible = np.flatnonzero(rates.weights != 0)
     slowest = possible[np.argsort(rates.weights[possible], kind="stable")[:_MOST_INSTANCES]]
@@ -83,7 +79,7 @@ def _seeds(table: RateTable, bound: BoundModel) -> Iterator[tuple[int, ...]]:
 
 
 def _longest_stays(dynamics: RuleDynamics, states: PackedStates) -> Floats:
-    """Along the likeliest path from each of these states, for as long as no particle leaves."""
+    """The longest mean stay on the likeliest path from each of these states, while no particle leaves."""
     longest, walks = np.zeros(len(states)), np.arange(len(states))
     for _ in range(_MOST_STEPS):
         moves = dynamics.moves(states, 0, is_checked=False)

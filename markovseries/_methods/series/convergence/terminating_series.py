@@ -1,10 +1,9 @@
-"""Recognise a series that ends, because its arrivals never meet.
+"""Recognise a terminating series: one that ends, because its arrivals never meet.
 
-Of the counters that can affect an observable, call those *free* that the small parameter can reach,
-and the others the environment. Suppose that
-the rules with the small parameter depend on the environment alone, and every other rate is linear in
-the free counters. Then each arrival founds a family that ignores all others, and the mean of a
-polynomial of degree d in the free counters is a polynomial of degree d in the arrival rates.
+Of the counters that can affect an observable, call those *free* that the small parameter can reach, and the
+others the environment. Suppose that the rules with the small parameter depend on the environment alone, and
+every other rate is linear in the free counters. Then the descendants of each arrival ignore all others, and
+the mean of a polynomial of degree d in the free counters is a polynomial of degree d in the arrival rates.
 Only a counter's maximum can spoil that, and a Chernoff bound says how rarely it is reached.
 """
 
@@ -28,7 +27,7 @@ _NEGLIGIBLE = 1e-12  # of the first order's weight
 def terminations_of(
     dynamics: Dynamics, space: StateSpace, coefficients: list[Floats]
 ) -> dict[str, Termination]:
-    """For the observables whose series are known to end."""
+    """The last order of each observable whose series is known to end."""
     if not dynamics.bound or dynamics.cells or len(coefficients) < 2:
         return {}
     bound, terminations = dynamics.bound, {}
@@ -44,39 +43,30 @@ def terminations_of(
         highest = max((rates.power for table in rules for rates in table.rates), default=0)
         last = max((_order_of(template, free, highest) for template in templates), default=0)
         is_linear = all(_is_linear(table, free) for table in rules if _changed(table) & free)
-        if (
-            output.cumulant > 1
-            or not is_linear
-            or last == math.inf
-            or counts[: space.within(0)][:, sorted(free)].any()
-        ):
+        starts_empty = not counts[: space.within(0)][:, sorted(free)].any()
+        if output.cumulant > 1 or last == math.inf or not (is_linear and starts_empty):
             continue
         capped = [k for k in sorted(free) if bound.space.maxima[k] < math.inf]
         environment = np.unique(counts[:, sorted(relevant - free)], axis=0, return_inverse=True)[1].ravel()
-        headroom = [
-            bound.space.maxima[k] - max(table.instances.counts_put[k] for table in rules) for k in capped
-        ]
-        log_mgf = [
-            _log_mgf(counts[:, k], most, environment, coefficients)
-            for k, most in zip(capped, headroom, strict=True)
-        ]
+        log_mgf = []
+        for k in capped:
+            headroom = bound.space.maxima[k] - max(table.instances.counts_put[k] for table in rules)
+            log_mgf.append(_log_mgf(counts[:, k], headroom, environment, coefficients))
         if np.isfinite(log_mgf).all() and (highest == 1 or not capped):
             terminations[name] = Termination(int(last), np.reshape(log_mgf, (-1, len(TILTS))))
     return terminations
 
 
 def _log_mgf(counts: Integers, most: float, environment: Integers, coefficients: list[Floats]) -> Floats:
-    """For each tilt, log E[exp(tilt * count / most)] over the small parameter, in the worst environment.
+    """log E[exp(tilt * count / most)] / small for each tilt, in the worst environment.
 
-    They are infinite if one arrival alone can pass `most`, since it leaves no trace beyond the maximum.
+    It is infinite if one arrival alone can pass `most`, since it leaves no trace beyond the maximum.
     """
     weights = np.where(counts > 0, coefficients[1], 0.0)
     if most < 1 or not weights[counts > most].sum() < _NEGLIGIBLE * weights.sum():
         return np.full(len(TILTS), math.inf)
-    shares = np.maximum(
-        np.bincount(environment[: len(coefficients[0])], coefficients[0], environment.max() + 1),
-        np.finfo(float).tiny,
-    )
+    shares = np.bincount(environment[: len(coefficients[0])], coefficients[0], environment.max() + 1)
+    shares = np.maximum(shares, np.finfo(float).tiny)
     tilted = (weights * np.expm1(tilt * np.minimum(counts / most, 1)) for tilt in TILTS)
     with np.errstate(over="ignore"):
         return np.array([(np.bincount(environment, each) / shares).max() for each in tilted])
@@ -103,7 +93,7 @@ def _read(table: RateTable) -> set[int]:
 
 
 def _free_counters(rules: list[RateTable]) -> set[int]:
-    """Those that a rule with the small parameter changes, or a rule that depends on a free counter."""
+    """The counters changed by a rule with the small parameter, or by one that reads a free counter."""
     free = set().union(*(_changed(table) for table in rules if any(rates.power for rates in table.rates)))
     while more := set().union(*(_changed(table) for table in rules if _read(table) & free)) - free:
         free |= more
@@ -148,7 +138,7 @@ def _order_of(table: RateTable, free: set[int], highest: int) -> float:
 
 
 def _degree(factor: object, free: set[int]) -> float:
-    """As a polynomial in the free counters, and infinite if it is none."""
+    """The degree of a factor in the free counters, which is infinite if it is no polynomial."""
     if not isinstance(factor, Node):
         return 0
     if factor.op == "count":

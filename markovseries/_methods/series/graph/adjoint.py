@@ -1,7 +1,12 @@
 """The derivatives of means by many parameters, from one solve for each mean.
 
-For the mean F of f, let h solve the Poisson equation Q h = F - f. Then dF = P df + P dQ h. A solve for h is
-a solve with the transpose of Q0, which is the same as one with the generator of the time-reversed chain.
+For the mean F of f, let h solve the Poisson equation Q h = F - f. Then dF = P df + P dQ h. Order by order,
+
+    -Q0 h_n = b_n = f_n - F_n + sum(Q_k h_(n-k) for k >= 1),   with h_n = 0 at the root.
+
+That has Q0 on the other side than the recursion, so time is reversed. Let u be the times spent in the states
+with a unit of flow into each. The reversed chain R has the rate u_i Q0[i, j] / u_j from j to i, and 1 / u_j
+to the root. Then (u h_n) R = -u b_n, which is solved as stably as the series itself.
 """
 
 from __future__ import annotations
@@ -22,7 +27,7 @@ from .recursion import Recursion
 
 
 class Adjoint:
-    """For a graph with one closed class."""
+    """The solver for h, on a graph with one closed class."""
 
     def __init__(self, recursion: Recursion, jacobian: GeneratorDerivatives) -> None:
         self._recursion, self._space = recursion, recursion.space
@@ -41,7 +46,7 @@ class Adjoint:
         self._by_column = MatrixPolynomial(by_column, jacobian.width)
 
     def _reverse(self, root: int) -> Blocks:
-        """With a unit of flow into every state, each edge carries some flow. Here it runs backwards."""
+        """The solver for R."""
         recursion, space, times = self._recursion, self._space, self._times
         others = np.delete(np.arange(len(space)), root)
         own, edges = space.fast_edges_of(others)
@@ -62,10 +67,10 @@ class Adjoint:
         )
         return Blocks(chain, [root], chain.value, recursion.limit, lambda number: None)
 
-    def jacobian(self, steady: Laurent, observable_matrix: Transitions, mean: Scalars) -> Laurent:
-        """P dQ h for each parameter, of the observable with this matrix and this series as its mean."""
+    def jacobian(self, steady: Laurent, f: Transitions, mean: Scalars) -> Laurent:
+        """P dQ h for each parameter. `f` is one column of the observable matrix, and `mean` has the F_n."""
         (source, target, _, value), order = self._moves, self._recursion.order
-        h = self._poisson(observable_matrix, mean)
+        h = self._poisson(f, mean)
         h = h + self._recursion.noise.of_sums(lambda: np.abs(h))
         terms = zeros((order + 1, len(source)), h)
         for n in range(order + 1):
@@ -76,17 +81,13 @@ class Adjoint:
             terms[n:, own] += flows * (later[:, target[own]] - later[:, source[own]])
         return self._by_column(replace(steady, rows=terms))
 
-    def _poisson(self, observable_matrix: Transitions, mean: Scalars) -> Scalars:
-        """Row n holds up to the depth that the order leaves, and no further row is read beyond that."""
+    def _poisson(self, f: Transitions, mean: Scalars) -> Scalars:
+        """h as [n, state]. Row n holds only up to depth order - n, which is as far as it is read."""
         recursion, space = self._recursion, self._space
         h = zeros((recursion.order + 1, len(space)), recursion.rates)
-        values = to_flint(observable_matrix.value, self._is_exact)
+        values = to_flint(f.value, self._is_exact)
         for n, row in enumerate(h):
-            np.add.at(
-                row,
-                observable_matrix.source[observable_matrix.power == n],
-                values[observable_matrix.power == n],
-            )
+            np.add.at(row, f.source[f.power == n], values[f.power == n])
             source, target, power, rate = self._small_moves.only(self._small_moves.power <= n)
             np.add.at(row, source, rate * (h[n - power, target] - h[n - power, source]))
             row += recursion.noise.of_sums(lambda: np.abs(row) + abs(mean[n])) - mean[n]  # noqa: B023

@@ -31,10 +31,10 @@ def derivatives(solution: Solution, jacobian: GeneratorDerivatives) -> dict[str,
     needed = costs.BYTES_PER_DERIVATIVE * count * (solution.order + 1)
     solution.limit.reserve(needed, f"This has {count:,} derivatives", "Choose one number, not a profile.")
     progress.stage("differentiating")
-    return solution.responses(_Job(solution, jacobian))
+    return solution.responses(_Derivatives(solution, jacobian))
 
 
-class _Job:
+class _Derivatives:
     """The function from the steady state to the series of the derivatives, as [entry * width + column]."""
 
     def __init__(self, solution: Solution, jacobian: GeneratorDerivatives) -> None:
@@ -61,13 +61,11 @@ class _Job:
         return {derivative_name(name): series for name, series in found.items()}
 
     def _through_states(self, steady: Laurent) -> Laurent:
-        """dP f."""
+        """dP f: the part of the derivatives that comes through the probabilities."""
         rows, width = self._rows, self._jacobian.width
         if self._adjoint:
-            means = enumerate(self._means(steady).rows.T)
-            by_entry = (
-                self._adjoint.jacobian(steady, rows.only(rows.target == k), mean) for k, mean in means
-            )
+            means, jacobian = self._means(steady).rows.T, self._adjoint.jacobian
+            by_entry = (jacobian(steady, rows.only(rows.target == k), mean) for k, mean in enumerate(means))
             return _side_by_side(by_entry, steady)
         changes = (self._correction(steady, self._generator(k)(steady)) for k in range(width))
         by_column = _side_by_side(map(self._means, changes), steady)
@@ -75,7 +73,7 @@ class _Job:
         return replace(by_column, rows=transposed.reshape(by_column.rows.shape))
 
     def _generator(self, column: int) -> MatrixPolynomial:
-        """dQ."""
+        """dQ, by the parameter of this column."""
         moves = self._jacobian.moves.only(self._jacobian.columns == column)
         return MatrixPolynomial(moves.with_diagonal(), self._states)
 
@@ -84,10 +82,9 @@ class _Job:
         is_counted = np.isin(jacobian.rules, list(output.rules))
 
         def derivative(column: int) -> Laurent:
-            tilt = MatrixPolynomial(
-                jacobian.moves.only(is_counted & (jacobian.columns == column)), self._states
-            )
-            tilted = Tilted(steady, self._correction, self._counted[name], (self._generator(column), tilt))
+            counted = jacobian.moves.only(is_counted & (jacobian.columns == column))
+            changes = self._generator(column), MatrixPolynomial(counted, self._states)
+            tilted = Tilted(steady, self._correction, self._counted[name], changes)
             return tilted.cumulant(output.cumulant, derivative=1)
 
         return _side_by_side(map(derivative, range(jacobian.width)), steady)

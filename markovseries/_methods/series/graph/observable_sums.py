@@ -29,8 +29,8 @@ Coefficients = Sequence[Scalars]  # c_n for each n, over the states up to depth 
 
 class Sums(NamedTuple):
     values: Scalars  # [run, order, entry]
-    magnitudes: Floats  # [order, entry]: of the first run's terms, and 0 in exact numbers
-    least_sizes: Floats  # [depth, observable]: in any state, in the L1 norm
+    magnitudes: Floats  # [order, entry]: the first run's sum of |terms|, and 0 in exact numbers
+    least_sizes: Floats  # [depth, observable]: its least L1 norm in any state at that depth
     greatest_sizes: Floats
 
 
@@ -74,9 +74,9 @@ def _total(sums: Scalars, width: int) -> Scalars:
 
 
 @np.errstate(invalid="ignore")
-def sizes_in(observable_rows: ObservableRows, outputs: Mapping[str, Output], background: Floats) -> Floats:
-    """[observable, state]: its L1 norm there, with the small parameter at 0."""
-    states, (source, entry, power, value) = observable_rows
+def sizes_in(chunk: ObservableRows, outputs: Mapping[str, Output], background: Floats) -> Floats:
+    """The L1 norm of each observable in each state, with the small parameter at 0."""
+    states, (source, entry, power, value) = chunk
     value = np.where(power == 0, as_floats(value), 0.0)
     lengths = [place.stop - place.start for place in places_of(outputs).values()]
     owner, count = np.repeat(np.arange(len(lengths)), lengths), states.stop - states.start

@@ -42,7 +42,7 @@ def cumulants_on(
 
 
 class Tilted:
-    """The terms above, each found once. `derivative` is 0 for a term itself, and 1 for its derivative."""
+    """The terms of the tilted generator, each found once. `derivative` is 1 for a term's derivative."""
 
     def __init__(
         self,

@@ -30,7 +30,7 @@ _UNLIKELY_ROOT = 10  # the odds against a root from which a likelier one is take
 
 
 class Recursion:
-    """A series over the states is a list of rows. Row n ends at depth n, since it is 0 further down."""
+    """The recursion on one graph. A series is a list of rows, and row n ends at depth n: below it is 0."""
 
     def __init__(
         self, space: StateSpace, roots: list[int], order: int, limit: Limit, meter: Meter | None
@@ -110,7 +110,7 @@ class Recursion:
         return rows, np.array(inflows)
 
     def _root_weights(self) -> Scalars:
-        """[order, root]: the weights of the roots, up to a common factor."""
+        """The weights of the roots as [order, root], up to a common factor."""
         if len(self.roots) == 1:
             return np.full((1, 1), self.one)
         chain = RootChain(self.space, self.roots, self._exchange, self.order, self.noise)
@@ -118,7 +118,7 @@ class Recursion:
         return chain.weights
 
     def _exchange(self, root: int, orders: int) -> Scalars:
-        """[root, order]: the flow into each root, with weight 1 held at one root and 0 at the others."""
+        """The flows into the roots as [root, order], with weight 1 held at one root and 0 at the others."""
         at_roots = zeros((orders, len(self.roots)), self.rates)
         at_roots[0, root] = self.one
         rows, inflows = self._response([None] * orders, at_roots)
@@ -127,7 +127,7 @@ class Recursion:
         return inflows.T
 
     def as_table(self, rows: list[Scalars]) -> Scalars:
-        """[order, state], with the zeros written out."""
+        """The series as [order, state], with the zeros written out."""
         table = zeros((self.order + 1, len(self.space)), self.rates)
         for padded, row in zip(table, rows, strict=True):
             padded[: len(row)] = row
