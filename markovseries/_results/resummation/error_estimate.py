@@ -74,10 +74,15 @@ class _Assessment:
         self.observables, self.diagnostics, self.at = observables, diagnostics, at
         self.series = {name: Resummation(each.terms, each.rounding) for name, each in observables.items()}
         self.load_by_power = diagnostics.sojourns.load_by_power(at)
-        self.load = self.load_by_power.sum(axis=1)
+        self.load = load = self.load_by_power.sum(axis=1)
+        self.deepest = np.flatnonzero(load).max(initial=0)  # of the depths that have a load
+        past_one = 1 + np.flatnonzero((load[1:] > 1) & (load[:-1] <= 1) & (load[:-1] > 0))
+        self.onsets = {*_sudden_rises(load, _SUDDEN_RISE), *past_one}
+        self.rates = diagnostics.rates * at ** np.arange(len(diagnostics.rates))
         self.peaks = diagnostics.peaks * at ** np.arange(len(diagnostics.peaks), dtype=float)
+        self.arrival_rate = diagnostics.sojourns.highest_arrival_rate(at)
         self.chances = diagnostics.sojourns.chances(at, self.peaks)
-        self.reach = np.cumprod([1.0, 1.0, *np.minimum(self.load[2:], 1)])  # the chance of d, from depth 1
+        self.reach = np.cumprod([1.0, 1.0, *np.minimum(load[2:], 1)])  # the chance of d, from depth 1
         occupancy = diagnostics.occupancy * at ** np.arange(len(diagnostics.occupancy), dtype=float)[:, None]
         finite_orders = np.argmin(np.append(np.isfinite(occupancy).all(axis=1), False))
         occupancy = occupancy[:finite_orders]
@@ -126,7 +131,7 @@ class _Assessment:
 
     def _term_ratios(self, order: int, growth: float) -> TermRatios:
         """The predicted ratio of terms is the larger of their growth so far and any load up to x_(n+1)."""
-        if not growth and order < 3 * (len(self.diagnostics.rates) - 1):
+        if not growth and order < 3 * (len(self.rates) - 1):
             growth = 1.0  # The occupancy has not moved yet, so nothing says that the series has ended.
         load = self.load[: order + 2].max() * (_SECOND_ORDER_MARGIN if order <= 2 else 1)
         # A branch that fills faster than the terms grow is still hidden in them.
@@ -161,8 +166,7 @@ class _Assessment:
 
     def _late_powers(self, order: int) -> float:
         """The share of the rates in powers above n, or reach_d times the load of powers above n - d."""
-        rates = self.diagnostics.rates * self.at ** np.arange(len(self.diagnostics.rates))
-        seen, unseen = rates[1 : order + 1].sum(), rates[order + 1 :].sum()
+        seen, unseen = self.rates[1 : order + 1].sum(), self.rates[order + 1 :].sum()
         share = np.nan_to_num(unseen / (seen + unseen), nan=1.0) if unseen else 0.0
         # Power k first acts on depth d at order d + k. For k = 1 that is the plain error of truncation.
         loads = self.load_by_power[: order + 1]
@@ -171,16 +175,15 @@ class _Assessment:
         return max(share, (self.reach[: len(late)] * late).max())
 
     def _slower_states(self, order: int) -> float:
-        """The largest effect of a depth d at which the load rises suddenly, or rises past 1.
+        """The largest effect of an onset: a depth d at which the load rises suddenly, or rises past 1.
 
         d > n:   reach_(d-1) * max(x_d ... x_m for m >= d), since no term shows those states yet.
         d <= n:  w ** (n // d), or max(w, peak_d) * max(x_(d+1) ... x_m for m > n), with w the largest term
                  of order d in the occupancy. The first is saturation, which shows only at multiples of d.
         """
         load, worst = self.load, 0.0
-        past_one = 1 + np.flatnonzero((load[1:] > 1) & (load[:-1] <= 1) & (load[:-1] > 0))
         is_endless = len(load) - 1 > order + _FAR_DEPTH and load[-1] > 1
-        for depth in {*_sudden_rises(load, _SUDDEN_RISE), *past_one}:
+        for depth in self.onsets:
             if depth > order:
                 unseen = self.reach[depth - 1] * np.cumprod(load[depth:]).max()
                 worst = max(worst, np.inf if is_endless else unseen)
@@ -214,11 +217,11 @@ class _Assessment:
         and max(chance_d * size_d), from the first d > n at which size_d rises suddenly.
         """
         scale, sojourns = self.diagnostics.scales.get(name), self.diagnostics.sojourns
-        if scale is None or order > np.flatnonzero(self.load).max(initial=0):
+        if scale is None or order > self.deepest:
             return 0.0
         size = min(scale.per_particle * occupancy.sum(), scale.in_all * occupancy.max())
         if scale.is_limited_by_arrivals:
-            size = min(size, sojourns.highest_arrival_rate(self.at))
+            size = min(size, self.arrival_rate)
         hidden = shared * max(size - _RARE * change, 0)
         sizes = np.append(0.0, scale.by_depth)
         depths = np.arange(len(sizes)) if scale.is_cumulant else _sudden_rises(sizes, _SUDDEN_RISE**2)
