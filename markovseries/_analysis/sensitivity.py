@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from collections.abc import Sequence
 from typing import overload
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from markovseries._base import progress
 from markovseries._base.arguments import checked_order
-from markovseries._base.errors import AccuracyWarning, InputError, LimitError, unknown
+from markovseries._base.errors import InputError, LimitError, unknown, warn
 from markovseries._base.machine import available_cores
 from markovseries._base.types import Parameter, Values
 from markovseries._compile.rate_derivatives import Derivatives
@@ -135,8 +134,7 @@ def sensitivity(
     if not notes and found.relative_error > UNTRUSTED and np.any(found.value):
         error = found.relative_error
         notes.append(f"The derivative of '{observable}' cannot be trusted: its error is {error:.0%}.")
-    for note in notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+    warn(*notes)
     return found
 
 

@@ -5,10 +5,14 @@ import numbers
 from .errors import InputError
 
 
+def checked_count(value: object, what: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
 def checked_order(order: object) -> int:
-    if isinstance(order, bool) or not isinstance(order, numbers.Integral) or int(order) < 0:
-        raise InputError(f"The order must be a whole number, 0 or more, not {order!r}.")
-    return int(order)
+    return checked_count(order, "The order", 0)
 
 
 def checked_tolerance(tol: object) -> float:

@@ -1,6 +1,8 @@
 """The exceptions and the warning that users can catch."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -67,3 +69,12 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     hint = f" Did you mean '{close[0]}'?" if close else ""
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return InputError(f"There is no {what} '{name}'.{hint} Choose from: {listed or 'none'}.")
+
+
+def warn(*messages: str) -> None:
+    """Give an `AccuracyWarning` for each message, at the line that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("markovseries._"):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -5,13 +5,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import numbers
 import sys
 from pathlib import Path
 
 import psutil
 
-from .errors import InputError
+from .arguments import checked_count
 
 _OWN_BYTES = 3e8  # Python and its libraries
 _SHARE = 0.8  # of the memory, that a solve may take
@@ -54,11 +53,7 @@ def address_space_bytes() -> float:
 
 
 def available_cores(cores: int | None) -> int:
-    if cores is None:
-        return _usable_cores()
-    if isinstance(cores, bool) or not isinstance(cores, numbers.Integral) or cores < 1:
-        raise InputError(f"The number of cores must be a whole number, 1 or more, not {cores!r}.")
-    return cores
+    return _usable_cores() if cores is None else checked_count(cores, "The number of cores", 1)
 
 
 @functools.cache

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import json
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from markovseries._analysis.fitting.fit_result import LOOSE
 from markovseries._base import progress as _progress
-from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.errors import InputError, warn
 from markovseries._base.limits import Limit
 from markovseries._base.text_files import check_output
 from markovseries._base.types import FilePath, Floats, ParameterValue, Values
@@ -146,8 +145,7 @@ class Counts:
             found.codons, found.rates.tolist(), found.errors.tolist(), found.sites.tolist(), strict=True
         )
         rows = [dict(zip(CODON_COLUMNS, cells, strict=True)) for cells in columns if cells[-1]]
-        for message in _codon_warnings(found, failures):
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(*_codon_warnings(found, failures))
         if runner.out is not None:
             write_csv(runner.out, CODON_COLUMNS, rows)
         return rows

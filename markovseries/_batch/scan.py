@@ -26,7 +26,7 @@ from markovseries._compile.binding import check_model, chosen
 from markovseries._compile.values import named
 from markovseries._methods.series.solve import solve
 from markovseries._model.chain import Chain
-from markovseries._model.model import Model, name_of
+from markovseries._model.model import Model
 from markovseries._model.networks import Table
 from markovseries._results.series import Estimate, Series
 from .dispatch import Case, Columns, Outcome, Row, Runner, check_some_solved, digest
@@ -118,8 +118,7 @@ class Batch:
             raise InputError(
                 f"Each case must be a dict of values, as in [{{'beta': 1}}, ...], not {values!r}."
             )
-        given = {name_of(key): value for key, value in (values or {}).items()}
-        return named(self.model, given) if isinstance(self.model, Model) else given
+        return named(self.model, values)
 
     def _described(self, name: Hashable) -> Row:
         if isinstance(self.cases, Genes):

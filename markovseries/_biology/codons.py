@@ -10,10 +10,9 @@ from __future__ import annotations
 import functools
 import math
 import re
-import warnings
 from typing import NamedTuple
 
-from markovseries._base.errors import AccuracyWarning, InputError, unknown
+from markovseries._base.errors import InputError, unknown, warn
 from markovseries._base.types import FilePath
 from markovseries._io.tables.cells import Row
 from markovseries._io.tables.headings import TIMES
@@ -65,10 +64,7 @@ def read_codon_rates(path: FilePath, lists: list[str], code: GeneticCode) -> dic
     if is_direct and "k" in lists:
         raise InputError(f"{path} gives omega, but this model needs the delivery rates. Add a column 'k'.")
     if not is_direct and not heading.mentions("k"):
-        message = (
-            f"The rates in {path} are taken as delivery rates k. For elongation rates, call them 'omega'."
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(f"The rates in {path} are taken as delivery rates k. For elongation rates, call them 'omega'.")
     rates: dict[str, float] = {}
     seen: dict[str, Row] = {}
     for row, rate in zip(table.rows, rates_in(table, column), strict=True):

@@ -16,7 +16,7 @@ import numpy as np
 
 from markovseries._analysis.fitting.fit import fit
 from markovseries._analysis.fitting.fit_result import LOOSE
-from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.errors import AccuracyWarning, InputError, warn
 from markovseries._base.types import Floats, Mask, ParameterValue, Values
 from markovseries._compile.binding import BoundModel
 from markovseries._compile.values import named
@@ -54,8 +54,7 @@ def shared_values(values: Values | None, fitted: set[str]) -> tuple[dict[str, Pa
     for name in sorted(given.keys() & {"L", "omega", "beta", *fitted}):
         raise InputError(f"'{name}' comes from the counts, and cannot be set.")
     if "alpha" not in {*fitted, *given} and any(str(given.get(name, 0)) != "0" for name in ("mu", "gamma")):
-        message = "mu and gamma are taken in units of alpha. If they are per second, set alpha too."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn("mu and gamma are taken in units of alpha. If they are per second, set alpha too.")
     shared = {"mu": 0, "alpha": 1, **given}
     checked = BoundModel(model, {"L": 3, "omega": 1, **shared}, None, observables=[]).values
     if not checked["alpha"] > 0:

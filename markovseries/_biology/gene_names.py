@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections import Counter, defaultdict
 
-from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.errors import InputError, warn
 from markovseries._base.types import FilePath
 from markovseries._io.tables.cells import MISSING, Row
 from markovseries._io.tables.rates import as_float, rate_column, rates_in
@@ -94,8 +93,7 @@ def read_alphas(path: FilePath, names: Names) -> tuple[dict[str, float | InputEr
     key = _name_column(table, column, names)
     transcripts = table.named(["transcript", "transcript_id"])
     if transcripts not in (None, key) and not table.heading(key).has_word("transcript"):
-        message = f"{path}: '{table.heading(key).text}' is used, as it fits more than the transcripts do."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(f"{path}: '{table.heading(key).text}' is used, as it fits more than the transcripts do.")
     seen: dict[str, Row] = {}
     offers: dict[str, list[Offer]] = defaultdict(list)
     shared = []

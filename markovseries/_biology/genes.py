@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numbers
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from markovseries._base.errors import AccuracyWarning, InputError, unknown
+from markovseries._base.errors import InputError, unknown, warn
 from markovseries._base.text_files import path_of
 from markovseries._base.types import FilePath, ParameterValue
 from markovseries._compile.values import number
@@ -70,8 +69,7 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         for names, what in ((repeated, "Each is solved"), (shared, f"They share its alpha in {alpha}")):
             if names:
                 more = f", as do those of {len(names) - 1} more names" if len(names) > 1 else ""
-                message = f"{self._names.ambiguity(names[0], self._names.find(names[0]))} {what}{more}."
-                warnings.warn(message, AccuracyWarning, stacklevel=3)
+                warn(f"{self._names.ambiguity(names[0], self._names.find(names[0]))} {what}{more}.")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names.records)
@@ -101,7 +99,7 @@ class Genes(Mapping[str, dict[str, ParameterValue]]):
         except InputError as error:
             raise InputError(f"{where} {error}") from None
         for note in notes:
-            warnings.warn(f"{where} {note}", AccuracyWarning, stacklevel=2)
+            warn(f"{where} {note}")
         sense = triplets[self._first - 1 : -1]
         rates = {name: np.array([table[codon] for codon in sense]) for name, table in self._rates.items()}
         alpha = {} if self._alpha is None else {self._small: self._rate(key)}

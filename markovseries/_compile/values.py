@@ -15,6 +15,7 @@ import sympy
 
 from markovseries._base.errors import InputError, unknown
 from markovseries._base.types import ParameterValue, Scalar, Scalars, Values
+from markovseries._model.chain import Chain
 from markovseries._model.model import Model, name_of
 from markovseries._model.variables import as_fraction
 from .formulas.trees import Node, Scope, names_read
@@ -86,11 +87,13 @@ def _per_site(value: object, name: str, exact: bool, symbol: Any) -> Scalar | Sc
     return np.array(entries, dtype=object if exact else float).reshape(given.shape)
 
 
-def named(model: Model, values: Values | None) -> dict[str, ParameterValue]:
-    """`values` by name, with every name checked."""
+def named(model: Model | Chain, values: Values | None) -> dict[str, ParameterValue]:
+    """`values` by name, with every name checked. A Chain shows its parameters only as it is explored."""
     if not isinstance(values, Mapping | None):
         raise InputError(f"`values` must map parameters to numbers, as in {{'beta': 1}}, not {values!r}.")
     given = {name_of(key): value for key, value in (values or {}).items()}
+    if isinstance(model, Chain):
+        return given
     for name in given.keys() - set(model.parameters):
         parts = (*model.rules, *model.structure.observables.values())
         if any(name in model.structure.indices(part) for part in parts):

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.errors import InputError, warn
 from markovseries._base.types import FilePath, Floats, Number, State
 from markovseries._compile.values import number
 from markovseries._states.dynamics import Dynamics
@@ -299,8 +298,7 @@ def document(result: Series | Estimate) -> saving.Json:
 
 def announced(result: Estimate) -> Estimate:
     """Give its warnings, at the line that called the public function."""
-    for message in result.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warn(*result.warnings)
     return result
 
 

@@ -22,10 +22,9 @@ from markovseries._compile.formulas.trees import Scope, parse
 from markovseries._compile.layout import Output
 from markovseries._compile.preparation import taylor
 from markovseries._compile.rate_derivatives import no_derivative
-from markovseries._compile.values import is_negative, number
+from markovseries._compile.values import is_negative, named, number
 from markovseries._linalg.edges import Transitions
 from markovseries._model.chain import Chain
-from markovseries._model.model import name_of
 from markovseries._model.variables import by_name, names_in
 from .packed.state_kernels import BEYOND, WAITING
 from .statespace import MaxPowers, ObservableRows, StateSpace
@@ -54,7 +53,7 @@ class ChainDynamics:
         self.model, self.order, self.exact, self._symbol = chain, order, exact, symbol
         self.is_symbolic = symbol is not None
         self.initial, self.known_states = chain.initial, chain.states
-        given = {name_of(key): value for key, value in (values or {}).items()}
+        given = named(chain, values)
         self.values = {
             name: number(value, f"Parameter '{name}'", exact, symbol) for name, value in given.items()
         }

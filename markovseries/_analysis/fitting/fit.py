@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -13,7 +12,7 @@ import sympy
 from markovseries._analysis.sensitivity import checked_method, parameter_sites, usual_method
 from markovseries._base import progress
 from markovseries._base.arguments import checked_order
-from markovseries._base.errors import AccuracyWarning, ConvergenceError, InputError
+from markovseries._base.errors import ConvergenceError, InputError, warn
 from markovseries._base.types import Floats, Parameter, Values
 from markovseries._methods.closure.closure import checked_window
 from markovseries._model.chain import Chain
@@ -121,8 +120,7 @@ def fit(
         observations = observations_of(_shapes(dynamics), measured, counts)
         experiment = Experiment(predictor, given, unknowns.by_entry, observations)
         found = _fit(experiment, unknowns, {name_of(key): pair for key, pair in (prior or {}).items()})
-    for message in found.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    warn(*found.warnings)
     return found
 
 

@@ -6,12 +6,11 @@ A header that names a column decides it. Only where none does are the cells' con
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import TypeVar
 
-from markovseries._base.errors import AccuracyWarning, InputError
+from markovseries._base.errors import InputError, warn
 from markovseries._base.types import FilePath
 from .cells import FAILED, MISSING, Row, are_consecutive, counts_up, read_rows
 from .headings import GENERIC, ROW_NAMES, SITES, TIMES, UNITS, Heading, heading
@@ -53,7 +52,7 @@ class Table:
         return InputError(f"{self.path}, line {row.line}: {cause}")
 
     def warn(self, row: Row, cause: str) -> None:
-        warnings.warn(str(self.fault(row, cause)), AccuracyWarning, stacklevel=3)
+        warn(str(self.fault(row, cause)))
 
     def add_once(self, seen: dict[Key, Row], key: Key, row: Row, what: str) -> None:
         """Note that `row` has this gene, codon or site, which no earlier row may have."""

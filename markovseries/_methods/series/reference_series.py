@@ -6,14 +6,13 @@ The rounding error of the reference is its distance from that engine, plus that 
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import networkx as nx
 import numpy as np
 
 from markovseries._base import costs, progress
-from markovseries._base.errors import AccuracyWarning, ConvergenceError, InputError
+from markovseries._base.errors import ConvergenceError, InputError, warn
 from markovseries._base.types import Floats
 from markovseries._compile.layout import places_of
 from markovseries._linalg.laurent import Laurent
@@ -55,8 +54,7 @@ def by_reference(problem: Problem, order: int) -> Series:
     for name, place in places_of(dynamics.outputs).items():
         allowed = _SHOWN * np.abs(expected[:, place]).sum(axis=1) + rounding[:, place].sum(axis=1)
         if not (distance[:, place].sum(axis=1) <= allowed).all():
-            message = f"The reference engine has under six digits of '{name}'. {_CAUSE}"
-            warnings.warn(message, AccuracyWarning, stacklevel=6)
+            warn(f"The reference engine has under six digits of '{name}'. {_CAUSE}")
     return as_series(dynamics, "reference", found, distance + rounding, diagnostics_of(solution), {})
 
 
