@@ -1,7 +1,5 @@
 """The order in which the methods are tried, and for how long."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import functools

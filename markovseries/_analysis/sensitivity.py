@@ -1,7 +1,5 @@
 """`sensitivity`: the derivative of an observable by a parameter, as a series or at one value."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Sequence

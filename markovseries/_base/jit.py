@@ -4,8 +4,6 @@ A kernel returns only numbers, and writes arrays in place. To return an array Nu
 would turn a Ctrl-C that came during the kernel into a SystemError.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import json

@@ -4,8 +4,6 @@ Numba's own `cache=True` notices a change only in a kernel's own file, and raise
 or a file is damaged.
 """
 
-from __future__ import annotations
-
 import contextlib
 import getpass
 import os

@@ -1,7 +1,5 @@
 """How much memory and how many cores this process may really use."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import math

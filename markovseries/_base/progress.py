@@ -4,8 +4,6 @@ A public function opens a `job`, and the code below it names its `stage`. A thre
 the clock runs on during a long call into compiled code, and a short job prints nothing.
 """
 
-from __future__ import annotations
-
 import contextlib
 import sys
 import threading

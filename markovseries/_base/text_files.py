@@ -1,7 +1,5 @@
 """Read text however it was saved, and write files so that none is left half overwritten."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import gzip

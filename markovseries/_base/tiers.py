@@ -4,8 +4,6 @@ A `helper` is compiled into each kernel that calls it. A `Tiered` kernel runs as
 it would pay. Both ways give the same numbers, and the plain function also takes fractions or formulas.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from typing import Generic, ParamSpec, TypeVar

@@ -1,7 +1,5 @@
 """Run a batch: resume from its journal, send the other cases to workers, and deliver them all in order."""
 
-from __future__ import annotations
-
 import hashlib
 import time
 from collections import deque

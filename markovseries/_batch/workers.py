@@ -1,7 +1,5 @@
 """Where a batch runs: in this process, on local processes, or on a Dask cluster. All take the same tasks."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import signal

@@ -1,7 +1,5 @@
 """One elongation rate for each codon, from the Ribo-seq profiles of many genes."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -5,8 +5,6 @@ A ribosome waits for its tRNA, delivered at the rate k, and then translocates. T
     1 / omega = 1 / k + 1 / TRANSLOCATION
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import re

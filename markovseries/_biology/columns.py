@@ -1,7 +1,5 @@
 """Which column of a table of counts or densities is which, and what would make it mislead."""
 
-from __future__ import annotations
-
 import itertools
 import re
 

@@ -1,7 +1,5 @@
 """Read the mean densities that give counts a scale."""
 
-from __future__ import annotations
-
 import numbers
 import re
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """The records of a FASTA file, and what their headers say: other names, a coding range, recoded codons."""
 
-from __future__ import annotations
-
 import io
 import re
 from dataclasses import dataclass

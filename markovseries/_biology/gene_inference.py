@@ -6,8 +6,6 @@ rho_i is the density of `translation` at site i, from the closure. The rates max
 log-normal prior about one shared median. Counts hold no unit of time, so rates are in units of alpha.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Match the names in a table or on the command line to the records of a FASTA file."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter, defaultdict

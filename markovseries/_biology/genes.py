@@ -1,7 +1,5 @@
 """Coding sequences become the values of a model: its length, and a rate for each codon."""
 
-from __future__ import annotations
-
 import numbers
 import re
 from collections.abc import Iterator, Mapping

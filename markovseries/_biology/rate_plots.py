@@ -1,7 +1,5 @@
 """Figures of rates that were inferred from counts. They need no screen."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

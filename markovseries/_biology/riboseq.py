@@ -1,7 +1,5 @@
 """Read A-site counts by codon."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import re

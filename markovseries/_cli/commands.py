@@ -1,7 +1,5 @@
 """What each command on one model does."""
 
-from __future__ import annotations
-
 import json
 import sys
 import warnings

@@ -1,7 +1,5 @@
 """The command line's options and exit statuses. It imports little, so that --help is quick."""
 
-from __future__ import annotations
-
 import argparse
 import atexit
 import gc

@@ -1,7 +1,5 @@
 """Turn the text of options into models, values and safe paths."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import os

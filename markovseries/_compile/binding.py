@@ -1,7 +1,5 @@
 """A model bound to values: a layout with its rates. Every engine starts from these."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """A combination of observables as plain data, which a result can keep and save."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any, NamedTuple, TypeAlias
 

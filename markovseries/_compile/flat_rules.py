@@ -1,7 +1,5 @@
 """Rule tables as flat arrays, for the kernels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 

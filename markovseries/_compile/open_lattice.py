@@ -4,8 +4,6 @@ Cell `site * kinds + kind` is that particle at that site, counted from the latti
 is one of the few sets of values that the counters take together.
 """
 
-from __future__ import annotations
-
 import bisect
 import operator
 from collections.abc import Iterator, Sequence

@@ -3,8 +3,6 @@
 A formula is evaluated with each number in question left in it as a `seed`. What remains is differentiated.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """Refuse a very long lattice before it is laid out, which alone would take minutes and gigabytes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """Check the user's values, and fill in defaults."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import sys

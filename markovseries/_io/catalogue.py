@@ -1,7 +1,5 @@
 """Find a model by name: in the catalogue, in another package, or in a user's file."""
 
-from __future__ import annotations
-
 import importlib
 import pkgutil
 import sys

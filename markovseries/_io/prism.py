@@ -1,7 +1,5 @@
 """Write a finite model in the PRISM language, which PRISM and Storm read."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable, Iterator

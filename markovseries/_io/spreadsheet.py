@@ -1,7 +1,5 @@
 """CSV files that a spreadsheet opens safely, and the journal from which a batch resumes."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import io

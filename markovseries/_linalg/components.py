@@ -3,8 +3,6 @@
 SciPy's version needs a second copy of the graph, and promises no order.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

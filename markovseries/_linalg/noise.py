@@ -4,8 +4,6 @@ The errors are magnified, to stand clear of the real ones. To first order a resu
 `MAGNIFICATION` times a typical rounding error of x.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 

@@ -6,8 +6,6 @@ Within a cycle that takes a solve for each state, so it is found only for the sl
 entry of the slow mode, which two steps of inverse iteration give.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph

@@ -1,7 +1,5 @@
 """Sparse linear maps, in floats or in exact numbers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """The kernel that solves x Q0 = -inflow, by substitution along the flow."""
 
-from __future__ import annotations
-
 from markovseries._base.tiers import Tiered, helper
 from markovseries._base.types import Floats, Integers, Scalars
 from .components import Components

@@ -1,7 +1,5 @@
 """A model as text and as LaTeX."""
 
-from __future__ import annotations
-
 import reprlib
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """Results from JSON, of any format so far. docs/command-line.md describes it."""
 
-from __future__ import annotations
-
 import json
 import math
 import re

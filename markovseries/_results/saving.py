@@ -1,7 +1,5 @@
 """Results to JSON. docs/command-line.md describes the format."""
 
-from __future__ import annotations
-
 import json
 from typing import Any, TypeAlias
 

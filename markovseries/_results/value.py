@@ -1,7 +1,5 @@
 """A value with its error, and the mapping by observable that every result is."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

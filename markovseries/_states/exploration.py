@@ -4,8 +4,6 @@ Q0 is the generator with the small parameter at 0. The depth of a state is the l
 parameter on a path to it from a closed class of Q0. Order n needs only the depths up to n: the cut.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """How the generator and the observables change with parameters, over the states of a solved graph."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

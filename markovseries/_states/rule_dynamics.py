@@ -1,7 +1,5 @@
 """The `Dynamics` of a `Model`. Its states are packed, and kernels find their moves and observables."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """`state_graph`: the states up to a depth and the moves between them, as a networkx graph."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import networkx as nx

@@ -1,7 +1,5 @@
 """List chosen rules, or the observables, over all states of a graph that has been explored."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Decide one claim: look for a counterexample, then for a proof, and try any proof against the engine."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import sympy

@@ -4,8 +4,6 @@ Each stationary value becomes sum(c_n * small ** n), and both sides are expanded
 about coefficients for each order. The length from which it holds is only guessed, and then proved with it.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """One model with its data, as a function of the unknowns, which are the logarithms of the fitted numbers."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

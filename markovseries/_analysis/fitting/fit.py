@@ -1,7 +1,5 @@
 """`fit`: the parameters that make measured observables or counts most probable."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """What `fit` returns, and what it warns of."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 

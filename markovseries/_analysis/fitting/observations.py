@@ -4,8 +4,6 @@ A measurement with the mean m and the standard error s:   r = (m - y) / s.
 A Poisson count with the mean m:   r = sign(m - y) * sqrt(2 (m - y + y log(y / m))), and s = sqrt(m).
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias

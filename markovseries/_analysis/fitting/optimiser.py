@@ -4,8 +4,6 @@ It minimises the sum of the squared residuals of the data and of the prior. With
 means, in standard errors, and P that of the prior, the covariance is the inverse of J'J + P'P (Fisher).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A model's observables at any values, and their derivatives there, by one of three methods."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Log-normal priors on the fitted numbers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """State-dependent factors as stack programs, for compiled code to evaluate in any state."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

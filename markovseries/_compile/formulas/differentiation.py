@@ -1,7 +1,5 @@
 """The derivatives of a formula's tree by the numbers that stand in it as seeds."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """Tell the factors whose sign floats are sure to get right, so that a kernel can explore an exact model."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 
 from .trees import Node

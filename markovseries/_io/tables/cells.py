@@ -1,7 +1,5 @@
 """Split the text of a file into rows of cells: separators, quotes, comments and numbers."""
 
-from __future__ import annotations
-
 import csv
 import re
 from dataclasses import dataclass

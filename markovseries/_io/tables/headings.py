@@ -1,7 +1,5 @@
 """What a header cell says: the name of its column, and perhaps a unit."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

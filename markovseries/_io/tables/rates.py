@@ -1,7 +1,5 @@
 """The numbers of a column, as rates per second."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Container, Iterable

@@ -3,8 +3,6 @@
 A header that names a column decides it. Only where none does are the cells' contents looked at.
 """
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence

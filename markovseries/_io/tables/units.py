@@ -1,7 +1,5 @@
 """Units of rates and times, in the spellings that people use. The package works in seconds."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from fractions import Fraction

@@ -4,8 +4,6 @@ Each round solves for a relative correction to every probability, so that small 
 A small residual alone would miss a weak link, so two starts must meet.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

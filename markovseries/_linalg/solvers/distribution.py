@@ -1,7 +1,5 @@
 """Probabilities with a second exponent, so that none underflows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Plan an elimination: the order of the states, their grouping into dense fronts, and the cost."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

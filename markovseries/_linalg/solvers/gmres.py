@@ -1,7 +1,5 @@
 """Solve x = b + F(x) for a linear F by GMRES, which needs no matrix. F is one sweep over the states."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A multifrontal elimination: dense fronts in BLAS, and in extended numbers where floats would underflow."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import NamedTuple
 

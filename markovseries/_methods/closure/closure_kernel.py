@@ -7,8 +7,6 @@ Each site in turn solves the balance of `window_balance`, with its rates and all
 That is an implicit step in time of length 1 / inertia, or with an inertia of 0 the steady state.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

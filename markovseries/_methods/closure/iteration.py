@@ -4,8 +4,6 @@ Sweeps that conserve the flow converge in a few steps while the entry limits it.
 equations are then followed in time, and Anderson's extrapolation takes over once the fronts have settled.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Closures over windows a footprint apart. Each starts from the one before."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The stationary distribution P of the whole chain, and each observable's mean, sum_x P(x) f(x)."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 

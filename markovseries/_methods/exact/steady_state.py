@@ -3,8 +3,6 @@
 With nothing small, P is order 0 of a series. So cumulants and derivatives come from the graph engine.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Watch coefficients grow from order to order, and stop a job that cannot end well."""
 
-from __future__ import annotations
-
 import math
 
 import flint

@@ -1,7 +1,5 @@
 """`expand`: a series that keeps its state graph, its matrices and every c_n(C)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """From the flat rows of any engine to a `Series`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeVar

@@ -4,8 +4,6 @@ The graph engine solves the same states. It sets any cutoff, and notes what the 
 The rounding error of the reference is its distance from that engine, plus that engine's own.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import networkx as nx

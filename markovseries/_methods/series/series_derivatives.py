@@ -3,8 +3,6 @@
 Each has the observable's own axes, and then one that runs over the numbers in the parameters.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """`solve`: choose an engine for a series, run it, and name its results."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace

@@ -8,8 +8,6 @@ fixed multiple of r can be taken from an average without bias. With rho the occu
 With c = 1 only the noise of those terms is left, such as that of contacts. c is fitted within 0..1.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

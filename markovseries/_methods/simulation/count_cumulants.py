@@ -8,8 +8,6 @@ C(t) = a + b t. So the cumulant per unit time is
 and t is doubled until that levels off. Its error is the jackknife's, with one batch left out at a time.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A rule model's side of the ergodicity check: exploratory walks find what its run may have missed."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from functools import cached_property
 

@@ -13,8 +13,6 @@ Loads, chances, peaks and sizes are indexed by depth, from 0, and order n sees t
 x_d is the factor by which one more order can multiply the weight of a state at depth d.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The inverse problem: the small parameter at which an observable takes a measured value."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From the series of a model's observables to their values, errors and warnings."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

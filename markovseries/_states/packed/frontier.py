@@ -1,7 +1,5 @@
 """The `Frontier` of a rule model, on which the kernels work."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The kernels that find states: which terms apply in a packed state, where they lead, and a hash table."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

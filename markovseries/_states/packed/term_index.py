@@ -4,8 +4,6 @@ A term that does not apply in the reference state can apply only where one of it
 is filed under that cell. One last file holds the terms that every state must try.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

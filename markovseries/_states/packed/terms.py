@@ -1,7 +1,5 @@
 """The terms of rules or of observables: each instance once for each power of the small parameter."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Look for a second peak of the distribution past the cutoffs, by simulating from far out."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 

@@ -5,8 +5,6 @@
 The cutoffs rise until no tail matters, the changes are small and shrinking, and no second peak lies far out.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, Protocol, TypeVar

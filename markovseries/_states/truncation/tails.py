@@ -12,8 +12,6 @@ law. The boundary mass B is added, spread so that B (n / c)^-b of it lies above 
 The tail's weight is the sum over n > c, and to an observable f it may add the sum of weight times |f|.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -8,8 +8,6 @@ less noise. A quantity x that jumps by dx_k at times t_k has, up to time T, the 
 So an event costs nothing for the quantities that it leaves alone.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

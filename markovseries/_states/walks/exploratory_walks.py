@@ -4,8 +4,6 @@ An instance fires at its made-up rate wherever its true rate is not 0. A walk ma
 each move spends its power of the small parameter from an allowance, which a return to the start restores.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ Instance n fires next with probability rate_n / total. The rates are summed in g
 visits the groups and then one of them. An event touches only the instances that watch what it changed.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ A word is a product of matrices. If r = 0 is a relation, then u r v = 0 for all 
 in the linear span of these, up to some degree, is 0 in every representation of the algebra.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """Show that a formula is positive, or not 0, wherever all rates are positive. A no only means not shown."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import sympy

@@ -1,7 +1,5 @@
 """Put values that are formulas into expressions, into one another, and into a model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """Look for a counterexample: at the smallest sizes, and around each number in the claim and its model."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """The indices, or the states, for which a claim is made at one size."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """The formulas that the prover accepts, and where they have a value."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import sympy

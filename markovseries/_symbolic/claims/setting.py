@@ -1,7 +1,5 @@
 """A model with the values that a claim fixes. Its free parameters are whole numbers or positive rates."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The balance equations of one order, listed case by case."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 

@@ -8,8 +8,6 @@ If every state leads to the empty one, there is one closed class. In a finite ch
 the steady state. In an infinite one it is so if p has one sign and a steady state exists.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -4,8 +4,6 @@ Then a state of n particles starts at order n, as the balance equations assume, 
 It is enough that on each lattice the leading particle can always work its way to an exit by itself.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from functools import partial
 

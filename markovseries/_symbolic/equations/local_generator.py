@@ -3,8 +3,6 @@
 Q = Q_left(first site) + sum over i of Q_bulk(i, i + 1) + Q_right(last site)
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 

@@ -5,8 +5,6 @@ after eliminating coefficients by equations that the steady state satisfies. An 
 eliminates c only if a is nowhere 0.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import sympy

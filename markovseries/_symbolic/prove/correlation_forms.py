@@ -5,8 +5,6 @@ a block reads only itself, blocks of its order with more particles, and lower or
 empties, they have one solution. So a guess that satisfies them in every case is right, however it was found.
 """
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 

@@ -4,8 +4,6 @@ That fixes it up to a factor, which is 1 if it adds up to 1 or, relative to P(em
 Counters go to `counter_balance`. A product measure on a lattice is a product of 1 x 1 matrices.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import sympy

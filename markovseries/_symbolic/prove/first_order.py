@@ -7,8 +7,6 @@ In the bulk, the equation of one particle is a recurrence x(i) = a(i) x(i - 1) +
 The few sites near the two ends are then unknowns of a small linear system.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 

@@ -7,8 +7,6 @@ These conditions are linear in Y, which is sought among the polynomials in the g
 relations. If every state also leads to the empty one, there is no other steady state.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Hashable, Iterable
 from typing import Any

@@ -4,8 +4,6 @@ At order n, a correlation is taken to depend only on the gaps between its partic
 every gap above n like one of n. Each pattern of gaps is read from the short lattice that has just those.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 

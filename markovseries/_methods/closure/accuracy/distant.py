@@ -1,7 +1,5 @@
 """The error of taking distant sites to be independent, which no wider window would reveal."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

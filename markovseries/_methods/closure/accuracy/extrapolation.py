@@ -7,8 +7,6 @@ Three windows give two differences, with the ratio r. Each belongs to the middle
 That sum is r / (1 - r) if they fall fast and there is no jam. Otherwise they fall as a power of w.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Sequence

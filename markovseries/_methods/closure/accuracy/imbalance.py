@@ -1,7 +1,5 @@
 """How far a closure is from steady. With rates over many decades, an iteration can stall on its way."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovseries._methods.closure.system import System

@@ -4,8 +4,6 @@ Particles or holes that breed can die out, and then wait for a seed. Particles t
 parity, or a difference between sublattices.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@
 That takes one solve for each parameter, or by the transpose one for each observed entry if those are fewer.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

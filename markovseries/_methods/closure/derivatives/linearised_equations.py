@@ -4,8 +4,6 @@ With the sums, ratios and weights as further unknowns, every equation is a spars
 number of the unknown that it fixes.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Sparse polynomials in many unknowns, and their derivatives at one point."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

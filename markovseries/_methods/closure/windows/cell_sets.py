@@ -1,7 +1,5 @@
 """Sets of cells as the bits of a whole number. Bit `site * kinds + kind` is that particle at that site."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass

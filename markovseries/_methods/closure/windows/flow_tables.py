@@ -1,7 +1,5 @@
 """The equations as flat arrays for the kernel. They depend on no rate and no length, and so are cached."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Sequence

@@ -4,8 +4,6 @@ Most weights are fixed. One end of a far jump has the rate times the chance of t
 counters out of an anchor's reach has the sum, over the places out of reach, of the rate times its chance.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple

@@ -17,8 +17,6 @@ Each is taken to depend only on the part of b that is *seen* in one window toget
 Both of these fit into a window, and so are sums and differences of unknowns. That closes the equations.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

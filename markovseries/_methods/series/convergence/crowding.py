@@ -3,8 +3,6 @@
 That number is large where each site is nearly empty, so no local ratio of terms warns of it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Read off a solved state graph what the errors of estimates rest on."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import math

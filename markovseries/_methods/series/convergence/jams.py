@@ -4,8 +4,6 @@ Only a rule that takes or watches several particles can make a jam. So put just 
 empty lattice, let them move as they most likely would, and note how slow they get.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 

@@ -7,8 +7,6 @@ the mean of a polynomial of degree d in the free counters is a polynomial of deg
 Only a counter's maximum can spoil that, and a Chernoff bound says how rarely it is reached.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 

@@ -9,8 +9,6 @@ with a unit of flow into each. The reversed chain R has the rate u_i Q0[i, j] / 
 to the root. Then (u h_n) R = -u b_n, which is solved as stably as the series itself.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

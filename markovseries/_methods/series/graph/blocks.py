@@ -1,7 +1,5 @@
 """Solve with Q0, which is triangular but for its cycles. A large cycle is a block that is factored once."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -6,8 +6,6 @@ That takes a solve for each parameter. If the observables have fewer entries, `a
 entry instead.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 

@@ -7,8 +7,6 @@ An observable with the values f(C) = sum(f_k(C) * small ** k) has the coefficien
 The sum takes a chunk of states at a time, so that the values f(C) are never all held.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 

@@ -9,8 +9,6 @@ with j from 1 to k, and each later x_k adding up to 0. A derivative by a paramet
 these equations.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

@@ -7,8 +7,6 @@ solved for. That fixes c_n up to a multiple of c_0, which the sum then sets. Wit
 weights of the roots are themselves series, which `singular.py` finds.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse

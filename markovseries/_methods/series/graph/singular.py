@@ -9,8 +9,6 @@ One root is held, and the others are eliminated. No step subtracts leading terms
 any order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import networkx as nx

@@ -3,8 +3,6 @@
 A *node* is its cell and the environment, as `cell * environments + environment`. A target of -1 exits.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 
 import numpy as np

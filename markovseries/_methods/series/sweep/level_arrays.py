@@ -11,8 +11,6 @@ exit rate, and records its value. An *inflow* adds a combination of such values 
 A *switch* changes only i, and is solved together with the other internal states of its position.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from markovseries._base.types import Floats, Integers, Unsigned

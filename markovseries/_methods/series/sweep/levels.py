@@ -4,8 +4,6 @@ One pass solves a level unless a listed move leads backwards. Then, with x the v
 listed moves, a pass maps x to A x + b, and GMRES finds the x = A x + b for a last pass.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

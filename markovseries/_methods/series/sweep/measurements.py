@@ -3,8 +3,6 @@
 Order n of an observable is sum(weight * order (n - power) of P(cluster)) over its clusters.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovseries._base.types import Floats, Integers

@@ -1,7 +1,5 @@
 """Sort a model's rules into what the kernel does in bulk and what it is handed as a list of edges."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 
 import numpy as np

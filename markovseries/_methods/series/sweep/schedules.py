@@ -1,7 +1,5 @@
 """The kernel's index tables. They depend on which moves exist, not on rates or lengths."""
 
-from __future__ import annotations
-
 import itertools
 from functools import lru_cache
 from typing import NamedTuple

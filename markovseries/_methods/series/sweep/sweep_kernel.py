@@ -16,8 +16,6 @@ A hop of particle j maps its block, entry by entry, onto its block one site ahea
 `sweep` keeps the recursion's stack in `Work`, so that all steps compile into one function.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

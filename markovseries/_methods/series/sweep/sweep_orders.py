@@ -4,8 +4,6 @@ Q0 adds no particle, so c_n Q0 = -sum(c_(n-k) Q_k for k >= 1) is triangular by l
 joins the right side of those below. The empty lattice takes what makes sum(c_0) = 1, and sum(c_n) = 0.
 """
 
-from __future__ import annotations
-
 import bisect
 import math
 
