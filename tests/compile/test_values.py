@@ -42,3 +42,9 @@ def test_a_rate_that_is_zero_only_in_exact_arithmetic_leads_nowhere():
     ]
     found = ms.expand(ms.Model(rules, alpha), 1, {"tenth": 0.1}, exact=True)
     assert len(found.states) == 4 and found.coefficients[0, 0] == Fraction(1000, 1366)
+
+
+@pytest.mark.parametrize("model", [ms.load_model("tasep"), ms.Chain(lambda n: [(1 - n, 1)], 0)])
+def test_values_that_are_no_mapping(model):
+    with pytest.raises(ms.InputError, match="must map parameters to numbers"):
+        ms.steady_state(model, 3)
