@@ -43,6 +43,8 @@ class Rule:
     hop: P[i] -> P[i + 1]  at 2  when i < 5
     """
 
+    over: tuple[sympy.Symbol, Expression, Expression] | None = None
+
     def __init__(
         self,
         name: str,

@@ -222,6 +222,7 @@ class Lattice:
     """
 
     __iter__ = None
+    ring = False
     network: Network | None = None
 
     def __init__(self, first: Formula, last: Formula, *, ring: bool = False) -> None:

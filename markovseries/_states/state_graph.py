@@ -51,13 +51,16 @@ def state_graph(
     order, problem = checked_order(order), Problem.of(model, values, [], memory)
     with progress.job("state_graph"):
         dynamics = problem.dynamics(order)
-        return as_networkx(dynamics, cut(dynamics, order, problem.limit, False, costs.NETWORKX).space)
+        return as_networkx(dynamics, cut(dynamics, order, problem.limit, False, costs.NETWORKX).space, order)
 
 
 def as_networkx(
-    dynamics: Dynamics, space: StateSpace, to_formula: Callable[[Scalar], Expression] | None = None
+    dynamics: Dynamics,
+    space: StateSpace,
+    order: int,
+    to_formula: Callable[[Scalar], Expression] | None = None,
 ) -> nx.MultiDiGraph:
-    graph, states = nx.MultiDiGraph(), list(map(dynamics.label, space.states))
+    graph, states = nx.MultiDiGraph(order=order), list(map(dynamics.label, space.states))
     graph.add_nodes_from(
         (state, {"depth": d}) for state, d in zip(states, space.depths().tolist(), strict=True)
     )

@@ -71,7 +71,7 @@ class Expansion(Series):
     @cached_property
     def graph(self) -> nx.MultiDiGraph:
         """The state graph, as from `state_graph`."""
-        return as_networkx(self.solution.dynamics, self.solution.space, self.to_formula)
+        return as_networkx(self.solution.dynamics, self.solution.space, self.order, self.to_formula)
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:

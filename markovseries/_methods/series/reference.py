@@ -1,4 +1,4 @@
-"""The whole method, on networkx and SciPy alone. Read this first, and copy it if you like.
+"""The power-series method, whole, on networkx and SciPy alone. Read this first, and copy it if you like.
 
 The generator is Q = Q0 + small * Q1 + small ** 2 * Q2 + ..., with Q[a, b] the rate from state a to state b.
 Put the steady state P = c_0 + small * c_1 + small ** 2 * c_2 + ... into P Q = 0, and collect each power:
@@ -28,15 +28,18 @@ def coefficients(graph: nx.MultiDiGraph, order: int) -> np.ndarray:
     Parameters
     ----------
     graph : networkx.MultiDiGraph
-        It must reach to the depth `order`, and `has_one_closed_class`.
+        The states up to the depth `order`, of a chain that `has_one_closed_class`.
     order : int
 
     Examples
     --------
+    >>> import markovseries as ms
     >>> graph = ms.state_graph(ms.load_model("tasep"), 2, {"L": 1, "beta": 2})
     >>> coefficients(graph, 2).tolist()
     [[1.0, 0.0], [-0.5, 0.5], [0.25, -0.25]]
     """
+    if graph.graph.get("order", order) < order or not has_one_closed_class(graph):
+        raise ValueError(f"This needs the state graph of order {order}, and one closed class of Q0.")
     generator = generator_by_power(graph)
     depths = np.array([depth for _, depth in graph.nodes(data="depth")])
     found = np.zeros((order + 1, len(graph)))
@@ -71,15 +74,15 @@ def system(generator: list[sparse.csr_array], lower: np.ndarray) -> tuple[sparse
 
 
 def solve(matrix: sparse.csc_array, right_side: np.ndarray) -> np.ndarray:
-    """The solution of such a system, by sparse LU.
+    """Solve the A @ c_n = b of `system`, by sparse LU.
 
     Q0 is triangular but for its cycles, if the states are put in the order of its strongly connected
     components. With the full row of the normalisation last, and pivots on the diagonal, only cycles fill in.
     """
     _, components = csgraph.connected_components(matrix[1:, 1:], connection="strong")
-    order = np.append(1 + np.argsort(components, kind="stable"), 0)
-    factors = linalg.splu(matrix[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=0)
-    return factors.solve(right_side[order])[np.argsort(order)]
+    permutation = np.append(1 + np.argsort(components, kind="stable"), 0)
+    factors = linalg.splu(matrix[permutation][:, permutation], permc_spec="NATURAL", diag_pivot_thresh=0)
+    return factors.solve(right_side[permutation])[np.argsort(permutation)]
 
 
 def has_one_closed_class(graph: nx.MultiDiGraph) -> bool:

@@ -36,7 +36,7 @@ def by_reference(problem: Problem, order: int) -> Series:
     needed += costs.BYTES_PER_PAIR_IN_CYCLE * int((space.components.cycle_sizes() ** 2).sum())
     job = f"Order {order} has {len(space):,} states on the reference engine,"
     problem.limit.reserve(needed, job, "Use the graph engine.")
-    graph = as_networkx(dynamics, space)
+    graph = as_networkx(dynamics, space, order)
     if not reference.has_one_closed_class(graph):
         raise InputError(
             "With the small parameter at 0 this model has several closed classes, and the reference engine "

@@ -72,13 +72,20 @@ def test_the_file_stands_alone_and_takes_any_graph():
     imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     imported |= {node.names[0].name for node in nodes if isinstance(node, ast.Import)}
     assert {name.partition(".")[0] for name in imported} == {"networkx", "numpy", "scipy"}
-    assert doctest.testmod(reference, extraglobs={"ms": ms}) == (0, 2)
+    assert doctest.testmod(reference) == (0, 3)
     # A queue that is served at the rate 2 has P(n) = (1 - r) r ** n, with r = small / 2.
     queue = nx.MultiDiGraph()
     queue.add_nodes_from((n, {"depth": n}) for n in range(3))
     queue.add_edges_from((n, n + 1, {"rate": 1, "power": 1}) for n in range(2))
     queue.add_edges_from((n + 1, n, {"rate": 2, "power": 0}) for n in range(2))
     assert_close(reference.coefficients(queue, 2), [[1, 0, 0], [-1 / 2, 1 / 2, 0], [0, -1 / 4, 1 / 4]])
+
+
+def test_the_file_refuses_a_graph_that_would_give_wrong_numbers():
+    with pytest.raises(ValueError, match="state graph of order 3"):
+        reference.coefficients(ms.state_graph(tasep.model, 1, {"L": 3, "beta": 2}), 3)
+    with pytest.raises(ValueError, match="one closed class"):
+        reference.coefficients(ms.state_graph(moran.model, 1, values_of(MORAN)), 1)
 
 
 def test_cumulants_and_ratios():

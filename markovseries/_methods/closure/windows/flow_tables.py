@@ -1,4 +1,4 @@
-"""The equations as flat arrays for the kernel. They depend on no rate and no length, and so are cached."""
+"""The closure's equations as flat arrays. They depend on no rate and no length, and so are cached."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""The unknowns of one site, and the probability of any pattern as a sum and difference of them.
+"""The closure's unknowns at a site, and the probability of any pattern as a sum and difference of them.
 
 An unknown is the probability of a particle at a site, the anchor, together with all that stands on the
 window's other sites behind it, and with an environment. A pattern that ends in a particle is a sum of them.
