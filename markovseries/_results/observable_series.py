@@ -17,7 +17,7 @@ from markovseries._compile.values import number
 from .resummation import approximants
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ObservableSeries:
     """The series sum(c_n * small ** n) of one observable, as `series[name]` gives it.
 

@@ -13,7 +13,8 @@ the states up to the order's depth are enough, even if the chain is infinite. Fo
 number of particles. The mean of an observable f then has the coefficients sum(c_n(C) * f(C) over states C).
 
 The input is a graph as from `state_graph`: nodes in the order of their `depth`, and edges that each add
-`rate * small ** power` to the rate between their ends.
+`rate * small ** power` to the rate between their ends. A plain LU subtracts, and so loses digits where
+parts of the chain are joined only by rates many decades below the others. Nothing here tells when it has.
 """
 
 import networkx as nx
@@ -38,10 +39,12 @@ def coefficients(graph: nx.MultiDiGraph, order: int) -> np.ndarray:
     >>> coefficients(graph, 2).tolist()
     [[1.0, 0.0], [-0.5, 0.5], [0.25, -0.25]]
     """
-    if graph.graph.get("order", order) < order or not has_one_closed_class(graph):
-        raise ValueError(f"This needs the state graph of order {order}, and one closed class of Q0.")
-    generator = generator_by_power(graph)
     depths = np.array([depth for _, depth in graph.nodes(data="depth")])
+    if graph.graph.get("order", order) < order or (np.diff(depths) < 0).any():
+        raise ValueError(f"This needs the state graph of order {order}, with its nodes by depth.")
+    if not has_one_closed_class(graph):
+        raise ValueError("This needs Q0 to have one closed class.")
+    generator = generator_by_power(graph)
     found = np.zeros((order + 1, len(graph)))
     for n in range(order + 1):
         matrix, right_side = system(generator, found[:n])
@@ -74,15 +77,19 @@ def system(generator: list[sparse.csr_array], lower: np.ndarray) -> tuple[sparse
 
 
 def solve(matrix: sparse.csc_array, right_side: np.ndarray) -> np.ndarray:
-    """Solve the A @ c_n = b of `system`, by sparse LU.
+    """Solve the A @ c_n = b of `system`, by sparse LU. `spsolve` does too, but is slow on a large graph.
 
     Q0 is triangular but for its cycles, if the states are put in the order of its strongly connected
-    components. With the full row of the normalisation last, and pivots on the diagonal, only cycles fill in.
+    components. Then only cycles fill in, as long as the full row of the normalisation is no pivot. So that
+    row goes last, scaled to the slowest rate, and is taken early only where the diagonal has become tiny.
     """
     _, components = csgraph.connected_components(matrix[1:, 1:], connection="strong")
     permutation = np.append(1 + np.argsort(components, kind="stable"), 0)
-    factors = linalg.splu(matrix[permutation][:, permutation], permc_spec="NATURAL", diag_pivot_thresh=0)
-    return factors.solve(right_side[permutation])[np.argsort(permutation)]
+    scales = np.ones(len(right_side))
+    scales[0] = np.abs(matrix.diagonal()).min()
+    scaled = sparse.csc_array(sparse.diags_array(scales) @ matrix)[permutation][:, permutation]
+    factors = linalg.splu(scaled, permc_spec="NATURAL", diag_pivot_thresh=1e-3)
+    return factors.solve((scales * right_side)[permutation])[np.argsort(permutation)]
 
 
 def has_one_closed_class(graph: nx.MultiDiGraph) -> bool:

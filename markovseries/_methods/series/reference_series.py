@@ -15,6 +15,7 @@ from markovseries._base.types import Floats
 from markovseries._compile.layout import places_of
 from markovseries._linalg.laurent import Laurent
 from markovseries._linalg.noise import Noise
+from markovseries._results.observable_series import ObservableSeries, first_orders
 from markovseries._results.series import Series
 from markovseries._states.dynamics import Problem
 from markovseries._states.state_graph import as_networkx
@@ -26,7 +27,8 @@ from .graph.solution import Solution, solve_on_graph
 from .naming import as_series
 
 _SHOWN = 1e-6  # A result prints six digits.
-_CAUSE = "Its plain LU subtracts, which rates over many decades do not allow. Use the graph engine."
+_MOST_GROWTH = 1e3  # of a rounding error, which the threshold for pivots allows even in a coefficient of 0
+_CAUSE = "Its plain LU subtracts nearly equal numbers in this model. Use the graph engine."
 
 
 def by_reference(problem: Problem, order: int) -> Series:
@@ -43,17 +45,26 @@ def by_reference(problem: Problem, order: int) -> Series:
             "takes one. Use the graph engine."
         )
     progress.stage("solving the plain systems")
+    (rows, rounding), diagnostics = solution.observables(), diagnostics_of(solution)
+    expected = as_series(dynamics, "graph", rows, rounding, diagnostics, {})
     try:
         found = _observables(solution, graph)
-    except RuntimeError:
-        raise ConvergenceError(f"The reference engine met a pivot of 0. {_CAUSE}") from None
-    expected, rounding = solution.observables()
-    distance = np.abs(found - expected)
-    for name, place in places_of(dynamics.outputs).items():
-        allowed = _SHOWN * np.abs(expected[:, place]).sum(axis=1) + rounding[:, place].sum(axis=1)
-        if not (distance[:, place].sum(axis=1) <= allowed).all():
-            warn(f"The reference engine has under six digits of '{name}'. {_CAUSE}")
-    return as_series(dynamics, "reference", found, distance + rounding, diagnostics_of(solution), {})
+        series = as_series(dynamics, "reference", found, np.abs(found - rows) + rounding, diagnostics, {})
+    except (RuntimeError, InputError):  # a pivot of 0, or numbers that have gone out of range
+        raise ConvergenceError(f"The reference engine has lost every digit. {_CAUSE}") from None
+    series.observables = {name: _compared(name, item, expected[name]) for name, item in series.items()}
+    return series
+
+
+def _compared(name: str, found: ObservableSeries, expected: ObservableSeries) -> ObservableSeries:
+    """The series with its rounding error, and with a warning if it has lost digits that the other has."""
+    order = min(len(found.coefficients), len(expected.coefficients)) - 1
+    found, expected = first_orders(found, order), first_orders(expected, order)
+    distance = np.abs(found.coefficients - expected.coefficients)
+    allowed = _SHOWN * np.abs(expected.coefficients) + _MOST_GROWTH * expected.rounding
+    if any(np.sum(row) > np.sum(most) for row, most in zip(distance, allowed, strict=True)):
+        warn(f"The reference engine has under six digits of '{name}'. {_CAUSE}")
+    return replace(found, rounding=distance + expected.rounding)
 
 
 def _observables(solution: Solution, graph: nx.MultiDiGraph) -> Floats:

@@ -84,6 +84,10 @@ def test_the_file_stands_alone_and_takes_any_graph():
 def test_the_file_refuses_a_graph_that_would_give_wrong_numbers():
     with pytest.raises(ValueError, match="state graph of order 3"):
         reference.coefficients(ms.state_graph(tasep.model, 1, {"L": 3, "beta": 2}), 3)
+    backwards = nx.MultiDiGraph()
+    backwards.add_nodes_from((n, {"depth": n}) for n in (1, 0))
+    with pytest.raises(ValueError, match="nodes by depth"):
+        reference.coefficients(backwards, 1)
     with pytest.raises(ValueError, match="one closed class"):
         reference.coefficients(ms.state_graph(moran.model, 1, values_of(MORAN)), 1)
 
@@ -103,6 +107,16 @@ def test_a_counter_with_no_maximum_and_a_chain():
     assert_close(series["length"].coefficients, [1 / 3, 4 / 9, 4 / 27])
     chain = ms.Chain(lambda k: [(k + 1, (0, 1))] + [(k - 1, 2)] * (k > 0), 0, observables={"k": lambda k: k})
     assert_close(ms.solve(chain, 2, engine="reference")["k"].coefficients, [0, 1 / 2, 1 / 4])
+
+
+@pytest.mark.filterwarnings("error::markovseries.AccuracyWarning")
+@pytest.mark.parametrize("mean", [37, 40, 45, 60, 100, 200])
+def test_a_first_state_that_is_rare(mean):
+    """The number in an M/M/infinity queue is Poisson, so its mean is the rate of arrivals."""
+    n = ms.counter("n")
+    rules = [ms.Rule("in", ms.nothing >> n, mean + eps), ms.Rule("out", n >> ms.nothing, n)]
+    model = ms.Model(rules, eps, {"mean": ms.mean(n)})
+    assert_close(ms.solve(model, 2, engine="reference")["mean"].coefficients, [mean, 1, 0])
 
 
 def test_its_estimate_is_that_of_the_graph_engine():
