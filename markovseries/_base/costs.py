@@ -26,7 +26,6 @@ BYTES_PER_INSTANCE = 50
 BYTES_PER_GRAPH_STATE = 80  # at least
 BYTES_PER_PYTHON_STATE, BYTES_PER_PYTHON_EDGE = 600, 60  # of a Chain whose states are short tuples
 BYTES_PER_BLOCK_STATE, BYTES_PER_BLOCK_EDGE = 256, 70  # in a cycle, with its Krylov vectors
-BYTES_PER_PAIR_IN_CYCLE = 6  # of states, in the factors of the reference engine
 BYTES_PER_RATE = 24  # of a sparse matrix, by row and by column
 BYTES_PER_EXACT_NUMBER = 100  # for the Python object, besides its digits
 BYTES_PER_RESPONSE = 120  # of one state at one order, for a cumulant or a derivative

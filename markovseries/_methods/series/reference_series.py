@@ -15,10 +15,11 @@ from markovseries._base.types import Floats
 from markovseries._compile.layout import places_of
 from markovseries._linalg.laurent import Laurent
 from markovseries._linalg.noise import Noise
-from markovseries._results.observable_series import ObservableSeries, first_orders
+from markovseries._results.observable_series import ObservableSeries
 from markovseries._results.series import Series
 from markovseries._states.dynamics import Problem
 from markovseries._states.state_graph import as_networkx
+from markovseries._states.statespace import StateSpace
 from . import reference
 from .convergence.graph_diagnostics import diagnostics_of
 from .graph.observable_sums import measure
@@ -28,14 +29,15 @@ from .naming import as_series
 
 _SHOWN = 1e-6  # A result prints six digits.
 _MOST_GROWTH = 1e3  # of a rounding error, which the threshold for pivots allows even in a coefficient of 0
-_CAUSE = "Its plain LU subtracts nearly equal numbers in this model. Use the graph engine."
+_CAUSE = "Its LU subtracts nearly equal numbers in this model. Use the graph engine, best with exact=True."
+_NO_DIGITS = f"The reference engine has lost every digit. {_CAUSE}"
 
 
 def by_reference(problem: Problem, order: int) -> Series:
     solution = solve_on_graph(problem.dynamics(order), order, problem.limit)
     dynamics, space = solution.dynamics, solution.space
     needed = costs.NETWORKX.state * len(space) + costs.NETWORKX.edge * len(space.target)
-    needed += costs.BYTES_PER_PAIR_IN_CYCLE * int((space.components.cycle_sizes() ** 2).sum())
+    needed += costs.BYTES_PER_RATE * _most_fill(space)
     job = f"Order {order} has {len(space):,} states on the reference engine,"
     problem.limit.reserve(needed, job, "Use the graph engine.")
     graph = as_networkx(dynamics, space, order)
@@ -51,15 +53,27 @@ def by_reference(problem: Problem, order: int) -> Series:
         found = _observables(solution, graph)
         series = as_series(dynamics, "reference", found, np.abs(found - rows) + rounding, diagnostics, {})
     except (RuntimeError, InputError):  # a pivot of 0, or numbers that have gone out of range
-        raise ConvergenceError(f"The reference engine has lost every digit. {_CAUSE}") from None
+        raise ConvergenceError(_NO_DIGITS) from None
     series.observables = {name: _compared(name, item, expected[name]) for name, item in series.items()}
     return series
 
 
+def _most_fill(space: StateSpace) -> int:
+    """The envelope of the cycles: an LU fills a row or a column no further back than its first entry."""
+    source, target, power, _ = space.transitions(space.deepest)
+    cycle = space.components.first[space.components.place]
+    rank = np.argsort(np.argsort(cycle, kind="stable"))
+    inside = (power == 0) & (cycle[source] == cycle[target])
+    start, end = rank[source[inside]], rank[target[inside]]
+    widths = np.zeros((2, len(space)), np.int64)  # of each row, and of each column
+    np.maximum.at(widths, (1 * (start > end), np.maximum(start, end)), np.abs(start - end))
+    return int(widths.sum())
+
+
 def _compared(name: str, found: ObservableSeries, expected: ObservableSeries) -> ObservableSeries:
     """The series with its rounding error, and with a warning if it has lost digits that the other has."""
-    order = min(len(found.coefficients), len(expected.coefficients)) - 1
-    found, expected = first_orders(found, order), first_orders(expected, order)
+    if len(found.coefficients) != len(expected.coefficients):  # A divisor has drowned in its rounding error.
+        raise ConvergenceError(_NO_DIGITS)
     distance = np.abs(found.coefficients - expected.coefficients)
     allowed = _SHOWN * np.abs(expected.coefficients) + _MOST_GROWTH * expected.rounding
     if any(np.sum(row) > np.sum(most) for row, most in zip(distance, allowed, strict=True)):

@@ -140,6 +140,22 @@ def test_lost_digits_are_warned_of_and_in_the_rounding_error():
     assert 1e-6 < abs(far.coefficients[0] - 1 / 2) <= far.rounding[0] < 2 * abs(far.coefficients[0] - 1 / 2)
 
 
+def test_a_ratio_whose_divisor_has_lost_every_digit():
+    n, width = ms.counter("n", maximum=100), 25
+    up = sympy.Piecewise((1, sympy.Mod(n, 2 * width) < width), (10, True)) + eps
+    down = sympy.Piecewise((10, sympy.Mod(n - 1, 2 * width) < width), (1, True))
+    rules = [ms.Rule("birth", ms.nothing >> n, up), ms.Rule("death", n >> ms.nothing, down)]
+    wells = ms.Model(rules, eps, {"fano": ms.flux("death", cumulant=2) / ms.flux("death")})
+    with pytest.raises(ms.ConvergenceError, match="lost every digit.*graph engine"):
+        ms.solve(wells, 2, engine="reference")
+
+
+def test_a_long_cycle_that_fills_little_is_not_refused():
+    model, values = ms.load_model("translation"), ms.read_genes()["YOR045W"] | {"eta": 0.2}
+    found = ms.solve(model, 2, values, engine="reference", memory=0.012)["density"]
+    assert_close(found.coefficients, ms.solve(model, 2, values)["density"].coefficients)
+
+
 def test_what_it_cannot_take_goes_to_the_graph_engine():
     with pytest.raises(ms.InputError, match="several closed classes.*Use the graph engine"):
         ms.solve(moran.model, 2, values_of(MORAN), engine="reference")
