@@ -29,7 +29,8 @@ FOREIGN = {
     "_load_index",
     "_source_stamp",
     "_exit",
-}  # of named tuples, SymPy, Numba and os
+    "_getframe",
+}  # of named tuples, SymPy, Numba, os and sys
 
 
 def imports():

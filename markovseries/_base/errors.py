@@ -1,9 +1,10 @@
 """The exceptions and the warning that users can catch."""
 
 import difflib
-import inspect
+import sys
 import warnings
 from collections.abc import Iterable
+from types import FrameType
 
 
 class Error(Exception):
@@ -73,7 +74,8 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 def warn(*messages: str) -> None:
     """Give an `AccuracyWarning` for each message, at the line that called into the package."""
-    frame, level = inspect.currentframe(), 1
+    frame: FrameType | None = sys._getframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("markovseries._"):
         frame, level = frame.f_back, level + 1
     for message in messages:

@@ -16,9 +16,10 @@ from markovseries._symbolic.claims.claim import claim_of
 from markovseries._symbolic.decision import prove
 from support import closed_forms as forms
 
-EXAMPLES = 2 * settings().max_examples // 7
-SLOW = {"pairs"} if EXAMPLES > 10 else {"pairs", "contact", "second density", "third current", "Jackson"}
-FORMS = {name: form for name, form in (forms.COEFFICIENTS | forms.DISTRIBUTIONS).items() if name not in SLOW}
+EXAMPLES = max(10, settings().max_examples // 7)  # Each has nine claims.
+FORMS = {name: form for name, form in (forms.COEFFICIENTS | forms.DISTRIBUTIONS).items() if name != "pairs"}
+# The other forms take seconds for each proof, so only single mutants of them are tried, in the deep run.
+QUICK = sorted(FORMS.keys() - {"contact", "second density", "third current", "Jackson"})
 WHOLE = (forms.L, forms.ell, forms.i, forms.j, forms.k, forms.n, forms.K, forms.servers)
 STEPS, SIZES = st.sampled_from([1, -1, 2]), st.integers(1, 9)
 
@@ -55,7 +56,7 @@ def shifted(draw, expr, test):
 
 @st.composite
 def mutants(draw):
-    form = FORMS[draw(st.sampled_from(sorted(FORMS)))]
+    form = FORMS[draw(st.sampled_from(sorted(FORMS) if EXAMPLES > 10 else QUICK))]
     lhs, rhs, when = *form.claim.args, form.when
     free = free_wholes(form)
     kind = draw(st.sampled_from(["index", "bound", "branch", "domain", "size", "zero", "product"]))
@@ -118,7 +119,7 @@ def vanishing_terms(margin):
 def at_the_edge(draw):
     """A mutant that is only just true, and then those whose added term reaches one step into the domain."""
     # With any term added, the prover no longer knows a product measure for one.
-    name = draw(st.sampled_from([name for name in sorted(FORMS) if "product measure" not in name]))
+    name = draw(st.sampled_from([name for name in QUICK if "product measure" not in name]))
     form = FORMS[name]
     free = free_wholes(form)
     assume(free)
