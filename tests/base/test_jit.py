@@ -86,6 +86,7 @@ def package(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_anything_in_it_changes(package):
     def after(name, old, new):
         (path := package / f"{name}.py").write_text(path.read_text().replace(old, new))

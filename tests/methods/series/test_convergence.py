@@ -17,6 +17,7 @@ LEAKY = {"s1": 3, "s2": 6, "v": 1, "w": 1, "beta": 1, "p": "499/500", "k": "1/20
 TWO_STAGE = {"b": 20, "g": 1, "d": 0.1}
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_benchmark():
     rows = [row for seed in range(40) for found in rare_cases.judge(seed).values() for row in found]
     true, reported, warned = np.array(rows).T
