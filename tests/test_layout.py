@@ -122,5 +122,5 @@ def test_a_type_checker_sees_every_public_name(write, monkeypatch):
 def test_the_architecture_page_explains_every_module_and_no_other():
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     tables = page.partition("## The modules")[2].partition("## Where things go")[0]
-    first_cells = " ".join(re.findall(r"^\|([^|]*)\|", tables, re.MULTILINE))
-    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(module[-1] for module in MODULES)
+    listed = re.findall(r"^\| `(?:\w+/)*(\w+)` \|", tables, re.MULTILINE)
+    assert sorted(listed) == sorted(module[-1] for module in MODULES)
