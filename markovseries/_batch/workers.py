@@ -19,7 +19,7 @@ from markovseries._base.machine import available_cores
 Result = TypeVar("Result")
 
 PATIENCE = 30  # the seconds for which a cluster may be without workers
-_POLL_SECONDS = 2.0
+_POLL_SECONDS = 2.0  # between looks at the workers; small beside PATIENCE
 _PROCESS_GB = 0.3  # what a worker holds before it solves anything
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from markovseries._base.types import ROUNDING, Floats
 
-MAGNIFICATION = 1024
+MAGNIFICATION = 1024  # Three digits above real rounding; a power of 2 divides out exactly.
 MOST_DRAWS = 2**16  # random numbers, which a larger array uses again
 
 

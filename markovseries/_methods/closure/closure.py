@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -11,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from markovseries._base import progress
+from markovseries._base.arguments import checked_count
 from markovseries._base.errors import InputError
 from markovseries._base.limits import Limit
 from markovseries._base.types import Floats, Values
@@ -103,11 +103,7 @@ def with_warning(result: Estimate) -> Estimate:
 
 
 def checked_window(window: object) -> int | None:
-    if window is None:
-        return None
-    if isinstance(window, bool) or not isinstance(window, numbers.Integral) or int(window) < 1:
-        raise InputError(f"The window is a whole number of sites, 1 or more, not {window!r}.")
-    return int(window)
+    return None if window is None else checked_count(window, "The window, in sites,", 1)
 
 
 def window_sequence_for(

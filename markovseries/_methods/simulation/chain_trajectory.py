@@ -23,7 +23,7 @@ _EVENTS_PER_PIECE = 50_000
 _MOST_KEPT = 1_000_000  # transitions and entries of observables
 _DECADES = 330  # of the chance that a transition is the next
 _COMMON_DECADES = 3
-_WALK_STEPS = 1000
+_WALK_STEPS = 1000  # a chosen budget, as for a model of rules with under ten cells
 _WALK_EXPONENTS = (0.0, 0.0, 0.5, -0.5, -1.0)  # An exploratory walk takes each rate to such a power.
 
 

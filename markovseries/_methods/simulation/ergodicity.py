@@ -11,7 +11,7 @@ from markovseries._compile.preparation import Template
 from markovseries._states.walks.exploratory_walks import ExploratoryWalks, Walk
 from .trajectory import Trajectory
 
-_WALKS = 10
+_WALKS = 10  # a chosen budget: half at made-up rates, half at their inverses
 _WALK_STEPS = 1000  # and as many again for every ten cells
 _MOST_STEPS_BACK = 1_000_000
 _LEAST_SHARE = 0.01  # of the variance that a rule's bursts add, from which a size of burst must be seen

@@ -19,7 +19,7 @@ from markovseries._compile.formulas.bytecode import evaluate
 from .walker import Walker, apply_change, choose, inlined, set_value, total_rate, walker_at
 
 _SPREAD = 2.0  # of the logarithm of a rule's made-up rate
-_UNLIMITED = 2**62
+_UNLIMITED = 2**62  # the largest power of 2 in an int64
 
 
 class Walk(NamedTuple):

@@ -23,7 +23,7 @@ Row = frozenset[tuple[Expression, int]]  # sum(coefficient * variable) >= 0, wit
 Substitution = dict[Expression, Expression]
 
 _FARTHEST = 2**20
-_MOST_FORMS = 60
+_MOST_FORMS = 60  # inequalities of one region; a chosen budget, since each split doubles the cases
 
 
 class Undecided(Exception):

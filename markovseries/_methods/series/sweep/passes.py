@@ -11,7 +11,7 @@ from .sweep_kernel import sweep
 
 _STATES_PER_CALL = 30_000_000
 _STATES_PER_PIECE = 60_000  # below this the threads' handshakes cost more than they save
-_PIECES_PER_BLOCK = 8
+_PIECES_PER_BLOCK = 8  # at most; a chosen limit on how finely the threads share a block
 
 
 def workspace(level: Level, table_rows: int) -> Work:
